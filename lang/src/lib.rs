@@ -1,0 +1,1 @@
+//! The KC3 language: values, reader, printer and compiler.
