@@ -1,0 +1,301 @@
+//! An actor's shared header and private body, and the hand-over between parked and runnable.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::task::Wake;
+use std::time::Instant;
+
+use crate::call::{CallError, CallId};
+use crate::inspect::Inspector;
+use crate::limits::MAILBOX_CAPACITY;
+use crate::registry::Home;
+use crate::sync::{AtomicU32, Mutex, MutexGuard};
+use crate::timer::Timer;
+use crate::{Process, Resolver};
+
+/// A reference to an actor. It keeps only the small header alive once the actor has ended.
+pub type ActorRef<P> = Arc<Actor<P>>;
+pub(crate) type ActorSet<P> = foldhash::HashMap<u64, ActorRef<P>>;
+pub(crate) type Runnable<P> = Box<Body<P>>;
+
+/// Bits of `Actor::flags`. They are written under the actor's lock, and read without it as hints.
+pub(crate) mod flag {
+    /// The inbox is not empty.
+    pub const MAIL: u32 = 1;
+    /// Woken while not parked: the next attempt to park fails.
+    pub const WOKEN: u32 = 1 << 1;
+    pub const KILL: u32 = 1 << 2;
+    pub const INTERRUPT: u32 = 1 << 3;
+    /// Has been told to end.
+    pub const DOOMED: u32 = 1 << 4;
+    /// Killed twice: it gets no further turn.
+    pub const FINAL: u32 = 1 << 5;
+    pub const ENDED: u32 = 1 << 6;
+    pub const TRAPS: u32 = 1 << 7;
+    /// Senders wait for room in this mailbox.
+    pub const CROWDED: u32 = 1 << 8;
+    pub const INSPECTED: u32 = 1 << 9;
+    /// This actor's message waits for room in another mailbox.
+    pub const SENDING: u32 = 1 << 10;
+    /// That mailbox's actor ended first.
+    pub const UNDELIVERED: u32 = 1 << 11;
+    /// Has had ties to other actors.
+    pub const TIED: u32 = 1 << 12;
+}
+
+/// The part of an actor that others see. As a [`std::task::Waker`] it gives the actor a turn.
+pub struct Actor<P: Process> {
+    id: u64,
+    pub(crate) home: Arc<Home<P>>,
+    pub(crate) pool_id: u32,
+    /// Its place in `home`.
+    pub(crate) slot: u32,
+    flags: AtomicU32,
+    /// Messages in the body's queue. Only the holder of the body writes it.
+    pub(crate) held: AtomicU32,
+    state: Mutex<State<P>>,
+}
+
+pub(crate) struct State<P: Process> {
+    pub parked: Option<Runnable<P>>,
+    pub inbox: VecDeque<P::Message>,
+    pub capacity: u32,
+    pub ties: Option<Box<Ties<P>>>,
+}
+
+/// What most actors never need, kept apart so that they stay small.
+pub(crate) struct Ties<P: Process> {
+    pub name: Option<Arc<str>>,
+    pub kill_reason: Option<P::Message>,
+    pub killed: bool,
+    pub links: ActorSet<P>,
+    pub monitors: ActorSet<P>,
+    pub monitored: ActorSet<P>,
+    pub callers: foldhash::HashMap<u64, (ActorRef<P>, CallId)>,
+    pub open_call: Option<CallId>,
+    pub reply: Option<Result<P::Message, CallError<P::Message>>>,
+    pub senders: VecDeque<(ActorRef<P>, P::Message)>,
+    pub joins: Vec<Resolver<P::Message>>,
+    pub inspectors: Vec<Inspector<P>>,
+}
+
+pub(crate) struct Body<P: Process> {
+    pub context: Context<P>,
+    pub process: P,
+}
+
+/// The scheduler's share of the body.
+pub(crate) struct Context<P: Process> {
+    pub me: ActorRef<P>,
+    /// Messages already moved out of the inbox, oldest first.
+    pub queue: VecDeque<P::Message>,
+    pub cursor: u32,
+    /// The last turn ran out of messages, so a new one is a reason to run.
+    pub wants_mail: bool,
+    /// The last turn waited for the clock or for something outside the pool.
+    pub waits_outside: bool,
+    pub turns: u64,
+    pub waits: Option<Box<Waits<P>>>,
+}
+
+pub(crate) struct Waits<P: Process> {
+    pub deadline: Option<Instant>,
+    /// Outlives its wait, so that a run of calls with time limits sets the timer only once.
+    pub alarm: Option<Timer>,
+    pub callee: Option<ActorRef<P>>,
+    pub calls: u64,
+    pub sending_to: Option<ActorRef<P>>,
+}
+
+impl<P: Process> State<P> {
+    fn new() -> Self {
+        Self {
+            parked: None,
+            inbox: VecDeque::new(),
+            capacity: MAILBOX_CAPACITY,
+            ties: None,
+        }
+    }
+}
+
+impl<P: Process> Ties<P> {
+    fn new() -> Box<Self> {
+        Box::new(Self {
+            name: None,
+            kill_reason: None,
+            killed: false,
+            links: ActorSet::default(),
+            monitors: ActorSet::default(),
+            monitored: ActorSet::default(),
+            callers: Default::default(),
+            open_call: None,
+            reply: None,
+            senders: VecDeque::new(),
+            joins: Vec::new(),
+            inspectors: Vec::new(),
+        })
+    }
+}
+
+impl<P: Process> Body<P> {
+    #[inline]
+    pub fn new(me: ActorRef<P>, process: P) -> Runnable<P> {
+        let context = Context {
+            me,
+            queue: VecDeque::new(),
+            cursor: 0,
+            wants_mail: false,
+            waits_outside: false,
+            turns: 0,
+            waits: None,
+        };
+        Box::new(Self { context, process })
+    }
+}
+
+impl<P: Process> Context<P> {
+    pub fn waits(&mut self) -> &mut Waits<P> {
+        self.waits.get_or_insert_with(|| {
+            Box::new(Waits {
+                deadline: None,
+                alarm: None,
+                callee: None,
+                calls: 0,
+                sending_to: None,
+            })
+        })
+    }
+}
+
+/// An actor whose lock is held.
+pub(crate) struct Locked<'a, P: Process> {
+    pub actor: &'a Actor<P>,
+    pub state: MutexGuard<'a, State<P>>,
+}
+
+impl<P: Process> Locked<'_, P> {
+    #[inline]
+    pub fn has(&self, flags: u32) -> bool {
+        self.actor.has(flags)
+    }
+
+    #[inline]
+    pub fn set(&mut self, flags: u32) {
+        self.actor
+            .flags
+            .store(self.actor.flags.load(Relaxed) | flags, Relaxed);
+    }
+
+    #[inline]
+    pub fn clear(&mut self, flags: u32) {
+        self.actor
+            .flags
+            .store(self.actor.flags.load(Relaxed) & !flags, Relaxed);
+    }
+
+    pub fn ties(&mut self) -> &mut Ties<P> {
+        self.set(flag::TIED);
+        self.state.ties.get_or_insert_with(Ties::new)
+    }
+
+    /// Makes sure of another turn. The caller schedules the body, if it gets one.
+    #[must_use]
+    pub fn wake(mut self) -> Option<Runnable<P>> {
+        let body = self.state.parked.take();
+        if body.is_none() {
+            self.set(flag::WOKEN);
+        }
+        body
+    }
+}
+
+impl<P: Process> Actor<P> {
+    #[inline]
+    pub(crate) fn new(id: u64, home: Arc<Home<P>>, pool_id: u32, slot: u32) -> ActorRef<P> {
+        Arc::new(Self {
+            id,
+            home,
+            pool_id,
+            slot,
+            flags: AtomicU32::new(0),
+            held: AtomicU32::new(0),
+            state: Mutex::new(State::new()),
+        })
+    }
+
+    /// Unique among all the actors of this program, and never reused.
+    pub fn id(&self) -> u64 {
+        self.id
+    }
+
+    /// False once it has ended or has been told to.
+    pub fn is_alive(&self) -> bool {
+        !self.has(flag::ENDED | flag::DOOMED)
+    }
+
+    #[inline]
+    pub(crate) fn has(&self, flags: u32) -> bool {
+        self.flags.load(Relaxed) & flags != 0
+    }
+
+    #[inline]
+    pub(crate) fn lock(&self) -> Locked<'_, P> {
+        Locked {
+            actor: self,
+            state: self.state.lock(),
+        }
+    }
+
+    /// The lock of an actor that has not ended.
+    #[inline]
+    pub(crate) fn lock_living(&self) -> Option<Locked<'_, P>> {
+        let locked = self.lock();
+        (!locked.has(flag::ENDED)).then_some(locked)
+    }
+
+    /// Schedules a body from a thread that need not be a worker.
+    pub(crate) fn inject(body: Option<Runnable<P>>) {
+        if let Some(body) = body
+            && let Some(pool) = body.context.me.home.pool.upgrade()
+        {
+            pool.inject(body);
+        }
+    }
+
+    /// Parks the body, or gives it back if there is already a reason to run again.
+    #[inline]
+    pub(crate) fn park(&self, mut body: Runnable<P>) -> Option<Runnable<P>> {
+        let mut locked = self.lock();
+        let mail = if body.context.wants_mail {
+            flag::MAIL
+        } else {
+            0
+        };
+        let has_room = locked.has(flag::CROWDED) && locked.room() > 0;
+        if has_room || locked.has(flag::WOKEN | flag::INSPECTED | flag::FINAL | mail) {
+            locked.clear(flag::WOKEN);
+            return Some(body);
+        }
+        crate::mailbox::release_spare(&mut body.context.queue);
+        crate::mailbox::release_spare(&mut locked.state.inbox);
+        locked.state.parked = Some(body);
+        None
+    }
+}
+
+impl<P: Process> Wake for Actor<P> {
+    fn wake(self: Arc<Self>) {
+        self.wake_by_ref();
+    }
+
+    fn wake_by_ref(self: &Arc<Self>) {
+        Self::inject(self.lock().wake());
+    }
+}
+
+impl<P: Process> std::fmt::Debug for Actor<P> {
+    fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(out, "Actor({})", self.id)
+    }
+}

@@ -1,0 +1,27 @@
+//! The scheduler's limits and tuning constants.
+
+use std::time::Duration;
+
+/// Messages that a mailbox holds unless its actor was given another capacity.
+pub const MAILBOX_CAPACITY: u32 = 1 << 20;
+/// Threads of the blocking pool. Further jobs wait in a queue.
+pub const BLOCKING_THREADS: usize = 512;
+/// Stack of worker and blocking threads. Only the pages that are touched cost memory.
+pub const THREAD_STACK_BYTES: usize = 16 << 20;
+/// Longer waits are cut to this, which keeps deadlines representable.
+pub const LONGEST_WAIT: Duration = Duration::from_secs(100 * 365 * 24 * 3600);
+
+/// How long a blocking thread without a job stays.
+pub(crate) const BLOCKING_LINGER: Duration = Duration::from_secs(10);
+/// Message slots that an empty mailbox keeps while its actor is parked.
+pub(crate) const IDLE_MAILBOX_SLOTS: usize = 256;
+/// Turns in a row that actors who wake each other get before the others have one.
+pub(crate) const HANDOFF_TURNS: u32 = 16;
+/// How long short turns may keep a preempted actor waiting.
+pub(crate) const BURST: Duration = Duration::from_micros(500);
+/// New actors run newest first, except once in this many turns, so that none starves.
+pub(crate) const OLDEST_SPAWN_TURNS: u32 = 4096;
+/// Looks for work that a worker takes before it sleeps.
+pub(crate) const SEARCH_ROUNDS: u32 = if cfg!(test) { 1 } else { 24 };
+/// Actor ids that a worker reserves at once.
+pub(crate) const ID_BLOCK: u64 = 128;

@@ -1,0 +1,309 @@
+//! A worker thread: which actor runs next, and what happens around its turn.
+
+use std::any::Any;
+use std::ops::Range;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Instant;
+
+use crossbeam_deque::Steal;
+
+use crate::actor::{Runnable, flag};
+use crate::limits::{BURST, HANDOFF_TURNS, ID_BLOCK, OLDEST_SPAWN_TURNS, SEARCH_ROUNDS};
+use crate::pool::{Shared, reserve_ids};
+use crate::sync::{Deque, Stealer};
+use crate::{Actor, ActorRef, Handle, Process, Step, Turn, exit, inspect};
+
+/// The owner's end of a worker's queues, most urgent first.
+pub(crate) struct Queues<P: Process> {
+    woken: Deque<Runnable<P>>,
+    /// Newest first: a tree of actors is walked in depth, and thieves take its big branches.
+    spawned: Deque<Runnable<P>>,
+    preempted: Deque<Runnable<P>>,
+}
+
+/// The thieves' end.
+pub(crate) struct Loot<P: Process> {
+    woken: Stealer<Runnable<P>>,
+    spawned: Stealer<Runnable<P>>,
+    preempted: Stealer<Runnable<P>>,
+}
+
+pub(crate) fn queues<P: Process>() -> (Queues<P>, Loot<P>) {
+    let (woken, spawned, preempted) = (Deque::new_fifo(), Deque::new_lifo(), Deque::new_fifo());
+    let loot = Loot {
+        woken: woken.stealer(),
+        spawned: spawned.stealer(),
+        preempted: preempted.stealer(),
+    };
+    (
+        Queues {
+            woken,
+            spawned,
+            preempted,
+        },
+        loot,
+    )
+}
+
+impl<P: Process> Queues<P> {
+    #[inline]
+    fn is_empty(&self) -> bool {
+        self.woken.is_empty() && self.spawned.is_empty() && self.preempted.is_empty()
+    }
+}
+
+impl<P: Process> Loot<P> {
+    pub fn is_empty(&self) -> bool {
+        self.woken.is_empty() && self.spawned.is_empty() && self.preempted.is_empty()
+    }
+
+    fn steal_into(&self, thief: &Queues<P>) -> Option<Runnable<P>> {
+        if self.is_empty() {
+            return None;
+        }
+        settle(|| self.woken.steal_batch_and_pop(&thief.woken))
+            .or_else(|| settle(|| self.spawned.steal()))
+            .or_else(|| settle(|| self.preempted.steal_batch_and_pop(&thief.preempted)))
+    }
+}
+
+pub(crate) fn settle<T>(attempt: impl Fn() -> Steal<T>) -> Option<T> {
+    std::iter::repeat_with(attempt)
+        .find(|steal| !steal.is_retry())?
+        .success()
+}
+
+pub(crate) struct Worker<P: Process> {
+    pub pool: Arc<Shared<P>>,
+    pub handle: Handle<P>,
+    index: usize,
+    queues: Queues<P>,
+    /// The actor woken last. It cannot be stolen, so request and reply stay on one core.
+    next: Option<Runnable<P>>,
+    /// Spawned during the current turn.
+    pub newborn: Vec<Runnable<P>>,
+    ids: Range<u64>,
+    tick: u32,
+    /// Since when preempted actors have been passed over.
+    burst_start: Option<Instant>,
+}
+
+impl<P: Process> Worker<P> {
+    pub fn new(pool: Arc<Shared<P>>, index: usize, queues: Queues<P>) -> Self {
+        Self {
+            handle: Handle {
+                shared: pool.clone(),
+            },
+            pool,
+            index,
+            queues,
+            next: None,
+            newborn: Vec::new(),
+            ids: 0..0,
+            tick: 0,
+            burst_start: None,
+        }
+    }
+
+    pub fn work(mut self) {
+        while !self.pool.idle.is_closed() {
+            match self.pick().or_else(|| self.search()) {
+                Some(body) => self.run(body),
+                None => self.pool.idle.sleep(|| self.pool.has_work()),
+            }
+        }
+        while self.pick().is_some() {}
+    }
+
+    #[inline]
+    pub fn new_actor(&mut self) -> ActorRef<P> {
+        if self.ids.is_empty() {
+            self.ids = reserve_ids(ID_BLOCK);
+        }
+        self.ids.start += 1;
+        self.pool.homes[self.index].add(self.ids.start - 1)
+    }
+
+    /// Makes a woken actor the next to run here.
+    #[inline]
+    pub fn schedule(&mut self, body: Option<Runnable<P>>) {
+        let Some(body) = body else { return };
+        if body.context.me.pool_id != self.pool.id {
+            Actor::inject(Some(body));
+        } else if let Some(displaced) = self.next.replace(body) {
+            self.queues.woken.push(displaced);
+            self.pool.call_worker();
+        }
+    }
+
+    #[inline]
+    fn pick(&mut self) -> Option<Runnable<P>> {
+        self.tick = self.tick.wrapping_add(1);
+        // Timers and sockets get every other turn, however busy the actors keep each other.
+        if self.tick % 2 == 1
+            && let Some(body) = self.injected()
+        {
+            return Some(body);
+        }
+        if self.tick.is_multiple_of(HANDOFF_TURNS)
+            && !self.queues.is_empty()
+            && let Some(body) = self.pick_neglected()
+        {
+            return Some(body);
+        }
+        (self.next.take())
+            .or_else(|| self.queues.woken.pop())
+            .or_else(|| self.queues.spawned.pop())
+            .or_else(|| self.injected())
+            .or_else(|| self.pick_preempted())
+    }
+
+    #[inline]
+    fn injected(&self) -> Option<Runnable<P>> {
+        let injector = &self.pool.injector;
+        if injector.is_empty() {
+            None
+        } else {
+            settle(|| injector.steal())
+        }
+    }
+
+    fn pick_preempted(&mut self) -> Option<Runnable<P>> {
+        self.burst_start = None;
+        self.queues.preempted.pop()
+    }
+
+    /// Gives a turn to a queue that the usual order could starve.
+    fn pick_neglected(&mut self) -> Option<Runnable<P>> {
+        let queues = &self.queues;
+        let body = if !queues.preempted.is_empty()
+            && self.burst_start.get_or_insert_with(Instant::now).elapsed() > BURST
+        {
+            self.pick_preempted()
+        } else if self.tick.is_multiple_of(OLDEST_SPAWN_TURNS) {
+            settle(|| self.pool.loot[self.index].spawned.steal())
+        } else if self.tick.is_multiple_of(2 * HANDOFF_TURNS) {
+            queues.spawned.pop().or_else(|| queues.woken.pop())
+        } else {
+            queues.woken.pop().or_else(|| queues.spawned.pop())
+        }?;
+        if let Some(passed_over) = self.next.take() {
+            self.queues.woken.push(passed_over);
+            self.pool.call_worker();
+        }
+        Some(body)
+    }
+
+    fn search(&mut self) -> Option<Runnable<P>> {
+        let loot = &self.pool.loot;
+        for _ in 0..SEARCH_ROUNDS {
+            let mut others = loot[self.index + 1..].iter().chain(&loot[..self.index]);
+            let found = self
+                .injected()
+                .or_else(|| others.find_map(|loot| loot.steal_into(&self.queues)));
+            if found.is_some() {
+                if self.pool.has_work() {
+                    self.pool.call_worker();
+                }
+                return found;
+            }
+            for _ in 0..16 {
+                std::hint::spin_loop();
+            }
+        }
+        None
+    }
+
+    #[inline]
+    fn run(&mut self, mut body: Runnable<P>) {
+        if std::mem::take(&mut body.context.waits_outside) {
+            self.count_outside_waits(-1);
+        }
+        body.context.wants_mail = false;
+        body.context.turns += 1;
+        let step = if body.context.me.has(flag::INSPECTED | flag::FINAL) {
+            self.attend(&mut body)
+        } else {
+            self.take_turn(&mut body)
+        };
+        if !self.newborn.is_empty() {
+            // Reversed, so that the children of one turn start in the order of their spawning.
+            while let Some(child) = self.newborn.pop() {
+                self.queues.spawned.push(child);
+            }
+            self.pool.call_worker();
+        }
+        if body.context.me.has(flag::CROWDED) && !matches!(step, Step::Done(_)) {
+            Turn {
+                worker: self,
+                context: &mut body.context,
+            }
+            .admit_senders();
+        }
+        match step {
+            Step::Wait => self.park(body),
+            Step::Yield => {
+                body.context.waits_outside = false;
+                let alone = self.next.is_none() && self.queues.is_empty();
+                self.queues.preempted.push(body);
+                if !alone {
+                    self.pool.call_worker();
+                }
+            }
+            Step::Done(reason) => exit::finish(self, body, reason),
+        }
+    }
+
+    #[cold]
+    fn attend(&mut self, body: &mut Runnable<P>) -> Step<P::Message> {
+        inspect::serve_inspectors(body);
+        if body.context.me.has(flag::FINAL)
+            && let Some(reason) = body.context.me.lock().ties().kill_reason.clone()
+        {
+            return Step::Done(reason);
+        }
+        self.take_turn(body)
+    }
+
+    #[inline]
+    fn take_turn(&mut self, body: &mut Runnable<P>) -> Step<P::Message> {
+        let body = &mut **body;
+        let mut turn = Turn {
+            worker: self,
+            context: &mut body.context,
+        };
+        catch_unwind(AssertUnwindSafe(|| body.process.run(&mut turn))).unwrap_or_else(|panic| {
+            turn.abandon_wait();
+            body.process.panicked(panic_cause(&*panic))
+        })
+    }
+
+    #[inline]
+    fn park(&mut self, body: Runnable<P>) {
+        if body.context.waits_outside {
+            self.count_outside_waits(1);
+        }
+        let me = body.context.me.clone();
+        if let Some(body) = me.park(body) {
+            let alone = self.next.is_none() && self.queues.is_empty();
+            self.queues.woken.push(body);
+            if !alone {
+                self.pool.call_worker();
+            }
+        }
+    }
+
+    /// Only this worker writes its share of the count, so no atomic addition is needed.
+    fn count_outside_waits(&self, change: isize) {
+        let share = &self.pool.outside_waits[self.index];
+        share.store(share.load(Relaxed) + change, Relaxed);
+    }
+}
+
+pub(crate) fn panic_cause(panic: &(dyn Any + Send)) -> &str {
+    (panic.downcast_ref::<&str>().copied())
+        .or_else(|| panic.downcast_ref::<String>().map(String::as_str))
+        .unwrap_or("a panic without a message")
+}
