@@ -1,0 +1,213 @@
+//! The total order of values.
+
+use super::{Form, Kind, Value, View};
+use crate::{deep, number};
+use std::cmp::Ordering::{self, Equal};
+
+/// The order of the types.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Rank {
+    Void,
+    Array,
+    Block,
+    Bool,
+    Char,
+    Number,
+    List,
+    Map,
+    Call,
+    Function,
+    Complex,
+    Cow,
+    Handle,
+    Pointer,
+    Struct,
+    Sym,
+    Var,
+    Quote,
+    Str,
+    Time,
+    Tuple,
+    Ident,
+}
+
+pub(super) fn rank(view: View<'_>) -> Rank {
+    match view {
+        View::Void => Rank::Void,
+        View::Array(_) => Rank::Array,
+        View::Bool(_) => Rank::Bool,
+        View::Char(_) => Rank::Char,
+        View::Int(_) | View::BigInt(_) | View::Ratio(_) => Rank::Number,
+        View::F32(_) | View::F64(_) | View::F128(_) => Rank::Number,
+        View::Nil | View::Cons(..) => Rank::List,
+        View::Map(_) => Rank::Map,
+        View::Function(_) => Rank::Function,
+        View::Complex(..) => Rank::Complex,
+        View::Cow(_) => Rank::Cow,
+        View::Handle(_) => Rank::Handle,
+        View::Pointer(_) => Rank::Pointer,
+        View::Struct(record) if record.is_time() => Rank::Time,
+        View::Struct(_) => Rank::Struct,
+        View::Sym(_) => Rank::Sym,
+        View::Var(_) => Rank::Var,
+        View::Str(_) => Rank::Str,
+        View::Tuple(_) => Rank::Tuple,
+        View::Code(code) => match code.form {
+            Form::Block | Form::Braces => Rank::Block,
+            Form::Quote | Form::Unquote => Rank::Quote,
+            Form::Ident => Rank::Ident,
+            _ => Rank::Call,
+        },
+    }
+}
+
+/// The bytes of a short string and then its length, as a number that sorts like the string.
+#[inline(always)]
+fn short_str_key((head, bits): (u64, u64)) -> u128 {
+    let raw = u128::from(bits) << 64 | u128::from(head);
+    (raw >> 16).swap_bytes() | (raw >> 8 & 0xff)
+}
+
+impl Ord for Value {
+    #[inline]
+    fn cmp(&self, other: &Self) -> Ordering {
+        match (self.kind(), other.kind()) {
+            (Kind::Int, Kind::Int) => (self.bits() as i64).cmp(&(other.bits() as i64)),
+            (Kind::ShortStr, Kind::ShortStr) => {
+                short_str_key(self.words()).cmp(&short_str_key(other.words()))
+            }
+            (Kind::Sym, Kind::Sym) => self.as_sym().cmp(&other.as_sym()),
+            _ => compare::<false>(self, other, 1),
+        }
+    }
+}
+
+impl PartialOrd for Value {
+    #[inline]
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        Some(self.cmp(other))
+    }
+}
+
+impl PartialEq for Value {
+    #[inline]
+    fn eq(&self, other: &Self) -> bool {
+        if self.words() == other.words() {
+            return true;
+        }
+        // These kinds have one representation for each value.
+        let canonical = |kind| {
+            matches!(
+                kind,
+                Kind::Void | Kind::Bool | Kind::Char | Kind::Sym | Kind::ShortStr | Kind::Nil
+            )
+        };
+        match (self.kind(), other.kind()) {
+            (Kind::Int, Kind::Int) => self.bits() == other.bits(),
+            (a, b) if canonical(a) || canonical(b) => false,
+            _ => compare::<false>(self, other, 1) == Equal,
+        }
+    }
+}
+
+impl Eq for Value {}
+
+impl Value {
+    /// Equal, and alike in every way that shows: `1`, `(U64) 1` and `1.0` are not identical.
+    #[inline]
+    pub fn identical(&self, other: &Self) -> bool {
+        self.words() == other.words()
+            || (self.is_heap() && other.is_heap() && compare::<true>(self, other, 1) == Equal)
+    }
+}
+
+/// With `EXACT`, only whether the result is `Equal` has a meaning.
+fn compare<const EXACT: bool>(a: &Value, b: &Value, depth: u32) -> Ordering {
+    const STACK_CHECK_PERIOD: u32 = 8;
+    if depth.is_multiple_of(STACK_CHECK_PERIOD) {
+        deep(|| compare_here::<EXACT>(a, b, depth + 1))
+    } else {
+        compare_here::<EXACT>(a, b, depth + 1)
+    }
+}
+
+fn compare_here<'a, const EXACT: bool>(mut a: &'a Value, mut b: &'a Value, depth: u32) -> Ordering {
+    let one = |a: &Value, b: &Value| match (a.as_int(), b.as_int()) {
+        (Some(a), Some(b)) if !EXACT => a.cmp(&b),
+        _ => compare::<EXACT>(a, b, depth),
+    };
+    let all = |a: &[Value], b: &[Value]| {
+        a.len()
+            .cmp(&b.len())
+            .then_with(|| first_difference(a.iter().zip(b).map(|(a, b)| one(a, b))))
+    };
+    while let (Some((a_head, a_tail)), Some((b_head, b_tail))) = (a.as_cons(), b.as_cons()) {
+        if a.words() == b.words() {
+            return Equal;
+        }
+        match one(a_head, b_head) {
+            Equal => (a, b) = (a_tail, b_tail),
+            different => return different,
+        }
+    }
+    if a.words() == b.words() {
+        return Equal;
+    }
+    match (a.view(), b.view()) {
+        (View::Ratio(a), View::Ratio(b)) if EXACT => {
+            (a.numer(), a.denom()).cmp(&(b.numer(), b.denom()))
+        }
+        (View::F128(a), View::F128(b)) if EXACT => {
+            rustc_apfloat::Float::to_bits(a).cmp(&rustc_apfloat::Float::to_bits(b))
+        }
+        (View::BigInt(x), View::BigInt(y)) if EXACT => (a.cast_byte(), x).cmp(&(b.cast_byte(), y)),
+        _ if a.is_real() && b.is_real() => {
+            if EXACT {
+                Ordering::Less
+            } else {
+                number::compare(a, b)
+            }
+        }
+        (View::Bool(a), View::Bool(b)) => a.cmp(&b),
+        (View::Char(a), View::Char(b)) => a.cmp(&b),
+        (View::Sym(a), View::Sym(b)) => a.cmp(&b),
+        (View::Str(a), View::Str(b)) => a.cmp(b),
+        (View::Nil, View::Cons(..)) => Ordering::Less,
+        (View::Cons(..), View::Nil) => Ordering::Greater,
+        (View::Tuple(a), View::Tuple(b)) => all(a, b),
+        (View::Complex(..), View::Complex(..)) => all(a.slots(), b.slots()),
+        (View::Map(a), View::Map(b)) => a.len().cmp(&b.len()).then_with(|| {
+            let entries = |map: super::Map<'a>| {
+                if EXACT { map.entries_as_printed() } else { map.entries() }
+            };
+            let pairs = entries(a).into_iter().zip(entries(b));
+            first_difference(pairs.map(|(a, b)| one(&a.0, &b.0).then_with(|| one(a.1, b.1))))
+        }),
+        (View::Struct(a), View::Struct(b)) => (a.is_time(), a.module(), a.shape.keys())
+            .cmp(&(b.is_time(), b.module(), b.shape.keys()))
+            .then_with(|| all(a.values, b.values)),
+        (View::Array(a), View::Array(b)) => (a.dimensions.len(), &a.dimensions, a.item_type)
+            .cmp(&(b.dimensions.len(), &b.dimensions, b.item_type))
+            .then_with(|| all(&a.items, &b.items)),
+        (View::Code(x), View::Code(y)) => (rank(a.view()), x.form)
+            .cmp(&(rank(b.view()), y.form))
+            .then_with(|| all(&x.items, &y.items)),
+        (View::Function(a), View::Function(b)) => {
+            one(&a.proto.source, &b.proto.source).then_with(|| all(a.captures, b.captures))
+        }
+        // Cells change, so they are told apart by identity: a map key must keep its place.
+        (View::Cow(_), View::Cow(_)) | (View::Var(_), View::Var(_)) => a.bits().cmp(&b.bits()),
+        (View::Pointer(a), View::Pointer(b)) => {
+            (a.type_name, a.address).cmp(&(b.type_name, b.address))
+        }
+        (View::Handle(a), View::Handle(b)) => {
+            (a.type_name(), a.identity()).cmp(&(b.type_name(), b.identity()))
+        }
+        (a, b) => rank(a).cmp(&rank(b)),
+    }
+}
+
+#[inline]
+fn first_difference(mut orderings: impl Iterator<Item = Ordering>) -> Ordering {
+    orderings.find(|ordering| ordering.is_ne()).unwrap_or(Equal)
+}

@@ -1,0 +1,172 @@
+//! Records: structs, and small maps with symbol keys. A record is a shape and a value for each key.
+
+use super::{Kind, Value};
+use crate::number::IntType;
+use crate::{Fault, FaultKind, Sym, sym};
+use std::sync::LazyLock;
+
+/// The keys of a record, in the order written.
+pub struct Shape {
+    module: Option<Sym>,
+    keys: Box<[Sym]>,
+    /// Empty for a map.
+    fields: Box<[Field]>,
+}
+
+/// What `defstruct` says of one key.
+#[derive(Clone, Default)]
+pub struct Field {
+    pub default: Value,
+    /// The type to which the field converts what it is given.
+    pub cast: Option<Sym>,
+}
+
+static TIME: LazyLock<Value> = LazyLock::new(|| {
+    let field = Field { default: IntType::Sw.wrap(0), cast: Some(sym!("Sw")) };
+    let shape =
+        Shape::of_struct(sym!("Time"), [(sym!("tv_sec"), field.clone()), (sym!("tv_nsec"), field)]);
+    let shape = Value::from(shape);
+    shape.pin();
+    shape
+});
+
+impl Shape {
+    /// The keys are distinct.
+    pub fn of_map(keys: impl Into<Box<[Sym]>>) -> Self {
+        Self { module: None, keys: keys.into(), fields: Box::default() }
+    }
+
+    /// The keys are distinct.
+    pub fn of_struct(module: Sym, fields: impl IntoIterator<Item = (Sym, Field)>) -> Self {
+        let (keys, fields): (Vec<Sym>, Vec<Field>) = fields.into_iter().unzip();
+        Self { module: Some(module), keys: keys.into(), fields: fields.into() }
+    }
+
+    /// The shape of `%Time{}`.
+    pub fn time() -> &'static Value {
+        &TIME
+    }
+
+    #[inline]
+    pub fn module(&self) -> Option<Sym> {
+        self.module
+    }
+
+    #[inline]
+    pub fn keys(&self) -> &[Sym] {
+        &self.keys
+    }
+
+    #[inline]
+    pub fn fields(&self) -> &[Field] {
+        &self.fields
+    }
+
+    #[inline]
+    pub fn position(&self, key: Sym) -> Option<usize> {
+        self.keys.iter().position(|&other| other == key)
+    }
+
+    /// The position of a struct's field, or an error that lists the fields.
+    pub fn field_position(&self, key: &Value) -> Result<usize, Fault> {
+        key.as_sym().and_then(|key| self.position(key)).ok_or_else(|| {
+            let module = self.module.unwrap_or(sym!("Struct"));
+            let names: Vec<&str> = self.keys.iter().map(|key| key.as_str()).collect();
+            Fault::new(
+                FaultKind::Type,
+                format!("%{module}{{}} has no field {}", crate::print::brief(key)),
+            )
+            .with_hint(format!("its fields are {}", names.join(", ")))
+        })
+    }
+}
+
+#[derive(Clone, Copy)]
+pub struct Record<'a> {
+    pub shape: &'a Shape,
+    pub values: &'a [Value],
+}
+
+impl<'a> Record<'a> {
+    #[inline]
+    pub fn module(self) -> Option<Sym> {
+        self.shape.module
+    }
+
+    #[inline]
+    pub fn get(self, key: Sym) -> Option<&'a Value> {
+        self.values.get(self.shape.position(key)?)
+    }
+
+    /// In the order written.
+    pub fn entries(self) -> impl ExactSizeIterator<Item = (Sym, &'a Value)> {
+        self.shape.keys.iter().copied().zip(self.values)
+    }
+
+    pub fn is_time(self) -> bool {
+        self.module() == Some(sym!("Time"))
+    }
+}
+
+impl Value {
+    /// `shape` is a value made from a [`Shape`]; `value` gives what each of its keys holds.
+    #[inline]
+    pub fn record(shape: &Self, mut value: impl FnMut(usize) -> Self) -> Self {
+        let len = shape.as_shape().expect("a record is made from a shape").keys.len();
+        Self::slab(Kind::Record, 0, len + 1, |index| match index {
+            0 => shape.clone(),
+            _ => value(index - 1),
+        })
+    }
+
+    /// A struct that needs no `defstruct`. Its keys are distinct.
+    pub fn structure(module: Sym, fields: impl IntoIterator<Item = (Sym, Self)>) -> Self {
+        let (keys, mut values): (Vec<Sym>, Vec<Self>) = fields.into_iter().unzip();
+        let shape = Shape::of_struct(module, keys.into_iter().map(|key| (key, Field::default())));
+        Self::record(&shape.into(), |index| values[index].take())
+    }
+
+    pub fn time(seconds: i64, nanoseconds: i64) -> Self {
+        Self::record(&TIME, |index| IntType::Sw.wrap([seconds, nanoseconds][index].into()))
+    }
+
+    /// The seconds and nanoseconds of a `%Time{}`.
+    pub fn as_time(&self) -> Option<(i64, i64)> {
+        match self.as_record().filter(|record| record.is_time())?.values {
+            [seconds, nanoseconds] => Some((seconds.as_int()?, nanoseconds.as_int()?)),
+            _ => None,
+        }
+    }
+
+    #[inline(always)]
+    pub fn as_shape(&self) -> Option<&Shape> {
+        self.payload()
+    }
+
+    #[inline(always)]
+    pub fn as_record(&self) -> Option<Record<'_>> {
+        if self.kind() != Kind::Record {
+            return None;
+        }
+        let (shape, values) = self.slots().split_first()?;
+        Some(Record { shape: shape.payload()?, values })
+    }
+
+    #[inline]
+    pub fn as_struct(&self) -> Option<Record<'_>> {
+        self.as_record().filter(|record| record.module().is_some())
+    }
+
+    /// Changes one field of a struct, converting the value to the field's type.
+    pub fn put_field(&mut self, key: &Self, value: Self) -> Result<(), Fault> {
+        let shape = self.as_struct().ok_or_else(|| Fault::expected("a struct", self))?.shape;
+        let position = shape.field_position(key)?;
+        let value = match shape.fields[position].cast {
+            Some(type_name) => crate::cast::cast(type_name, value)
+                .map_err(|fault| fault.within(format_args!("field {key}")))?,
+            None => value,
+        };
+        self.slots_mut()[position + 1] = value;
+        Ok(())
+    }
+}
