@@ -1,0 +1,188 @@
+//! One thread, started by the first socket, that turns readiness events into wake-ups.
+
+use std::collections::HashMap;
+use std::io::{self, ErrorKind};
+use std::sync::{Arc, OnceLock};
+use std::task::{Context, Poll, Waker};
+
+use mio::event::Source;
+use mio::{Events, Interest, Registry, Token};
+use parking_lot::Mutex;
+
+const EVENTS_PER_POLL: usize = 1024;
+
+#[derive(Clone, Copy)]
+pub(crate) enum Direction {
+    Read,
+    Write,
+}
+
+/// Events are edge-triggered, so readiness is remembered until an operation would block.
+#[derive(Default)]
+struct Side {
+    blocked: bool,
+    wakers: Vec<Waker>,
+}
+
+/// Operations run under this lock, so no event slips between a failed attempt and the wait.
+struct Slot<S> {
+    /// `None` once closed.
+    source: Option<S>,
+    sides: [Side; 2],
+}
+
+trait Notify: Send + Sync {
+    fn notify(&self, ready: [bool; 2], woken: &mut Vec<Waker>);
+}
+
+impl<S: Send> Notify for Mutex<Slot<S>> {
+    fn notify(&self, ready: [bool; 2], woken: &mut Vec<Waker>) {
+        for (side, _) in self.lock().sides.iter_mut().zip(ready).filter(|(_, ready)| *ready) {
+            side.blocked = false;
+            woken.append(&mut side.wakers);
+        }
+    }
+}
+
+#[derive(Default)]
+struct Sources {
+    by_token: HashMap<usize, Arc<dyn Notify>>,
+    last_token: usize,
+}
+
+struct Reactor {
+    registry: Registry,
+    sources: Mutex<Sources>,
+}
+
+static REACTOR: OnceLock<Arc<Reactor>> = OnceLock::new();
+
+fn reactor() -> io::Result<&'static Reactor> {
+    static STARTING: Mutex<()> = Mutex::new(());
+    if let Some(reactor) = REACTOR.get() {
+        return Ok(reactor);
+    }
+    let _starting = STARTING.lock();
+    if let Some(reactor) = REACTOR.get() {
+        return Ok(reactor);
+    }
+    raise_file_limit();
+    let poll = mio::Poll::new()?;
+    let reactor =
+        Arc::new(Reactor { registry: poll.registry().try_clone()?, sources: Mutex::default() });
+    let own = reactor.clone();
+    std::thread::Builder::new().name("kc3-reactor".into()).spawn(move || own.run(poll))?;
+    Ok(REACTOR.get_or_init(|| reactor))
+}
+
+/// The usual soft limit of 1,024 open files is far below what a server needs.
+fn raise_file_limit() {
+    use rustix::process::{Resource, getrlimit, setrlimit};
+    let mut limit = getrlimit(Resource::Nofile);
+    limit.current = limit.maximum;
+    // Where this is refused, the old limit holds and `accept` reports when it is reached.
+    let _ = setrlimit(Resource::Nofile, limit);
+}
+
+impl Reactor {
+    fn run(&self, mut poll: mio::Poll) {
+        let mut events = Events::with_capacity(EVENTS_PER_POLL);
+        let mut woken = Vec::new();
+        loop {
+            match poll.poll(&mut events, None) {
+                Err(error) if error.kind() == ErrorKind::Interrupted => continue,
+                outcome => outcome.expect("the socket reactor cannot poll"),
+            }
+            for event in &events {
+                let source = self.sources.lock().by_token.get(&event.token().0).cloned();
+                let Some(source) = source else { continue };
+                let readable = event.is_readable() || event.is_read_closed() || event.is_error();
+                let writable = event.is_writable() || event.is_write_closed() || event.is_error();
+                source.notify([readable, writable], &mut woken);
+            }
+            woken.drain(..).for_each(Waker::wake);
+        }
+    }
+}
+
+/// A socket that the reactor watches until it is closed or dropped.
+pub(crate) struct Watched<S: Source> {
+    slot: Arc<Mutex<Slot<S>>>,
+    token: usize,
+    reactor: &'static Reactor,
+}
+
+impl<S: Source + Send + 'static> Watched<S> {
+    pub fn new(source: S) -> io::Result<Self> {
+        let reactor = reactor()?;
+        let slot = Arc::new(Mutex::new(Slot { source: Some(source), sides: Default::default() }));
+        let mut sources = reactor.sources.lock();
+        sources.last_token += 1;
+        let token = sources.last_token;
+        sources.by_token.insert(token, slot.clone());
+        drop(sources);
+        let watched = Self { slot, token, reactor };
+        let both = Interest::READABLE | Interest::WRITABLE;
+        watched.with(|source| reactor.registry.register(source, Token(token), both))?;
+        Ok(watched)
+    }
+}
+
+impl<S: Source> Watched<S> {
+    pub fn with<T>(&self, operation: impl FnOnce(&mut S) -> io::Result<T>) -> io::Result<T> {
+        operation(self.slot.lock().source.as_mut().ok_or_else(closed)?)
+    }
+
+    /// Tries a non-blocking operation, and if it would block, wakes the task when it may not.
+    pub fn poll<T>(
+        &self,
+        direction: Direction,
+        context: &Context<'_>,
+        mut operation: impl FnMut(&mut S) -> io::Result<T>,
+    ) -> Poll<io::Result<T>> {
+        let slot = &mut *self.slot.lock();
+        let source = slot.source.as_mut().ok_or_else(closed)?;
+        let side = &mut slot.sides[direction as usize];
+        while !side.blocked {
+            match operation(source) {
+                Err(error) if error.kind() == ErrorKind::WouldBlock => side.blocked = true,
+                Err(error) if error.kind() == ErrorKind::Interrupted => {}
+                outcome => return Poll::Ready(outcome),
+            }
+        }
+        if !side.wakers.iter().any(|known| known.will_wake(context.waker())) {
+            side.wakers.push(context.waker().clone());
+        }
+        Poll::Pending
+    }
+
+    /// Forgets a task that gave up its wait.
+    pub fn forget(&self, direction: Direction, waker: &Waker) {
+        self.slot.lock().sides[direction as usize].wakers.retain(|known| !known.will_wake(waker));
+    }
+
+    pub fn is_closed(&self) -> bool {
+        self.slot.lock().source.is_none()
+    }
+
+    /// Closes the socket and wakes those who wait on it.
+    pub fn close(&self) {
+        let Some(mut source) = self.slot.lock().source.take() else { return };
+        // Closing the descriptor ends the registration even if this fails.
+        let _ = self.reactor.registry.deregister(&mut source);
+        drop(source);
+        self.reactor.sources.lock().by_token.remove(&self.token);
+        let sides = std::mem::take(&mut self.slot.lock().sides);
+        sides.into_iter().flat_map(|side| side.wakers).for_each(Waker::wake);
+    }
+}
+
+impl<S: Source> Drop for Watched<S> {
+    fn drop(&mut self) {
+        self.close();
+    }
+}
+
+fn closed() -> io::Error {
+    io::Error::new(ErrorKind::NotConnected, "the socket is closed")
+}

@@ -1,0 +1,355 @@
+//! TCP sockets whose waits are futures. They can be shared between tasks and threads.
+
+use std::future::poll_fn;
+use std::io::{self, ErrorKind, Read, Write};
+use std::net::{IpAddr, Shutdown, SocketAddr, ToSocketAddrs};
+use std::os::fd::{AsRawFd, RawFd};
+use std::pin::pin;
+use std::task::{Context, Poll, Waker, ready};
+use std::time::Duration;
+
+use mio::event::Source;
+use parking_lot::Mutex;
+use socket2::{Domain, Socket, Type};
+
+use crate::reactor::{Direction, Watched};
+
+/// The longest line that [`Stream::read_line`] gives.
+pub const LINE_BYTES: usize = 16 << 20;
+/// How long one address may take to answer a connection.
+pub const CONNECT_TIME: Duration = Duration::from_secs(30);
+const READ_CHUNK_BYTES: usize = 16 << 10;
+/// The kernel cuts this to its own maximum.
+const BACKLOG: i32 = 65_535;
+
+/// The future's output, or `None` if `limit` passes first.
+pub async fn within<F: Future>(limit: Duration, future: F) -> Option<F::Output> {
+    let (mut future, mut clock) = (pin!(future), pin!(kc3_scheduler::sleep(limit)));
+    poll_fn(|context| match future.as_mut().poll(context) {
+        Poll::Ready(output) => Poll::Ready(Some(output)),
+        Poll::Pending => clock.as_mut().poll(context).map(|()| None),
+    })
+    .await
+}
+
+/// Lets others run, and goes on at once.
+pub(crate) async fn pause() {
+    let mut paused = false;
+    poll_fn(|context| {
+        if std::mem::replace(&mut paused, true) {
+            return Poll::Ready(());
+        }
+        context.waker().wake_by_ref();
+        Poll::Pending
+    })
+    .await;
+}
+
+/// The addresses of a host, IPv4 first. Names are looked up on the blocking pool.
+async fn resolve(host: &str, port: u16) -> io::Result<Vec<SocketAddr>> {
+    let bare = host.strip_prefix('[').and_then(|rest| rest.strip_suffix(']')).unwrap_or(host);
+    if let Ok(address) = bare.parse::<IpAddr>() {
+        return Ok(vec![SocketAddr::new(address, port)]);
+    }
+    let name = (host.to_owned(), port);
+    let mut addresses: Vec<_> =
+        kc3_scheduler::offload(move || name.to_socket_addrs()).await?.collect();
+    addresses.sort_by_key(SocketAddr::is_ipv6);
+    Ok(addresses)
+}
+
+fn no_address() -> io::Error {
+    io::Error::new(ErrorKind::NotFound, "the host has no address")
+}
+
+/// Waits on a socket, and leaves no waker behind if it is dropped first.
+async fn wait_on<S: Source, T>(
+    socket: &Watched<S>,
+    direction: Direction,
+    mut attempt: impl FnMut(&Context<'_>) -> Poll<T>,
+) -> T {
+    struct Waiting<'a, S: Source>(&'a Watched<S>, Direction, Option<Waker>);
+    impl<S: Source> Drop for Waiting<'_, S> {
+        fn drop(&mut self) {
+            if let Some(waker) = &self.2 {
+                self.0.forget(self.1, waker);
+            }
+        }
+    }
+    let mut waiting = Waiting(socket, direction, None);
+    poll_fn(|context| {
+        let outcome = attempt(context);
+        waiting.2 = outcome.is_pending().then(|| context.waker().clone());
+        outcome
+    })
+    .await
+}
+
+pub struct Listener {
+    socket: Watched<mio::net::TcpListener>,
+    address: SocketAddr,
+}
+
+impl Listener {
+    /// Listens on the first address of `host` that can be bound.
+    pub async fn bind(host: &str, port: u16) -> io::Result<Self> {
+        let mut failure = no_address();
+        for address in resolve(host, port).await? {
+            match Self::bind_address(address) {
+                Err(error) if error.kind() != ErrorKind::AddrInUse => failure = error,
+                outcome => return outcome,
+            }
+        }
+        Err(failure)
+    }
+
+    pub fn bind_address(address: SocketAddr) -> io::Result<Self> {
+        let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
+        socket.set_reuse_address(true)?;
+        socket.bind(&address.into())?;
+        socket.listen(BACKLOG)?;
+        socket.set_nonblocking(true)?;
+        let listener = mio::net::TcpListener::from_std(socket.into());
+        Ok(Self { address: listener.local_addr()?, socket: Watched::new(listener)? })
+    }
+
+    pub fn local_addr(&self) -> SocketAddr {
+        self.address
+    }
+
+    pub fn fd(&self) -> Option<RawFd> {
+        self.socket.with(|socket| Ok(socket.as_raw_fd())).ok()
+    }
+
+    async fn next(&self) -> io::Result<(mio::net::TcpStream, SocketAddr)> {
+        wait_on(&self.socket, Direction::Read, |context| {
+            self.socket.poll(Direction::Read, context, |listener| match listener.accept() {
+                // The client gave up while it stood in line; take the next.
+                Err(error) if error.kind() == ErrorKind::ConnectionAborted => {
+                    Err(ErrorKind::Interrupted.into())
+                }
+                outcome => outcome,
+            })
+        })
+        .await
+    }
+
+    pub async fn accept(&self) -> io::Result<Stream> {
+        let (stream, peer) = self.next().await?;
+        Stream::new(stream, peer)
+    }
+
+    /// Accepts a connection for a thread of its own: its reads and writes block.
+    pub async fn accept_blocking(&self) -> io::Result<std::net::TcpStream> {
+        let stream = std::net::TcpStream::from(self.next().await?.0);
+        stream.set_nonblocking(false)?;
+        Ok(stream)
+    }
+
+    /// Frees the port. Those who wait to accept get an error of kind `NotConnected`.
+    pub fn close(&self) {
+        self.socket.close();
+    }
+
+    pub fn is_closed(&self) -> bool {
+        self.socket.is_closed()
+    }
+}
+
+/// Bytes received and not yet consumed.
+#[derive(Default)]
+struct Unread {
+    bytes: Vec<u8>,
+    start: usize,
+    /// How many of them are known to hold no line end.
+    searched: usize,
+}
+
+impl Unread {
+    fn take(&mut self, count: usize) -> Vec<u8> {
+        let taken = self.bytes[self.start..][..count].to_vec();
+        (self.start, self.searched) = (self.start + count, 0);
+        if self.start == self.bytes.len() {
+            *self = Self::default();
+        }
+        taken
+    }
+
+    fn len(&self) -> usize {
+        self.bytes.len() - self.start
+    }
+}
+
+#[derive(Default)]
+struct Writers {
+    busy: bool,
+    waiting: Vec<Waker>,
+}
+
+pub struct Stream {
+    socket: Watched<mio::net::TcpStream>,
+    peer: SocketAddr,
+    unread: Mutex<Unread>,
+    writers: Mutex<Writers>,
+}
+
+impl Stream {
+    fn new(stream: mio::net::TcpStream, peer: SocketAddr) -> io::Result<Self> {
+        // This fails only on a connection that is already dead, which its first use reports.
+        let _ = stream.set_nodelay(true);
+        let socket = Watched::new(stream)?;
+        Ok(Self { socket, peer, unread: Mutex::default(), writers: Mutex::default() })
+    }
+
+    /// Connects to the first address of `host` that answers.
+    pub async fn connect(host: &str, port: u16) -> io::Result<Self> {
+        let mut failure = no_address();
+        for address in resolve(host, port).await? {
+            match within(CONNECT_TIME, Self::connect_address(address)).await {
+                Some(Ok(stream)) => return Ok(stream),
+                Some(Err(error)) => failure = error,
+                None => failure = ErrorKind::TimedOut.into(),
+            }
+        }
+        Err(failure)
+    }
+
+    async fn connect_address(address: SocketAddr) -> io::Result<Self> {
+        let stream = Self::new(mio::net::TcpStream::connect(address)?, address)?;
+        let established = |socket: &mut mio::net::TcpStream| match socket.take_error()? {
+            Some(error) => Err(error),
+            None => socket.peer_addr().map_err(|error| match error.kind() {
+                ErrorKind::NotConnected => ErrorKind::WouldBlock.into(),
+                _ => error,
+            }),
+        };
+        poll_fn(|context| stream.socket.poll(Direction::Write, context, established)).await?;
+        Ok(stream)
+    }
+
+    pub fn local_addr(&self) -> io::Result<SocketAddr> {
+        self.socket.with(|socket| socket.local_addr())
+    }
+
+    pub fn peer_addr(&self) -> SocketAddr {
+        self.peer
+    }
+
+    pub fn fd(&self) -> Option<RawFd> {
+        self.socket.with(|socket| Ok(socket.as_raw_fd())).ok()
+    }
+
+    /// Reads through the stack, so that a waiting connection holds no buffer.
+    fn poll_append(&self, context: &Context<'_>, buffer: &mut Vec<u8>) -> Poll<io::Result<usize>> {
+        self.socket.poll(Direction::Read, context, |socket| {
+            let mut chunk = [0; READ_CHUNK_BYTES];
+            let count = socket.read(&mut chunk)?;
+            buffer.extend_from_slice(&chunk[..count]);
+            Ok(count)
+        })
+    }
+
+    /// Appends some bytes to `buffer`, and counts them: 0 at the end of the stream.
+    pub(crate) async fn append_to(&self, buffer: &mut Vec<u8>) -> io::Result<usize> {
+        wait_on(&self.socket, Direction::Read, |context| self.poll_append(context, buffer)).await
+    }
+
+    /// Whatever has arrived, at least one byte; `None` at the end of the stream.
+    pub async fn read(&self) -> io::Result<Option<Vec<u8>>> {
+        wait_on(&self.socket, Direction::Read, |context| {
+            let mut unread = self.unread.lock();
+            if unread.len() == 0 {
+                ready!(self.poll_append(context, &mut unread.bytes))?;
+            }
+            let count = unread.len();
+            Poll::Ready(Ok((count > 0).then(|| unread.take(count))))
+        })
+        .await
+    }
+
+    /// The next line without its LF or CRLF; `None` at the end of the stream. If this is dropped
+    /// while it waits, the start of the line stays for the next read.
+    pub async fn read_line(&self) -> io::Result<Option<Vec<u8>>> {
+        wait_on(&self.socket, Direction::Read, |context| self.poll_line(context)).await
+    }
+
+    fn poll_line(&self, context: &Context<'_>) -> Poll<io::Result<Option<Vec<u8>>>> {
+        let unread = &mut *self.unread.lock();
+        for _ in 0..8 {
+            let unsearched = &unread.bytes[unread.start + unread.searched..];
+            if let Some(end) = unsearched.iter().position(|byte| *byte == b'\n') {
+                let mut line = unread.take(unread.searched + end + 1);
+                line.pop();
+                line.pop_if(|last| *last == b'\r');
+                return Poll::Ready(Ok(Some(line)));
+            }
+            unread.searched = unread.len();
+            if unread.len() > LINE_BYTES {
+                let message = format!("a line is longer than the limit of {LINE_BYTES} bytes");
+                return Poll::Ready(Err(io::Error::new(ErrorKind::QuotaExceeded, message)));
+            }
+            unread.bytes.drain(..std::mem::take(&mut unread.start));
+            if ready!(self.poll_append(context, &mut unread.bytes))? == 0 {
+                return Poll::Ready(Ok((unread.len() > 0).then(|| unread.take(unread.len()))));
+            }
+        }
+        // A long line comes in several turns, so that it holds up nobody.
+        context.waker().wake_by_ref();
+        Poll::Pending
+    }
+
+    /// Writes some of the bytes, and counts them.
+    pub(crate) async fn write_some(&self, bytes: &[u8]) -> io::Result<usize> {
+        let bytes = &bytes[..bytes.len().min(16 * READ_CHUNK_BYTES)];
+        wait_on(&self.socket, Direction::Write, |context| {
+            self.socket.poll(Direction::Write, context, |socket| socket.write(bytes))
+        })
+        .await
+    }
+
+    /// Writes all the bytes, unmixed with those of other writers.
+    pub async fn write(&self, mut bytes: &[u8]) -> io::Result<()> {
+        let _turn = poll_fn(|context| {
+            let mut writers = self.writers.lock();
+            if !std::mem::replace(&mut writers.busy, true) {
+                return Poll::Ready(WriteTurn(&self.writers));
+            }
+            if !writers.waiting.iter().any(|known| known.will_wake(context.waker())) {
+                writers.waiting.push(context.waker().clone());
+            }
+            Poll::Pending
+        })
+        .await;
+        loop {
+            bytes = &bytes[self.write_some(bytes).await?..];
+            if bytes.is_empty() {
+                return Ok(());
+            }
+            pause().await;
+        }
+    }
+
+    /// Tells the other end that nothing more will be written.
+    pub fn finish_writing(&self) -> io::Result<()> {
+        self.socket.with(|socket| socket.shutdown(Shutdown::Write))
+    }
+
+    /// Those who wait on the stream get an error of kind `NotConnected`.
+    pub fn close(&self) {
+        self.socket.close();
+        *self.unread.lock() = Unread::default();
+    }
+
+    pub fn is_closed(&self) -> bool {
+        self.socket.is_closed()
+    }
+}
+
+struct WriteTurn<'a>(&'a Mutex<Writers>);
+
+impl Drop for WriteTurn<'_> {
+    fn drop(&mut self) {
+        let writers = std::mem::take(&mut *self.0.lock());
+        writers.waiting.into_iter().for_each(Waker::wake);
+    }
+}
