@@ -110,12 +110,7 @@ pub(crate) struct Waits<P: Process> {
 
 impl<P: Process> State<P> {
     fn new() -> Self {
-        Self {
-            parked: None,
-            inbox: VecDeque::new(),
-            capacity: MAILBOX_CAPACITY,
-            ties: None,
-        }
+        Self { parked: None, inbox: VecDeque::new(), capacity: MAILBOX_CAPACITY, ties: None }
     }
 }
 
@@ -182,16 +177,12 @@ impl<P: Process> Locked<'_, P> {
 
     #[inline]
     pub fn set(&mut self, flags: u32) {
-        self.actor
-            .flags
-            .store(self.actor.flags.load(Relaxed) | flags, Relaxed);
+        self.actor.flags.store(self.actor.flags.load(Relaxed) | flags, Relaxed);
     }
 
     #[inline]
     pub fn clear(&mut self, flags: u32) {
-        self.actor
-            .flags
-            .store(self.actor.flags.load(Relaxed) & !flags, Relaxed);
+        self.actor.flags.store(self.actor.flags.load(Relaxed) & !flags, Relaxed);
     }
 
     pub fn ties(&mut self) -> &mut Ties<P> {
@@ -241,10 +232,7 @@ impl<P: Process> Actor<P> {
 
     #[inline]
     pub(crate) fn lock(&self) -> Locked<'_, P> {
-        Locked {
-            actor: self,
-            state: self.state.lock(),
-        }
+        Locked { actor: self, state: self.state.lock() }
     }
 
     /// The lock of an actor that has not ended.
@@ -267,11 +255,7 @@ impl<P: Process> Actor<P> {
     #[inline]
     pub(crate) fn park(&self, mut body: Runnable<P>) -> Option<Runnable<P>> {
         let mut locked = self.lock();
-        let mail = if body.context.wants_mail {
-            flag::MAIL
-        } else {
-            0
-        };
+        let mail = if body.context.wants_mail { flag::MAIL } else { 0 };
         let has_room = locked.has(flag::CROWDED) && locked.room() > 0;
         if has_room || locked.has(flag::WOKEN | flag::INSPECTED | flag::FINAL | mail) {
             locked.clear(flag::WOKEN);

@@ -44,9 +44,7 @@ impl<P: Process> Turn<'_, P> {
         me.lock().ties().open_call = Some(id);
         match callee.lock_living() {
             Some(mut locked) => drop(locked.ties().callers.insert(me.id(), (me.clone(), id))),
-            None => self
-                .worker
-                .schedule(me.answer(id, Err(CallError::Exited(P::gone_reason())))),
+            None => self.worker.schedule(me.answer(id, Err(CallError::Exited(P::gone_reason())))),
         }
         id
     }
@@ -69,12 +67,7 @@ impl<P: Process> Turn<'_, P> {
     }
 
     pub(crate) fn close_call(&mut self) {
-        let Some(callee) = self
-            .context
-            .waits
-            .as_mut()
-            .and_then(|waits| waits.callee.take())
-        else {
+        let Some(callee) = self.context.waits.as_mut().and_then(|waits| waits.callee.take()) else {
             return;
         };
         let me = &self.context.me;

@@ -78,11 +78,7 @@ impl<P: Process> Turn<'_, P> {
     /// The pending signal. Taking one abandons the current wait.
     #[inline]
     pub fn take_signal(&mut self) -> Option<Signal<P::Message>> {
-        if self.context.me.has(flag::KILL | flag::INTERRUPT) {
-            self.collect_signal()
-        } else {
-            None
-        }
+        if self.context.me.has(flag::KILL | flag::INTERRUPT) { self.collect_signal() } else { None }
     }
 
     #[cold]
@@ -123,8 +119,7 @@ impl<P: Process> Turn<'_, P> {
         }
         let mut locked = me.lock();
         if locked.ties().links.remove(&other.id()).is_some() {
-            self.worker
-                .schedule(locked.link_broke(other, &P::gone_reason()));
+            self.worker.schedule(locked.link_broke(other, &P::gone_reason()));
         }
     }
 
@@ -144,8 +139,7 @@ impl<P: Process> Turn<'_, P> {
             locked.ties().monitors.insert(me.id(), me.clone());
             return;
         }
-        self.worker
-            .schedule(tell_monitor(me, other, &P::gone_reason()));
+        self.worker.schedule(tell_monitor(me, other, &P::gone_reason()));
     }
 
     /// No down message for `other` is added to the mailbox after this.
@@ -180,28 +174,20 @@ fn is_watched<P: Process>(actor: &Actor<P>) -> bool {
 
 /// Ends an actor. The process is dropped and the name freed before anyone is told, so that
 /// whoever reacts finds the actor's locks, sockets and name free.
-#[expect(
-    clippy::boxed_local,
-    reason = "moving a large body out of its box costs a copy"
-)]
+#[expect(clippy::boxed_local, reason = "moving a large body out of its box costs a copy")]
 pub(crate) fn finish<P: Process>(
     worker: &mut Worker<P>,
     mut body: Runnable<P>,
     reason: P::Message,
 ) {
     if body.context.waits.is_some() {
-        Turn {
-            worker,
-            context: &mut body.context,
-        }
-        .abandon_wait();
+        Turn { worker, context: &mut body.context }.abandon_wait();
     }
     let normal = P::is_normal(&reason);
     // A panic in a hook or a destructor must not keep the links from being told.
     if !normal && !is_watched(&body.context.me) {
-        let _ = catch_unwind(AssertUnwindSafe(|| {
-            body.process.unwatched(&body.context.me, &reason)
-        }));
+        let _ =
+            catch_unwind(AssertUnwindSafe(|| body.process.unwatched(&body.context.me, &reason)));
     }
     let Body { context, process } = *body;
     let _ = catch_unwind(AssertUnwindSafe(|| drop(process)));

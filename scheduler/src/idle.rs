@@ -100,10 +100,7 @@ impl Idle {
     }
 
     pub fn unwatch(&self, watcher: &Waker) {
-        self.state
-            .lock()
-            .watchers
-            .retain(|known| !known.will_wake(watcher));
+        self.state.lock().watchers.retain(|known| !known.will_wake(watcher));
     }
 
     pub fn wake_watchers(&self) {

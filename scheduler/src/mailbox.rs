@@ -59,9 +59,7 @@ impl<P: Process> Locked<'_, P> {
         // An actor parks for mail only with an empty inbox, so skipping the inbox keeps the order.
         if let Some(mut body) = self.state.parked.take_if(|body| body.context.wants_mail) {
             body.context.queue.push_back(message);
-            self.actor
-                .held
-                .store(body.context.queue.len() as u32, Relaxed);
+            self.actor.held.store(body.context.queue.len() as u32, Relaxed);
             return Some(body);
         }
         self.state.inbox.push_back(message);
@@ -86,9 +84,7 @@ impl<P: Process> Actor<P> {
     /// Sends from any thread, even to a full mailbox: for notices whose number is bounded
     /// otherwise. False if the actor has ended.
     pub fn notify(&self, message: P::Message) -> bool {
-        self.lock_living()
-            .map(|locked| Self::inject(locked.deliver(message)))
-            .is_some()
+        self.lock_living().map(|locked| Self::inject(locked.deliver(message))).is_some()
     }
 }
 
@@ -155,12 +151,7 @@ impl<P: Process> Turn<'_, P> {
 
     /// Takes back a message that still stands in line.
     pub(crate) fn withdraw_send(&mut self) {
-        let Some(to) = self
-            .context
-            .waits
-            .as_mut()
-            .and_then(|waits| waits.sending_to.take())
-        else {
+        let Some(to) = self.context.waits.as_mut().and_then(|waits| waits.sending_to.take()) else {
             return;
         };
         let me = &self.context.me;
@@ -168,9 +159,7 @@ impl<P: Process> Turn<'_, P> {
             me.lock().clear(flag::UNDELIVERED);
         } else if let Some(mut locked) = to.lock_living() {
             let senders = &mut locked.ties().senders;
-            let place = senders
-                .iter()
-                .position(|(sender, _)| sender.id() == me.id());
+            let place = senders.iter().position(|(sender, _)| sender.id() == me.id());
             let withdrawn = place.and_then(|place| senders.remove(place));
             if senders.is_empty() {
                 locked.clear(flag::CROWDED);

@@ -60,11 +60,7 @@ fn a_sender_that_waits_for_room_is_always_let_in() {
             while let Some(digit) = receive(turn) {
                 digits = digits * 10 + digit;
             }
-            if digits > 100 {
-                Step::Done(digits)
-            } else {
-                Step::Wait
-            }
+            if digits > 100 { Step::Done(digits) } else { Step::Wait }
         }));
         sink.set_mailbox_capacity(1);
         let join = sink.actor().join();
@@ -115,7 +111,5 @@ fn a_reply_is_not_overtaken_by_the_exit_of_the_callee() {
 
 #[test]
 fn a_real_deadlock_is_always_reported() {
-    check(2, || {
-        assert_eq!(run(1, script(first_message)), Err(Deadlock))
-    });
+    check(2, || assert_eq!(run(1, script(first_message)), Err(Deadlock)));
 }

@@ -17,11 +17,7 @@ struct Jobs {
     idle: usize,
 }
 
-static JOBS: Mutex<Jobs> = Mutex::new(Jobs {
-    queue: VecDeque::new(),
-    threads: 0,
-    idle: 0,
-});
+static JOBS: Mutex<Jobs> = Mutex::new(Jobs { queue: VecDeque::new(), threads: 0, idle: 0 });
 static BELL: Condvar = Condvar::new();
 
 /// The result of [`offload`]. A panic in the work goes on in whoever polls this.
@@ -31,9 +27,7 @@ pub struct Job<T>(Promise<thread::Result<T>>);
 pub fn offload<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> Job<T> {
     let (resolver, promise) = promise();
     let mut jobs = JOBS.lock();
-    jobs.queue.push_back(Box::new(|| {
-        resolver.resolve(catch_unwind(AssertUnwindSafe(work)))
-    }));
+    jobs.queue.push_back(Box::new(|| resolver.resolve(catch_unwind(AssertUnwindSafe(work)))));
     if jobs.queue.len() <= jobs.idle {
         BELL.notify_one();
     } else if jobs.threads < BLOCKING_THREADS {

@@ -70,11 +70,7 @@ impl<P: Process> Shared<P> {
         };
         let (pool, index) = (self.clone(), threads.unstarted.len());
         let builder = thread::Builder::new().name("kc3-worker".into());
-        let builder = builder.stack_size(if cfg!(test) {
-            1 << 15
-        } else {
-            THREAD_STACK_BYTES
-        });
+        let builder = builder.stack_size(if cfg!(test) { 1 << 15 } else { THREAD_STACK_BYTES });
         match builder.spawn(move || Worker::new(pool, index, queues).work()) {
             Ok(thread) => threads.running.push(thread),
             Err(error) => assert!(self.idle.start_failed(), "cannot start a thread: {error}"),
@@ -84,12 +80,7 @@ impl<P: Process> Shared<P> {
     fn is_stalled(&self) -> bool {
         // Holds first: their owners queue work before they let go.
         self.holds.load(SeqCst) == 0
-            && self
-                .outside_waits
-                .iter()
-                .map(|share| share.load(Relaxed))
-                .sum::<isize>()
-                == 0
+            && self.outside_waits.iter().map(|share| share.load(Relaxed)).sum::<isize>() == 0
             && !self.has_work()
     }
 }
@@ -114,14 +105,9 @@ impl<P: Process> Pool<P> {
             idle: Idle::new(threads).into(),
             names: Names::new(),
             holds: AtomicUsize::new(0),
-            threads: Mutex::new(Threads {
-                unstarted,
-                running: Vec::new(),
-            }),
+            threads: Mutex::new(Threads { unstarted, running: Vec::new() }),
         });
-        Self {
-            handle: Handle { shared },
-        }
+        Self { handle: Handle { shared } }
     }
 
     pub fn handle(&self) -> &Handle<P> {
@@ -156,11 +142,8 @@ impl<P: Process> Drop for Pool<P> {
             let mut locked = actor.lock();
             locked.set(flag::ENDED);
             let state = &mut *locked.state;
-            let remains = (
-                state.parked.take(),
-                state.ties.take(),
-                std::mem::take(&mut state.inbox),
-            );
+            let remains =
+                (state.parked.take(), state.ties.take(), std::mem::take(&mut state.inbox));
             drop((locked, remains));
         }
         while settle(|| shared.injector.steal()).is_some() {}
@@ -178,9 +161,7 @@ pub struct Handle<P: Process> {
 
 impl<P: Process> Clone for Handle<P> {
     fn clone(&self) -> Self {
-        Self {
-            shared: self.shared.clone(),
-        }
+        Self { shared: self.shared.clone() }
     }
 }
 
@@ -195,20 +176,12 @@ impl<P: Process> Handle<P> {
 
     /// An actor that can be joined or named before it runs.
     pub fn prepare(&self, process: P) -> Unstarted<P> {
-        Unstarted::new(Body::new(
-            self.shared.homes[0].add(reserve_ids(1).start),
-            process,
-        ))
+        Unstarted::new(Body::new(self.shared.homes[0].add(reserve_ids(1).start), process))
     }
 
     /// The actors that have not ended, by id.
     pub fn actors(&self) -> Vec<ActorRef<P>> {
-        let mut actors: Vec<_> = self
-            .shared
-            .homes
-            .iter()
-            .flat_map(|home| home.list())
-            .collect();
+        let mut actors: Vec<_> = self.shared.homes.iter().flat_map(|home| home.list()).collect();
         actors.sort_unstable_by_key(|actor| actor.id());
         actors
     }
@@ -294,12 +267,7 @@ impl<P: Process> Unstarted<P> {
 
     #[inline]
     pub fn actor(&self) -> &ActorRef<P> {
-        &self
-            .body
-            .as_ref()
-            .expect("an unstarted actor has its body")
-            .context
-            .me
+        &self.body.as_ref().expect("an unstarted actor has its body").context.me
     }
 
     /// The number of messages past which senders wait; at least one.

@@ -19,11 +19,7 @@ pub struct Promise<T>(Arc<Mutex<Slot<T>>>);
 pub struct Resolver<T>(Arc<Mutex<Slot<T>>>);
 
 pub fn promise<T>() -> (Resolver<T>, Promise<T>) {
-    let slot = Arc::new(Mutex::new(Slot {
-        settled: false,
-        value: None,
-        wakers: Vec::new(),
-    }));
+    let slot = Arc::new(Mutex::new(Slot { settled: false, value: None, wakers: Vec::new() }));
     (Resolver(slot.clone()), Promise(slot))
 }
 
@@ -91,10 +87,7 @@ pub(crate) struct Blocker {
 
 impl Blocker {
     pub fn new() -> Arc<Self> {
-        Arc::new(Self {
-            woken: Mutex::new(false),
-            bell: Condvar::default(),
-        })
+        Arc::new(Self { woken: Mutex::new(false), bell: Condvar::default() })
     }
 
     pub fn block(&self) {

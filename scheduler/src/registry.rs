@@ -21,15 +21,8 @@ struct Slots<P: Process> {
 
 impl<P: Process> Home<P> {
     pub fn new(pool: Weak<Shared<P>>, pool_id: u32) -> Arc<Self> {
-        let slots = Mutex::new(Slots {
-            actors: Vec::new(),
-            free: Vec::new(),
-        });
-        Arc::new(Self {
-            pool,
-            pool_id,
-            slots,
-        })
+        let slots = Mutex::new(Slots { actors: Vec::new(), free: Vec::new() });
+        Arc::new(Self { pool, pool_id, slots })
     }
 
     #[inline]
@@ -47,12 +40,7 @@ impl<P: Process> Home<P> {
     #[inline]
     pub fn remove(&self, slot: u32) {
         let mut slots = self.slots.lock();
-        if slots
-            .actors
-            .get_mut(slot as usize)
-            .and_then(Option::take)
-            .is_some()
-        {
+        if slots.actors.get_mut(slot as usize).and_then(Option::take).is_some() {
             slots.free.push(slot);
         }
     }
@@ -97,20 +85,13 @@ impl<P: Process> Names<P> {
     }
 
     pub fn find(&self, name: &str) -> Option<ActorRef<P>> {
-        self.0
-            .read()
-            .get(name)
-            .filter(|actor| actor.is_alive())
-            .cloned()
+        self.0.read().get(name).filter(|actor| actor.is_alive()).cloned()
     }
 
     /// Frees the name, unless it has passed to another actor while `holder` was ending.
     pub fn release(&self, name: &str, holder: &Actor<P>) {
         let mut names = self.0.write();
-        if names
-            .get(name)
-            .is_some_and(|actor| actor.id() == holder.id())
-        {
+        if names.get(name).is_some_and(|actor| actor.id() == holder.id()) {
             names.remove(name);
         }
     }

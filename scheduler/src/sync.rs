@@ -85,10 +85,7 @@ mod modelled {
 
     impl<T> Deque<T> {
         pub fn new() -> Self {
-            Self {
-                shared: Arc::default(),
-                lifo: false,
-            }
+            Self { shared: Arc::default(), lifo: false }
         }
 
         pub fn new_fifo() -> Self {
@@ -96,17 +93,11 @@ mod modelled {
         }
 
         pub fn new_lifo() -> Self {
-            Self {
-                lifo: true,
-                ..Self::new()
-            }
+            Self { lifo: true, ..Self::new() }
         }
 
         pub fn stealer(&self) -> Self {
-            Self {
-                shared: self.shared.clone(),
-                lifo: false,
-            }
+            Self { shared: self.shared.clone(), lifo: false }
         }
 
         /// Only a queue that holds something can be seen wrongly, so only that is worth exploring.
@@ -124,16 +115,9 @@ mod modelled {
             if self.shared.1.lock().is_empty() {
                 return None;
             }
-            self.shared
-                .0
-                .fetch_update(AcqRel, Acquire, |len| len.checked_sub(1))
-                .ok()?;
+            self.shared.0.fetch_update(AcqRel, Acquire, |len| len.checked_sub(1)).ok()?;
             let mut items = self.shared.1.lock();
-            if self.lifo {
-                items.pop_back()
-            } else {
-                items.pop_front()
-            }
+            if self.lifo { items.pop_back() } else { items.pop_front() }
         }
 
         pub fn steal(&self) -> Steal<T> {

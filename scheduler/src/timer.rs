@@ -24,12 +24,8 @@ struct Agenda {
     next_look: Option<Instant>,
 }
 
-static AGENDA: Mutex<Agenda> = Mutex::new(Agenda {
-    due: BTreeMap::new(),
-    serial: 0,
-    started: false,
-    next_look: None,
-});
+static AGENDA: Mutex<Agenda> =
+    Mutex::new(Agenda { due: BTreeMap::new(), serial: 0, started: false, next_look: None });
 static BELL: Condvar = Condvar::new();
 
 pub(crate) fn deadline_after(now: Instant, delay: Duration) -> Instant {
@@ -55,9 +51,7 @@ impl Timer {
         let mut agenda = AGENDA.lock();
         if !agenda.started {
             let thread = std::thread::Builder::new().name("kc3-timer".into());
-            thread
-                .spawn(keep_time)
-                .expect("cannot start the timer thread");
+            thread.spawn(keep_time).expect("cannot start the timer thread");
             agenda.started = true;
         }
         agenda.serial += 1;
@@ -116,10 +110,7 @@ pub struct Sleep {
 }
 
 pub fn sleep(delay: Duration) -> Sleep {
-    Sleep {
-        deadline: deadline_after(Instant::now(), delay),
-        armed: None,
-    }
+    Sleep { deadline: deadline_after(Instant::now(), delay), armed: None }
 }
 
 impl Sleep {
@@ -138,11 +129,7 @@ impl Future for Sleep {
             return Poll::Ready(());
         }
         let waker = context.waker();
-        if !self
-            .armed
-            .as_ref()
-            .is_some_and(|(_, armed)| armed.will_wake(waker))
-        {
+        if !self.armed.as_ref().is_some_and(|(_, armed)| armed.will_wake(waker)) {
             self.disarm();
             self.armed = Some((Timer::waking(self.deadline, waker.clone()), waker.clone()));
         }

@@ -73,9 +73,7 @@ impl<P: Process> Turn<'_, P> {
     pub fn timed_out(&mut self, limit: Duration) -> bool {
         let now = Instant::now();
         let waits = self.context.waits();
-        let deadline = *waits
-            .deadline
-            .get_or_insert_with(|| deadline_after(now, limit));
+        let deadline = *waits.deadline.get_or_insert_with(|| deadline_after(now, limit));
         if now >= deadline {
             self.abandon_wait();
             return true;

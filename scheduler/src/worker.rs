@@ -32,19 +32,9 @@ pub(crate) struct Loot<P: Process> {
 
 pub(crate) fn queues<P: Process>() -> (Queues<P>, Loot<P>) {
     let (woken, spawned, preempted) = (Deque::new_fifo(), Deque::new_lifo(), Deque::new_fifo());
-    let loot = Loot {
-        woken: woken.stealer(),
-        spawned: spawned.stealer(),
-        preempted: preempted.stealer(),
-    };
-    (
-        Queues {
-            woken,
-            spawned,
-            preempted,
-        },
-        loot,
-    )
+    let loot =
+        Loot { woken: woken.stealer(), spawned: spawned.stealer(), preempted: preempted.stealer() };
+    (Queues { woken, spawned, preempted }, loot)
 }
 
 impl<P: Process> Queues<P> {
@@ -70,9 +60,7 @@ impl<P: Process> Loot<P> {
 }
 
 pub(crate) fn settle<T>(attempt: impl Fn() -> Steal<T>) -> Option<T> {
-    std::iter::repeat_with(attempt)
-        .find(|steal| !steal.is_retry())?
-        .success()
+    std::iter::repeat_with(attempt).find(|steal| !steal.is_retry())?.success()
 }
 
 pub(crate) struct Worker<P: Process> {
@@ -93,9 +81,7 @@ pub(crate) struct Worker<P: Process> {
 impl<P: Process> Worker<P> {
     pub fn new(pool: Arc<Shared<P>>, index: usize, queues: Queues<P>) -> Self {
         Self {
-            handle: Handle {
-                shared: pool.clone(),
-            },
+            handle: Handle { shared: pool.clone() },
             pool,
             index,
             queues,
@@ -163,11 +149,7 @@ impl<P: Process> Worker<P> {
     #[inline]
     fn injected(&self) -> Option<Runnable<P>> {
         let injector = &self.pool.injector;
-        if injector.is_empty() {
-            None
-        } else {
-            settle(|| injector.steal())
-        }
+        if injector.is_empty() { None } else { settle(|| injector.steal()) }
     }
 
     fn pick_preempted(&mut self) -> Option<Runnable<P>> {
@@ -200,9 +182,8 @@ impl<P: Process> Worker<P> {
         let loot = &self.pool.loot;
         for _ in 0..SEARCH_ROUNDS {
             let mut others = loot[self.index + 1..].iter().chain(&loot[..self.index]);
-            let found = self
-                .injected()
-                .or_else(|| others.find_map(|loot| loot.steal_into(&self.queues)));
+            let found =
+                self.injected().or_else(|| others.find_map(|loot| loot.steal_into(&self.queues)));
             if found.is_some() {
                 if self.pool.has_work() {
                     self.pool.call_worker();
@@ -236,11 +217,7 @@ impl<P: Process> Worker<P> {
             self.pool.call_worker();
         }
         if body.context.me.has(flag::CROWDED) && !matches!(step, Step::Done(_)) {
-            Turn {
-                worker: self,
-                context: &mut body.context,
-            }
-            .admit_senders();
+            Turn { worker: self, context: &mut body.context }.admit_senders();
         }
         match step {
             Step::Wait => self.park(body),
@@ -270,10 +247,7 @@ impl<P: Process> Worker<P> {
     #[inline]
     fn take_turn(&mut self, body: &mut Runnable<P>) -> Step<P::Message> {
         let body = &mut **body;
-        let mut turn = Turn {
-            worker: self,
-            context: &mut body.context,
-        };
+        let mut turn = Turn { worker: self, context: &mut body.context };
         catch_unwind(AssertUnwindSafe(|| body.process.run(&mut turn))).unwrap_or_else(|panic| {
             turn.abandon_wait();
             body.process.panicked(panic_cause(&*panic))

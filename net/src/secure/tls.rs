@@ -17,7 +17,10 @@ use rustls::{
     ServerConnection, SignatureScheme,
 };
 
-#[allow(deprecated, reason = "ring has no post-quantum key exchange, but builds with a C compiler alone")]
+#[allow(
+    deprecated,
+    reason = "ring has no post-quantum key exchange, but builds with a C compiler alone"
+)]
 static PROVIDER: LazyLock<Arc<CryptoProvider>> =
     LazyLock::new(|| Arc::new(rustls::crypto::ring::default_provider()));
 

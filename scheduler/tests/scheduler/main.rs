@@ -66,11 +66,7 @@ fn senders_to_a_small_mailbox_wait_and_keep_their_order() {
             assert_eq!(number, expected[number as usize / 1000]);
             expected[number as usize / 1000] += 1;
         }
-        if expected == [1000, 2000, 3000, 4000] {
-            Step::Done(1)
-        } else {
-            Step::Wait
-        }
+        if expected == [1000, 2000, 3000, 4000] { Step::Done(1) } else { Step::Wait }
     }));
     sink.set_mailbox_capacity(3);
     let join = sink.actor().join();
@@ -107,12 +103,7 @@ fn skipped_messages_stay_in_order() {
             turn.skip();
         }
         let order = [turn.take(), receive(turn), receive(turn)];
-        Step::Done(
-            order
-                .iter()
-                .flatten()
-                .fold(0, |digits, digit| digits * 10 + digit),
-        )
+        Step::Done(order.iter().flatten().fold(0, |digits, digit| digits * 10 + digit))
     }));
     assert_eq!(outcome, Ok(213));
 }
@@ -159,10 +150,7 @@ fn a_panic_reaches_monitors_and_links() {
             first_message(turn)
         }))
     };
-    assert_eq!(
-        watcher(|turn, child| turn.monitor(child)),
-        Ok(DOWN + PANICKED)
-    );
+    assert_eq!(watcher(|turn, child| turn.monitor(child)), Ok(DOWN + PANICKED));
     assert_eq!(watcher(|turn, child| turn.link(child)), Ok(PANICKED));
     let trapping = watcher(|turn, child| {
         turn.trap_exits(true);
@@ -225,10 +213,7 @@ fn a_call_gets_a_reply_a_timeout_or_the_exit() {
     });
     assert_eq!(replied, Ok(42));
     assert_eq!(call(HOUR, |_, _, _| Step::Done(3)), Ok(EXIT + 3));
-    assert_eq!(
-        call(Duration::from_millis(1), |_, _, _| Step::Wait),
-        Ok(-100)
-    );
+    assert_eq!(call(Duration::from_millis(1), |_, _, _| Step::Wait), Ok(-100));
 }
 
 #[test]
@@ -261,10 +246,7 @@ fn a_name_lasts_as_long_as_its_actor() {
     let [first, second] = [(); 2].map(|()| pool.spawn(script(first_message)));
     assert_eq!(pool.register("a", &first), Ok(()));
     assert_eq!(pool.register("a", &second), Err(NameError::Taken));
-    assert_eq!(
-        pool.register("b", &first),
-        Err(NameError::AlreadyNamed("a".into()))
-    );
+    assert_eq!(pool.register("b", &first), Err(NameError::AlreadyNamed("a".into())));
     assert_eq!(pool.whereis("a").unwrap().id(), first.id());
     first.notify(NORMAL);
     settle(&pool);
