@@ -92,7 +92,7 @@ where
 }
 
 /// A float literal under a cast, read again at the precision of that type.
-pub fn reread_float(type_name: Sym, literal: &Value, written: &str) -> Option<Value> {
+pub(crate) fn reread_float(type_name: Sym, literal: &Value, written: &str) -> Option<Value> {
     Decimal::of(literal)?;
     matches!(type_name.as_str(), "F32" | "F128")
         .then(|| cast(type_name, written.replace('_', "").into()).ok())?

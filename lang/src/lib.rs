@@ -9,9 +9,11 @@
 pub mod bytecode;
 pub mod cast;
 mod fault;
+pub mod grammar;
 pub mod limits;
 pub mod number;
 pub mod print;
+pub mod read;
 mod source;
 mod sym;
 pub mod syntax;

@@ -50,6 +50,9 @@ impl Page {
                 }
                 self.put("\"")
             }
+            (Form::Cast, [_, float]) if crate::number::Decimal::of(float).is_some() => {
+                self.value(float)
+            }
             (Form::Cast, [type_name, operand]) => {
                 self.between("(", type_name, ") ").and_then(|()| self.value(operand))
             }

@@ -237,6 +237,12 @@ impl Value {
         self.header().is_some_and(|header| header.count.load(Ordering::Acquire) == 1)
     }
 
+    /// How many copies of a heap value there are just now.
+    #[doc(hidden)]
+    pub fn reference_count(&self) -> Option<usize> {
+        self.header().map(|header| header.count.load(Ordering::Acquire) as usize)
+    }
+
     /// Whether copies of this value cost nothing and outlive everything.
     #[doc(hidden)]
     pub fn is_pinned(&self) -> bool {

@@ -1,0 +1,296 @@
+//! Operators, operands, casts and names.
+
+use super::{Read, Reader};
+use crate::number::IntType;
+use crate::value::{Code, Form};
+use crate::{Sym, Value, cast, sym, syntax};
+
+/// Above `;`, so that `def x = 1; y` is two things.
+pub(super) const ABOVE_SEMICOLON: u16 = 2;
+
+impl Reader {
+    pub(super) fn expression(&mut self) -> Read {
+        self.expression_from(0)
+    }
+
+    /// An expression whose operators have at least that precedence.
+    pub(super) fn expression_from(&mut self, lowest: u16) -> Read {
+        let mut left = self.operand()?;
+        loop {
+            let end = self.at;
+            self.skip_space();
+            let start = self.at;
+            let found = self
+                .infix_operator(start > end)
+                .map(|symbol| (symbol, &self.grammar.infix[&symbol]));
+            let Some((symbol, operator)) =
+                found.filter(|(_, it)| u16::from(it.precedence) >= lowest)
+            else {
+                self.at = end;
+                return Ok(left);
+            };
+            let (precedence, right_to_left) =
+                (u16::from(operator.precedence), operator.right_to_left);
+            self.at += symbol.as_bytes().len();
+            let (name, place) = (self.ident(None, symbol, start), self.place(start..self.at));
+            if symbol == sym!(";") && self.ends_after_semicolon() {
+                return Ok(left);
+            }
+            self.skip_blank();
+            let right = if right_to_left {
+                self.nested(self.in_brackets, |reader| reader.expression_from(precedence))?
+            } else {
+                self.expression_from(precedence + 1)?
+            };
+            left = Code::node(Form::Operator, [name, left, right], Some(place));
+        }
+    }
+
+    fn ends_after_semicolon(&mut self) -> bool {
+        let after = self.at;
+        self.skip_blank();
+        let ends = self.at_closer();
+        self.at = after;
+        ends
+    }
+
+    fn infix_operator(&self, after_space: bool) -> Option<Sym> {
+        let rest = self.rest();
+        let known = |text: &str| {
+            Sym::find(text.as_bytes()).filter(|symbol| self.grammar.infix.contains_key(symbol))
+        };
+        if rest.starts_with(';') {
+            return known(";");
+        } else if !self.word().is_empty() {
+            return known(self.word());
+        } else if rest.starts_with("->") || rest.starts_with("=>") || self.starts_map() {
+            return None;
+        }
+        // `n+i` adds the variable `i`; `1 +i 2` is a complex number.
+        if let Some(after) =
+            rest.strip_prefix("+i").filter(|after| after.starts_with([' ', '(', '\n']))
+        {
+            let next = after.trim_start_matches(' ');
+            let is_end = next.starts_with([')', ']', '}', ',', ';', '#', '\n'])
+                || matches!(&next[..syntax::name_len(next)], "do" | "end" | "else");
+            if !is_end && (after_space || next.starts_with(|first: char| first.is_ascii_digit())) {
+                return known("+i");
+            }
+        }
+        longest_operator(rest, known)
+    }
+
+    fn prefix_operator(&mut self) -> Option<Sym> {
+        let known = |text: &str| {
+            Sym::find(text.as_bytes()).filter(|symbol| self.grammar.prefix.contains_key(symbol))
+        };
+        if self.word().is_empty() {
+            let is_arrow = self.rest().starts_with("->");
+            return longest_operator(self.rest(), known)
+                .filter(|_| !is_arrow && !self.starts_number());
+        }
+        let symbol = known(self.word())?;
+        let len = symbol.as_bytes().len();
+        (!self.rest()[len..].starts_with(['(', '[']) && self.operand_after(len)).then_some(symbol)
+    }
+
+    pub(super) fn starts_operand(&self) -> bool {
+        let Some(first) = self.peek().filter(|_| !self.at_closer()) else { return false };
+        if !self.word().is_empty() {
+            return self.word() != "then"
+                && self
+                    .infix_operator(true)
+                    .is_none_or(|_| self.rest()[self.word().len()..].starts_with('('));
+        }
+        let known = |text: &str| {
+            Sym::find(text.as_bytes()).filter(|symbol| self.grammar.prefix.contains_key(symbol))
+        };
+        let is_prefix = longest_operator(self.rest(), known).is_some_and(|prefix| {
+            !self.rest().starts_with("->")
+                && self.infix_operator(true).is_none_or(|infix| infix == prefix)
+        });
+        "([{\"':?\\".contains(first) || self.starts_map() || is_prefix
+    }
+
+    /// Whether an operand starts on this line, `len` bytes and some spaces on.
+    pub(super) fn operand_after(&mut self, len: usize) -> bool {
+        let start = self.at;
+        self.at += len;
+        self.skip_space();
+        let found = self.starts_operand();
+        self.at = start;
+        found
+    }
+
+    pub(super) fn operand(&mut self) -> Read {
+        let start = self.at;
+        if let Some(symbol) = self.prefix_operator() {
+            self.at += symbol.as_bytes().len();
+            let name = self.ident(None, symbol, start);
+            self.skip_blank();
+            let operand = self.nested(self.in_brackets, Self::operand)?;
+            return Ok(self.node(Form::Operator, [name, operand], start));
+        }
+        if let Some(type_name) = self.cast_type() {
+            return self.nested(self.in_brackets, |reader| reader.cast(type_name, start));
+        }
+        let mut value = self.primary()?;
+        loop {
+            let opener = self.at;
+            value = if self.eat("(") {
+                let arguments = self.separated(opener, ")", Self::expression)?;
+                self.node(Form::Call, [vec![value], arguments].concat(), start)
+            } else if self.peek() == Some('[') {
+                let mut items = vec![value];
+                while self.eat("[") {
+                    items.push(self.enclosed(self.at - 1, "]")?);
+                }
+                self.node(Form::Index, items, start)
+            } else if self.rest().strip_prefix('.').is_some_and(|rest| {
+                rest.starts_with(|it: char| syntax::is_name_char(it) && !it.is_ascii_digit())
+            }) {
+                self.at += 1;
+                let field = self.name()?;
+                self.node(Form::Field, [value, field.into()], start)
+            } else {
+                return Ok(value);
+            };
+        }
+    }
+
+    fn primary(&mut self) -> Read {
+        let start = self.at;
+        match self.peek() {
+            _ if self.starts_number() => self.number(),
+            _ if self.starts_string() => self.string(),
+            _ if self.starts_map() => self.map_or_struct(),
+            Some('\'') => self.character(),
+            Some(':') => self.symbol(),
+            Some('[') => self.list(),
+            _ if self.eat("{") => self.separated(start, "}", Self::expression).map(Value::tuple),
+            _ if self.eat("(") => {
+                self.enclosed(start, ")").map(|inner| self.node(Form::Paren, [inner], start))
+            }
+            _ if self.eat("?") => Ok(self.node(Form::Var, [Value::VOID], start)),
+            _ if syntax::module_len(self.rest()) > 0 => self.module_or_member(),
+            _ if self.word().is_empty() || self.at_closer() => Err(self.expected("an expression")),
+            _ => match self.keyword_form()? {
+                Some(form) => Ok(form),
+                None => self.name().map(|name| self.ident(None, name, start)),
+            },
+        }
+    }
+
+    /// A plain name, or any text written `_"so"`.
+    fn name(&mut self) -> Read<Sym> {
+        if self.rest().starts_with("_\"") {
+            self.at += 1;
+            return self.plain_string().map(|bytes| Sym::from_bytes(&bytes));
+        }
+        let name = Sym::new(self.word());
+        self.at += name.as_bytes().len();
+        Ok(name)
+    }
+
+    /// `A.B`, `U8[]` or `Char*`.
+    pub(super) fn type_name(&mut self) -> Option<Sym> {
+        let mut len = Some(syntax::module_len(self.rest())).filter(|&len| len > 0)?;
+        let after = &self.rest()[len..];
+        let stars = after.len() - after.trim_start_matches('*').len();
+        let is_product = after[stars..]
+            .trim_start_matches(' ')
+            .starts_with(|it: char| it.is_ascii_digit() || it == '(');
+        len += if after.starts_with("[]") {
+            2
+        } else if is_product {
+            0
+        } else {
+            stars
+        };
+        let name = Sym::new(&self.rest()[..len]);
+        self.at += len;
+        Some(name)
+    }
+
+    fn module_or_member(&mut self) -> Read {
+        let start = self.at;
+        let module = self.type_name();
+        if self.rest().strip_prefix('.').is_some_and(|rest| rest.starts_with(syntax::is_name_char))
+        {
+            self.at += 1;
+            let name = self.name()?;
+            return Ok(self.ident(module, name, start));
+        }
+        Ok(module.into())
+    }
+
+    /// Reads the `(Type)` of a cast, if one starts here.
+    fn cast_type(&mut self) -> Option<Sym> {
+        let start = self.at;
+        if self.eat("(") {
+            self.skip(false);
+            if let Some(type_name) = self.type_name() {
+                self.skip(false);
+                if self.eat(")") {
+                    self.skip_space();
+                    if self.starts_operand() && self.word() != "do" {
+                        return Some(type_name);
+                    }
+                }
+            }
+        }
+        self.at = start;
+        None
+    }
+
+    fn cast(&mut self, type_name: Sym, start: usize) -> Read {
+        let is_float = matches!(type_name.as_str(), "F32" | "F64" | "F80" | "F128");
+        let operand_start = self.at;
+        let operand = if is_float && self.eat_word("nan") {
+            f64::NAN.into()
+        } else if is_float && self.eat_word("inf") {
+            f64::INFINITY.into()
+        } else if is_float
+            && self
+                .rest()
+                .strip_prefix('-')
+                .is_some_and(|rest| &rest[..syntax::name_len(rest)] == "inf")
+        {
+            self.eat("-inf");
+            f64::NEG_INFINITY.into()
+        } else {
+            self.operand()?
+        };
+        if operand.as_form(Form::Var).is_some() {
+            return Ok(self.node(
+                Form::Var,
+                [Some(type_name).filter(|&it| it != sym!("Tag")).into()],
+                start,
+            ));
+        } else if type_name == sym!("Ident") && operand.as_form(Form::Ident).is_some() {
+            return Ok(operand);
+        }
+        let written = &self.source.text()[operand_start..self.at];
+        let folds = operand.is_real() && (is_float || IntType::from_name(type_name).is_some());
+        let number = folds.then(|| {
+            cast::reread_float(type_name, &operand, written)
+                .or_else(|| cast::cast(type_name, operand.clone()).ok())
+        });
+        Ok(match number.flatten() {
+            Some(number) if !self.keeps_casts => number,
+            number => self.node(Form::Cast, [type_name.into(), number.unwrap_or(operand)], start),
+        })
+    }
+}
+
+/// The longest run of operator characters at the start of `text` that is a known operator.
+fn longest_operator(text: &str, known: impl Fn(&str) -> Option<Sym>) -> Option<Sym> {
+    const LONGEST: usize = 16;
+    let run = text
+        .char_indices()
+        .take(LONGEST)
+        .take_while(|&(_, it)| !syntax::is_space(it) && !it.is_ascii_alphanumeric());
+    let ends: smallvec::SmallVec<[usize; LONGEST]> =
+        run.map(|(at, it)| at + it.len_utf8()).collect();
+    ends.into_iter().rev().find_map(|end| known(&text[..end]))
+}

@@ -1,0 +1,256 @@
+//! The reader: text to code, one top-level expression at a time.
+
+mod collection;
+mod data;
+mod expression;
+mod keyword;
+mod literal;
+
+pub use data::{expose_maps, read_data, to_data};
+
+use crate::grammar::Grammar;
+use crate::value::{Code, Form};
+use crate::{Fault, FaultKind, Place, Source, Sym, Value, deep, limits, syntax};
+use std::ops::Range;
+use std::sync::Arc;
+
+type Read<T = Value> = Result<T, Fault>;
+
+pub struct Reader {
+    source: Arc<Source>,
+    grammar: Arc<Grammar>,
+    at: usize,
+    depth: usize,
+    /// Inside brackets a line break is a space.
+    in_brackets: bool,
+    /// Inside `#{}`, where a string may be written `\"so\"`.
+    in_string: bool,
+    /// In `defstruct`, where it matters that a number was written with a cast.
+    keeps_casts: bool,
+    /// In data files, `#{` is plain text.
+    interpolates: bool,
+}
+
+impl Reader {
+    pub fn new(source: Arc<Source>) -> Self {
+        Self {
+            source,
+            grammar: Grammar::standard(),
+            at: 0,
+            depth: 0,
+            in_brackets: false,
+            in_string: false,
+            keeps_casts: false,
+            interpolates: true,
+        }
+    }
+
+    /// Applies from the next expression.
+    pub fn set_grammar(&mut self, grammar: Arc<Grammar>) {
+        self.grammar = grammar;
+    }
+
+    pub fn source(&self) -> &Arc<Source> {
+        &self.source
+    }
+
+    /// The offset of the next byte to read.
+    pub fn position(&self) -> usize {
+        self.at
+    }
+
+    pub fn seek(&mut self, offset: usize) {
+        self.at = self.source.text().floor_char_boundary(offset);
+    }
+
+    /// The next top-level expression with its place, or `None` at the end of the text.
+    pub fn statement(&mut self) -> Read<Option<(Value, Place)>> {
+        self.skip_blank();
+        let start = self.at;
+        if self.rest().is_empty() {
+            return Ok(None);
+        }
+        let code = self.first_expression()?;
+        let place = self.place(start..self.at);
+        self.end_of_statement(&code, &[])?;
+        Ok(Some((code, place)))
+    }
+
+    /// The next expression, whatever follows it.
+    pub fn first_expression(&mut self) -> Read {
+        (self.depth, self.in_brackets, self.in_string, self.keeps_casts) = (0, false, false, false);
+        self.skip_blank();
+        self.expression()
+    }
+
+    /// After a syntax error, moves to the next line that looks like the start of an expression.
+    pub fn recover(&mut self) {
+        while let Some(line_end) = self.rest().find('\n') {
+            self.at += line_end + 1;
+            if self.peek().is_some_and(|first| !syntax::is_space(first)) && !self.at_closer() {
+                return;
+            }
+        }
+        self.at = self.source.text().len();
+    }
+
+    fn rest(&self) -> &str {
+        &self.source.text()[self.at..]
+    }
+
+    fn peek(&self) -> Option<char> {
+        self.rest().chars().next()
+    }
+
+    fn eat(&mut self, text: &str) -> bool {
+        let found = self.rest().starts_with(text);
+        self.at += if found { text.len() } else { 0 };
+        found
+    }
+
+    /// The name that starts here, or nothing.
+    fn word(&self) -> &str {
+        &self.rest()[..syntax::name_len(self.rest())]
+    }
+
+    fn eat_word(&mut self, word: &str) -> bool {
+        self.word() == word && self.eat(word)
+    }
+
+    fn skip(&mut self, line_breaks: bool) {
+        while let Some(character) = self.peek() {
+            match character {
+                '#' => self.at += self.rest().find('\n').unwrap_or(self.rest().len()),
+                '\n' if !line_breaks => break,
+                _ if syntax::is_space(character) => self.at += character.len_utf8(),
+                _ => break,
+            }
+        }
+    }
+
+    /// Skips spaces, comments and line breaks.
+    fn skip_blank(&mut self) {
+        self.skip(true);
+    }
+
+    /// Skips what does not end the expression.
+    fn skip_space(&mut self) {
+        self.skip(self.in_brackets);
+    }
+
+    fn at_closer(&self) -> bool {
+        matches!(self.peek(), None | Some(')' | ']' | '}'))
+            || matches!(self.word(), "end" | "else" | "after")
+    }
+
+    fn place(&self, range: Range<usize>) -> Place {
+        Place::new(&self.source, range)
+    }
+
+    fn node(&self, form: Form, items: impl Into<Box<[Value]>>, start: usize) -> Value {
+        Code::node(form, items, Some(self.place(start..self.at)))
+    }
+
+    fn ident(&self, module: Option<Sym>, name: Sym, start: usize) -> Value {
+        Code::ident(module, name, Some(self.place(start..self.at)))
+    }
+
+    fn error(&self, range: Range<usize>, message: impl Into<String>) -> Fault {
+        Fault::new(FaultKind::Syntax, message).at(Some(&self.place(range)))
+    }
+
+    fn expected(&self, what: &str) -> Fault {
+        let Some(character) = self.peek() else {
+            let end = self.source.text().trim_end().len();
+            return self
+                .error(end..end, format!("expected {what}, found the end of the input"))
+                .at_end_of_input();
+        };
+        let found = &self.rest()[..self.word().len().max(character.len_utf8())];
+        let range = self.at..self.at + found.len();
+        match character {
+            '\n' => {
+                self.error(self.at..self.at, format!("expected {what}, found the end of the line"))
+            }
+            _ if syntax::is_curly_quote(character) => {
+                self.error(range, format!("`{found}` is a curly quote")).with_hint(
+                    "strings take straight quotes (\"), and characters straight apostrophes (')",
+                )
+            }
+            _ if character.is_control() => {
+                self.error(range, format!("expected {what}, found {character:?}"))
+            }
+            _ => self.error(
+                range,
+                format!("expected {what}, found `{}`", &found[..found.floor_char_boundary(40)]),
+            ),
+        }
+    }
+
+    /// The error for an `opener` that is not followed by its `closer` here.
+    fn unclosed(&self, opener: Range<usize>, wanted: &str, closer: &str) -> Fault {
+        let text = &self.source.text()[opener.clone()];
+        if self.rest().is_empty() {
+            let fault = self.error(opener, format!("this `{text}` is never closed"));
+            return fault.with_hint(format!("add the missing `{closer}`")).at_end_of_input();
+        }
+        let fault = self.expected(wanted);
+        if fault.hint().is_some() {
+            return fault;
+        }
+        let (line, _) = self.place(opener).line_and_column();
+        fault.with_hint(format!("the `{text}` on line {line} is still open"))
+    }
+
+    /// Reads one level deeper, with line breaks as spaces or not.
+    fn nested<T>(&mut self, in_brackets: bool, read: impl FnOnce(&mut Self) -> Read<T>) -> Read<T> {
+        self.depth += 1;
+        limits::NESTING
+            .check(self.depth)
+            .map_err(|fault| fault.at(Some(&self.place(self.at..self.at))))?;
+        let outer = std::mem::replace(&mut self.in_brackets, in_brackets);
+        let result = deep(|| read(self));
+        (self.depth, self.in_brackets) = (self.depth - 1, outer);
+        result
+    }
+
+    fn end_of_statement(&mut self, code: &Value, closers: &[&str]) -> Read<()> {
+        self.skip(false);
+        if matches!(self.peek(), None | Some('\n')) || (!closers.is_empty() && self.at_closer()) {
+            return Ok(());
+        }
+        let fault = self.expected("an operator or the end of the line");
+        Err(match code.as_code().and_then(Code::as_ident) {
+            Some(_) if fault.hint().is_none() && self.starts_operand() => fault.with_hint(format!(
+                "a call takes parentheses, with no space before them: {code}(…)"
+            )),
+            _ => fault,
+        })
+    }
+
+    /// Statements up to one of `closers`, of which the last is the usual one. Gives the one found.
+    fn statements<'a>(
+        &mut self,
+        opener: Range<usize>,
+        closers: &[&'a str],
+    ) -> Read<(Vec<Value>, &'a str)> {
+        self.nested(false, |reader| {
+            let mut statements: Vec<Value> = Vec::new();
+            loop {
+                reader.skip_blank();
+                if reader.at_closer() {
+                    let last = closers[closers.len() - 1];
+                    let found = closers.iter().find(|closer| reader.eat(closer));
+                    return Ok((
+                        statements,
+                        *found
+                            .ok_or_else(|| reader.unclosed(opener, &format!("`{last}`"), last))?,
+                    ));
+                }
+                let statement = reader.expression()?;
+                reader.end_of_statement(&statement, closers)?;
+                statements.push(statement);
+            }
+        })
+    }
+}
