@@ -88,8 +88,8 @@ fn likeliest_delimiter(sample: &[u8]) -> u8 {
         let split = rows.iter().filter(|row| row.cells.len() > 1).count();
         let alike = rows.iter().filter(|row| Some(row.cells.len()) == width).count();
         // A title may hold any character, but says nothing of the rows below it.
-        let has_header = header_position(&rows)
-            .is_ok_and(|at| rows[at..].iter().all(|row| row.cells.len() <= rows[at].cells.len()));
+        let has_header = first_wide_row(&rows)
+            .is_some_and(|at| rows[at..].iter().all(|row| row.cells.len() <= rows[at].cells.len()));
         (has_header && 2 * split >= rows.len(), split + alike)
     };
     DELIMITERS.iter().rev().copied().max_by_key(merit).unwrap_or(b',')
