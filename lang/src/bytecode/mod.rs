@@ -1,0 +1,198 @@
+//! Compiled functions: what the compiler makes and the VM runs.
+//!
+//! A frame is a run of registers. The first holds the running function and later its result, the
+//! second links to the caller, and the arguments follow. A call's frame starts at the `base`
+//! register of its caller, so that arguments are not copied.
+
+mod global;
+mod op;
+mod pattern;
+
+pub use global::{Global, Pinned};
+pub(crate) use op::Role;
+pub use op::{Guard, Hint, Op};
+pub use pattern::Pattern;
+
+use crate::{Place, Sym, Value};
+use std::marker::PhantomData;
+
+/// A register. It holds twice its index, which processors scale to an address for free.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Reg(u16);
+
+impl Reg {
+    /// How many registers a frame can have.
+    pub const LIMIT: usize = 1 << 15;
+    /// The index of the first argument.
+    pub const ARGUMENTS: usize = 2;
+
+    pub const fn new(index: usize) -> Self {
+        Self((index * 2) as u16)
+    }
+
+    #[inline(always)]
+    pub const fn index(self) -> usize {
+        self.0 as usize / 2
+    }
+
+    /// The distance from the start of the frame, in words.
+    #[inline(always)]
+    pub const fn words(self) -> usize {
+        self.0 as usize
+    }
+}
+
+/// The address of something that the instruction's [`Proto`] keeps alive.
+pub struct Kept<T>(usize, PhantomData<T>);
+
+impl<T> Kept<T> {
+    #[inline(always)]
+    pub fn as_ptr(&self) -> *const T {
+        std::ptr::with_exposed_provenance(self.0)
+    }
+}
+
+/// Owns what instructions point to. Each thing has a box of its own, so that it never moves.
+#[derive(Default)]
+#[expect(clippy::vec_box)]
+pub(crate) struct Keeper {
+    values: Vec<Box<Value>>,
+    patterns: Vec<Box<Pattern>>,
+    sites: Vec<Box<StructSite>>,
+}
+
+fn keep<T>(owner: &mut Vec<Box<T>>, thing: T) -> Kept<T> {
+    owner.push(Box::new(thing));
+    Kept(std::ptr::from_ref::<T>(&owner[owner.len() - 1]).expose_provenance(), PhantomData)
+}
+
+impl Keeper {
+    pub fn value(&mut self, value: Value) -> Kept<Value> {
+        keep(&mut self.values, value)
+    }
+
+    pub fn pattern(&mut self, pattern: Pattern) -> Kept<Pattern> {
+        keep(&mut self.patterns, pattern)
+    }
+
+    pub fn site(&mut self, site: StructSite) -> Kept<StructSite> {
+        keep(&mut self.sites, site)
+    }
+}
+
+/// One `%M{…}` in the source.
+pub struct StructSite {
+    pub module: Sym,
+    /// Holds the struct with all its defaults.
+    pub defaults: &'static Global,
+    pub keys: Box<[Sym]>,
+}
+
+/// The name, in each module, of the global that `defstruct` sets.
+pub const STRUCT_DEFAULTS: &str = "%struct";
+/// The module of the built-ins that special forms compile to.
+pub const PRIMITIVES: &str = "KC3.Primitive";
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Purpose {
+    #[default]
+    Function,
+    Macro,
+    /// A top-level expression.
+    Statement,
+    /// A built-in that also gets a map of the variables that are visible at its call.
+    TakesVariables,
+}
+
+/// The code that all closures made from one `fn` share.
+#[derive(Default)]
+pub struct Proto {
+    pub(crate) code: Box<[Op]>,
+    pub(crate) frame_size: u32,
+    /// The number of arguments for which the code starts at its first instruction.
+    pub(crate) arity: Option<u16>,
+    /// Where it starts for each number of arguments that it takes.
+    pub(crate) entries: Box<[(u16, u32)]>,
+    pub(crate) kept: Keeper,
+    /// For each instruction that can fail, in order.
+    pub(crate) places: Box<[(u32, Place)]>,
+    /// Opaque here: the runtime's description of a built-in, or 0.
+    pub native: usize,
+    pub purpose: Purpose,
+    /// The `fn` as it was read, for printing.
+    pub source: Value,
+    pub module: Option<Sym>,
+    pub name: Option<Sym>,
+    /// The names of the captured variables, in the order of a closure's slots.
+    pub captures: Box<[Sym]>,
+    /// The globals that it or its inner functions call: it is stale if one becomes a macro.
+    pub callees: Box<[&'static Global]>,
+}
+
+impl Proto {
+    pub fn built_in(
+        native: usize,
+        purpose: Purpose,
+        module: Sym,
+        name: Sym,
+        source: Value,
+    ) -> Self {
+        Self { native, purpose, module: Some(module), name: Some(name), source, ..Self::default() }
+    }
+
+    #[inline(always)]
+    pub fn code(&self) -> &[Op] {
+        &self.code
+    }
+
+    /// No instruction touches a register past this many.
+    #[inline(always)]
+    pub fn frame_size(&self) -> usize {
+        self.frame_size as usize
+    }
+
+    /// Where a call with that many arguments starts.
+    #[inline(always)]
+    pub fn entry(&self, arguments: u16) -> Option<usize> {
+        if self.arity == Some(arguments) {
+            return Some(0);
+        }
+        self.entries.iter().find(|entry| entry.0 == arguments).map(|entry| entry.1 as usize)
+    }
+
+    /// The numbers of arguments that it takes.
+    pub fn arities(&self) -> impl Iterator<Item = usize> {
+        self.entries.iter().map(|entry| entry.0.into())
+    }
+
+    /// Where the instruction at `index` was written.
+    pub fn place_of(&self, index: usize) -> Option<&Place> {
+        let after = self.places.partition_point(|(at, _)| *at as usize <= index);
+        self.places[..after].last().map(|(_, place)| place).or(self.source.place())
+    }
+
+    /// `Mod.name`, as it shows in a call stack.
+    pub fn label(&self) -> String {
+        match (self.purpose, self.module.filter(|&module| module != crate::sym!("KC3")), self.name)
+        {
+            (Purpose::Statement, ..) => "the top level".to_owned(),
+            (_, Some(module), Some(name)) => format!("{module}.{name}"),
+            (_, _, Some(name)) => name.to_string(),
+            (_, _, None) => "fn".to_owned(),
+        }
+    }
+
+    pub(crate) fn pin_constants(&self) {
+        // Other constants may come from a macro, and hold something that must be dropped one day.
+        let inert = |value: &Value| {
+            value.as_proto().is_some() || value.as_shape().is_some() || value.as_bytes().is_some()
+        };
+        let lacks_captures =
+            |value: &Value| value.as_function().is_some_and(|it| it.captures.is_empty());
+        self.kept
+            .values
+            .iter()
+            .filter(|value| inert(value) || lacks_captures(value))
+            .for_each(|value| value.pin_code());
+    }
+}

@@ -1,0 +1,78 @@
+//! `def` and its kin. Each becomes a call of a primitive, so it takes effect when it runs.
+
+use super::{Lowered, Lowerer, malformed, without_parentheses};
+use crate::compile::tree::Expr;
+use crate::value::{Code, Form};
+use crate::{Fault, FaultKind, Sym, Value, sym};
+
+impl Lowerer<'_> {
+    pub(super) fn definition(&mut self, site: &Value, keyword: Sym, operands: &[Value]) -> Lowered {
+        let (primitive, arguments) = match (keyword.as_str(), operands) {
+            ("def", [binding]) => ("define", self.binding(binding)?),
+            ("defspecial_operator", [binding]) => ("define_special", self.binding(binding)?),
+            ("defoperator", [operator]) => ("define_operator", vec![self.expr(operator)?]),
+            ("defstruct", [fields]) => {
+                let casts: Value =
+                    fields.items().map(|field| Value::from(field_cast(field))).collect();
+                (
+                    "define_struct",
+                    vec![
+                        self.constant(self.setting.module),
+                        self.expr(fields)?,
+                        self.constant(casts),
+                    ],
+                )
+            }
+            ("defmodule", [name, body]) => (
+                "define_module",
+                vec![self.expr(name)?, self.constant(body.clone()), self.visible_variables()],
+            ),
+            ("require", [name]) => {
+                let file = self.place.as_ref().map(|place| place.source().name());
+                let file = self.constant(file);
+                ("require", vec![self.expr(name)?, file])
+            }
+            _ => {
+                let special = self.setting.host.grammar().special.get(&keyword);
+                let global =
+                    special.map(|special| self.setting.host.global(special.module, keyword, false));
+                let callee = global.and_then(|global| global.get()).ok_or_else(|| {
+                    Fault::new(
+                        FaultKind::Unbound,
+                        format!(
+                            "`{keyword}` is no special operator of {} operands",
+                            operands.len()
+                        ),
+                    )
+                })?;
+                global.into_iter().for_each(|global| self.note_callee(global));
+                return self.call_with_code(site, callee, operands);
+            }
+        };
+        Ok(self.primitive(primitive, arguments))
+    }
+
+    /// The module, the name and the value of `name = value`.
+    fn binding(&mut self, binding: &Value) -> Lowered<Vec<Expr>> {
+        let parts = without_parentheses(binding)
+            .as_code()
+            .and_then(|code| code.as_operation(Form::Operator));
+        if let Some((operator, [target, value])) = parts
+            && operator == sym!("=")
+            && let Some((module, name)) =
+                without_parentheses(target).as_code().and_then(Code::as_ident)
+        {
+            let module = self.constant(module.unwrap_or(self.setting.module));
+            return Ok(vec![module, self.constant(name), self.named(value, Some(name), false)?]);
+        }
+        Err(malformed("`name = value`", binding)
+            .with_hint("a function is defined so: def double = fn (x) { x * 2 }"))
+    }
+}
+
+/// The type in `name: (Type) default`.
+fn field_cast(field: &Value) -> Option<Sym> {
+    let default = field.as_tuple()?.get(1)?;
+    let type_name = default.as_form(Form::Cast).or(default.as_form(Form::Var))?.first()?.as_sym();
+    type_name.filter(|&name| name != sym!("Tag"))
+}

@@ -1,0 +1,80 @@
+//! Operators, built in or defined by the program.
+
+use super::{Lowered, Lowerer};
+use crate::compile::tree::{Comparison, Kind};
+use crate::grammar::BUILT_IN_OPERATORS;
+use crate::number::{Arithmetic, Bitwise};
+use crate::{Fault, FaultKind, Sym, Value};
+
+impl Lowerer<'_> {
+    pub(super) fn operator(&mut self, site: &Value, symbol: Sym, operands: &[Value]) -> Lowered {
+        let grammar = self.setting.host.grammar();
+        let table = if operands.len() == 1 { &grammar.prefix } else { &grammar.infix };
+        if let Some(operator) = table.get(&symbol)
+            && let Some(callable) = operator.callable.clone()
+        {
+            if operator.special
+                || callable
+                    .as_function()
+                    .is_some_and(|it| it.proto.purpose == crate::bytecode::Purpose::Macro)
+            {
+                return self.call_with_code(site, callable, operands);
+            }
+            return self
+                .all(operands)
+                .map(|operands| self.make(Kind::Call(self.constant(callable), operands)));
+        }
+        let kind = match (symbol.as_str(), operands) {
+            ("=", [left, right]) => return self.equal(left, right),
+            ("^", [pinned]) => return self.expr(pinned),
+            ("!", [operand]) => Kind::Not(self.expr(operand)?),
+            ("-", [operand]) => Kind::Negate(self.expr(operand)?),
+            (";", [_, _]) => Kind::Sequence(self.all(operands)?),
+            ("&&", [left, right]) => Kind::And(self.expr(left)?, self.expr(right)?),
+            ("||", [left, right]) => Kind::Or(self.expr(left)?, self.expr(right)?),
+            (text, [left, right]) if let Some(operation) = arithmetic(text) => {
+                Kind::Arithmetic(operation, self.expr(left)?, self.expr(right)?)
+            }
+            (text, [left, right]) if let Some(operation) = bitwise(text) => {
+                Kind::Bitwise(operation, self.expr(left)?, self.expr(right)?)
+            }
+            (text, [left, right]) if let Some(comparison) = comparison(text) => {
+                Kind::Compare(comparison, self.expr(left)?, self.expr(right)?)
+            }
+            (text, _) => {
+                let built_in =
+                    BUILT_IN_OPERATORS.iter().find(|row| row.0 == text && row.2 == operands.len());
+                let (_, name, ..) = built_in.ok_or_else(|| {
+                    Fault::new(FaultKind::Unbound, format!("`{symbol}` is no operator"))
+                })?;
+                return self.all(operands).map(|operands| self.primitive(name, operands));
+            }
+        };
+        Ok(self.make(kind))
+    }
+}
+
+fn arithmetic(symbol: &str) -> Option<Arithmetic> {
+    use Arithmetic::*;
+    let symbol = if symbol == "%" { "mod" } else { symbol };
+    [Add, Subtract, Multiply, Divide, Modulo]
+        .into_iter()
+        .find(|operation| operation.symbol() == symbol)
+}
+
+fn bitwise(symbol: &str) -> Option<Bitwise> {
+    use Bitwise::*;
+    [And, Or, Xor, ShiftLeft, ShiftRight].into_iter().find(|operation| operation.symbol() == symbol)
+}
+
+fn comparison(symbol: &str) -> Option<Comparison> {
+    Some(match symbol {
+        "<" => Comparison::Less,
+        "<=" => Comparison::LessOrEqual,
+        ">" => Comparison::Greater,
+        ">=" => Comparison::GreaterOrEqual,
+        "==" => Comparison::Equal,
+        "!=" => Comparison::NotEqual,
+        _ => return None,
+    })
+}

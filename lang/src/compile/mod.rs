@@ -1,0 +1,93 @@
+//! The compiler: code to register bytecode.
+//!
+//! `lower` expands special forms and macros into a small tree; `emit` resolves its variables to
+//! registers and writes instructions; `liveness` turns the last use of each variable into a move.
+//!
+//! The compiler runs no code. When it meets macros it asks its caller for their expansions, and is
+//! then called again.
+
+mod bits;
+mod emit;
+mod liveness;
+mod lower;
+mod tree;
+
+pub use lower::fill_template;
+
+use crate::bytecode::Global;
+use crate::grammar::Grammar;
+use crate::{Fault, Place, Sym, Value};
+use foldhash::HashMap;
+
+/// What the compiler asks of the environment.
+pub trait Host {
+    /// With `inherits`, the cell for a bare name written in `module`.
+    fn global(&self, module: Sym, name: Sym, inherits: bool) -> &'static Global;
+
+    fn grammar(&self) -> &Grammar;
+}
+
+/// Top-level variables.
+pub type Variables = HashMap<Sym, Value>;
+
+/// Where a top-level expression stands.
+#[derive(Clone, Copy)]
+pub struct Setting<'a> {
+    pub host: &'a dyn Host,
+    pub module: Sym,
+    pub variables: &'a Variables,
+    pub place: Option<&'a Place>,
+    /// Whether what it assigned before an error must be kept. That rules out some moves.
+    pub outlives_errors: bool,
+}
+
+/// A macro call whose result the compiler needs.
+pub struct MacroCall {
+    site: Value,
+    /// A macro, or the code of one that is bound to a local name.
+    pub callee: Value,
+    pub arguments: Vec<Value>,
+}
+
+impl MacroCall {
+    pub fn place(&self) -> Option<&Place> {
+        self.site.place()
+    }
+}
+
+/// The results of macro calls, by the identity of the call.
+#[derive(Default)]
+pub struct Expansions(HashMap<u64, (Value, Value)>);
+
+impl Expansions {
+    pub fn insert(&mut self, call: MacroCall, result: Value) {
+        self.0.insert(call.site.words().1, (call.site, result));
+    }
+
+    fn get(&self, site: &Value) -> Option<&Value> {
+        self.0.get(&site.words().1).map(|(_, result)| result)
+    }
+}
+
+pub enum Compiled {
+    /// The expression needs no running.
+    Constant(Value),
+    /// A function without parameters that evaluates it.
+    Statement(Value),
+    NeedsExpansions(Vec<MacroCall>),
+}
+
+/// With `name`, a function that `code` spells goes by that name.
+pub fn compile(
+    code: &Value,
+    name: Option<Sym>,
+    setting: Setting<'_>,
+    expansions: &Expansions,
+) -> Result<Compiled, Fault> {
+    let compiled =
+        lower::statement(code, name, setting, expansions).and_then(|lowered| match lowered {
+            Ok(statement) => emit::statement(&statement, setting),
+            Err(calls) => Ok(Compiled::NeedsExpansions(calls)),
+        });
+    compiled.map_err(|fault| fault.at(setting.place))
+}
