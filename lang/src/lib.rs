@@ -8,6 +8,7 @@
 
 pub mod bytecode;
 pub mod cast;
+pub mod codec;
 pub mod compile;
 mod fault;
 pub mod grammar;

@@ -1,0 +1,117 @@
+//! Ordered, copy-on-write indexes of facts.
+
+mod run;
+mod sorted;
+mod tree;
+
+use std::cmp::Ordering;
+
+use kc3_lang::Value;
+
+pub(crate) use run::Run;
+pub(crate) use sorted::Sorted;
+pub(crate) use tree::Tree;
+
+use crate::Fact;
+
+/// Subject, predicate and object of a pattern; `None` matches anything.
+pub type Pattern<'a> = [Option<&'a Value>; 3];
+
+/// The three rotations of subject, predicate, object.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Order {
+    Spo,
+    Pos,
+    Osp,
+}
+
+impl Order {
+    pub const ALL: [Order; 3] = [Order::Spo, Order::Pos, Order::Osp];
+
+    /// The order in which the bound positions come first.
+    #[inline]
+    pub fn serving(bound: [bool; 3]) -> Order {
+        match bound {
+            [false, true, _] => Order::Pos,
+            [_, false, true] => Order::Osp,
+            _ => Order::Spo,
+        }
+    }
+
+    #[inline]
+    pub fn positions(self) -> [usize; 3] {
+        match self {
+            Order::Spo => [0, 1, 2],
+            Order::Pos => [1, 2, 0],
+            Order::Osp => [2, 0, 1],
+        }
+    }
+
+    #[inline]
+    pub fn compare(self, a: &Fact, b: &Fact) -> Ordering {
+        Probe::of(self, a).locate(b).reverse()
+    }
+}
+
+/// A prefix of an order: the facts that it matches lie side by side in that index.
+#[derive(Clone, Copy)]
+pub(crate) struct Probe<'a> {
+    pub order: Order,
+    /// The prefix, in index order.
+    terms: [Option<&'a Value>; 3],
+}
+
+impl<'a> Probe<'a> {
+    #[inline]
+    pub fn new(pattern: Pattern<'a>) -> Probe<'a> {
+        let order = Order::serving(pattern.map(|term| term.is_some()));
+        let terms = order.positions().map(|position| pattern[position]);
+        Probe { order, terms }
+    }
+
+    /// Matches the facts equal to `fact`.
+    #[inline]
+    pub fn of(order: Order, fact: &'a Fact) -> Probe<'a> {
+        let values = fact.terms();
+        let terms = order.positions().map(|position| Some(&values[position]));
+        Probe { order, terms }
+    }
+
+    /// Matches the facts with the subject and the predicate of `fact`.
+    #[inline]
+    pub fn siblings(fact: &'a Fact) -> Probe<'a> {
+        Probe::new([Some(fact.subject()), Some(fact.predicate()), None])
+    }
+
+    pub fn everything(order: Order) -> Probe<'a> {
+        let terms = [None; 3];
+        Probe { order, terms }
+    }
+
+    /// The subject, when one stripe holds every match.
+    #[inline]
+    pub fn subject(&self) -> Option<&'a Value> {
+        self.terms[0].filter(|_| self.order == Order::Spo)
+    }
+
+    /// Where `fact` lies with respect to the matches.
+    #[inline]
+    pub fn locate(&self, fact: &Fact) -> Ordering {
+        self.locate_led_by(&fact.terms()[self.order as usize], fact)
+    }
+
+    /// As `locate`, given a copy of the fact's first term that saves reading its row.
+    #[inline]
+    fn locate_led_by(&self, lead: &Value, fact: &Fact) -> Ordering {
+        let Some(first) = self.terms[0] else {
+            return Ordering::Equal;
+        };
+        lead.cmp(first).then_with(|| {
+            let [_, second, third] = self.order.positions();
+            let compare = |term: Option<&Value>, position: usize| {
+                term.map_or(Ordering::Equal, |term| fact.terms()[position].cmp(term))
+            };
+            compare(self.terms[1], second).then_with(|| compare(self.terms[2], third))
+        })
+    }
+}

@@ -1,0 +1,393 @@
+//! A counted B+ tree. Cloning is O(1); a write copies only the nodes that a clone still shares.
+
+use std::cmp::Ordering;
+use std::ops::Range;
+
+use kc3_lang::Value;
+use triomphe::Arc;
+
+use super::{Order, Probe};
+use crate::Fact;
+
+const BRANCH_SIZE: usize = 32;
+/// A leaf grows by this many facts, not by doubling, so that little room lies idle.
+const LEAF_GROWTH: usize = 8;
+
+/// Each comparison in a leaf reads a row, so the index that look-ups use has small leaves.
+fn leaf_size(order: Order) -> usize {
+    if order == Order::Spo { 32 } else { 128 }
+}
+
+#[derive(Clone)]
+pub(crate) enum Node {
+    Leaf(Vec<Fact>),
+    Branch(Vec<Child>),
+}
+
+#[derive(Clone)]
+pub(crate) struct Child {
+    /// The first term of `low`.
+    lead: Value,
+    /// Not above any fact of this child, and above those of the one before. Unused for a first child.
+    low: Fact,
+    len: usize,
+    node: Arc<Node>,
+}
+
+#[derive(Clone, Default)]
+pub(crate) struct Tree {
+    root: Option<Arc<Node>>,
+    len: usize,
+}
+
+impl Child {
+    fn new(order: Order, node: Node) -> Child {
+        let (low, len) = match &node {
+            Node::Leaf(facts) => (facts[0].clone(), facts.len()),
+            Node::Branch(children) => (children[0].low.clone(), total(children)),
+        };
+        Child { lead: low.terms()[order as usize].clone(), low, len, node: Arc::new(node) }
+    }
+}
+
+fn total(children: &[Child]) -> usize {
+    children.iter().map(|child| child.len).sum()
+}
+
+/// The last child whose low bound is `before` the probe.
+#[inline]
+fn descend(children: &[Child], probe: &Probe, before: impl Fn(Ordering) -> bool) -> usize {
+    children[1..].partition_point(|child| before(probe.locate_led_by(&child.lead, &child.low)))
+}
+
+#[inline]
+fn lower_bound(facts: &[Fact], probe: &Probe) -> usize {
+    facts.partition_point(|fact| probe.locate(fact).is_lt())
+}
+
+impl Node {
+    pub fn facts(&self) -> &[Fact] {
+        match self {
+            Node::Leaf(facts) => facts,
+            Node::Branch(_) => &[],
+        }
+    }
+
+    /// Entries held, and the most that fit.
+    fn fill(&self, order: Order) -> (usize, usize) {
+        match self {
+            Node::Leaf(facts) => (facts.len(), leaf_size(order)),
+            Node::Branch(children) => (children.len(), BRANCH_SIZE),
+        }
+    }
+
+    /// False once the matches have ended or `visit` has had enough.
+    fn visit<'a>(&'a self, probe: &Probe, visit: &mut impl FnMut(&'a Fact) -> bool) -> bool {
+        match self {
+            Node::Leaf(facts) => facts[lower_bound(facts, probe)..]
+                .iter()
+                .all(|fact| probe.locate(fact).is_eq() && visit(fact)),
+            Node::Branch(children) => children[descend(children, probe, Ordering::is_lt)..]
+                .iter()
+                .all(|child| child.node.visit(probe, visit)),
+        }
+    }
+
+    /// Gives the place of the new entry in this node, or `None` if an equal fact is there.
+    fn insert(&mut self, probe: &Probe, fact: &Fact) -> Option<usize> {
+        match self {
+            Node::Leaf(facts) => {
+                let at = facts.binary_search_by(|held| probe.locate(held)).err()?;
+                if facts.len() == facts.capacity() {
+                    facts.reserve_exact(LEAF_GROWTH);
+                }
+                facts.insert(at, fact.clone());
+                Some(at)
+            }
+            Node::Branch(children) => {
+                let at = descend(children, probe, Ordering::is_le);
+                let child = &mut children[at];
+                let node = Arc::make_mut(&mut child.node);
+                let place = node.insert(probe, fact)?;
+                child.len += 1;
+                if let Some(right) = node.split(probe.order, place) {
+                    child.len -= right.len;
+                    children.insert(at + 1, right);
+                }
+                Some(at)
+            }
+        }
+    }
+
+    /// Splits an overfull node that has just grown at `place`.
+    fn split(&mut self, order: Order, place: usize) -> Option<Child> {
+        let (len, size) = self.fill(order);
+        if len <= size {
+            return None;
+        }
+        // Facts that arrive in order would leave every node half empty.
+        let at = if place + 2 >= len { len - len / 4 } else { len / 2 };
+        fn split_off<T>(items: &mut Vec<T>, at: usize) -> Vec<T> {
+            let right = items.split_off(at);
+            items.shrink_to_fit();
+            right
+        }
+        let right = match self {
+            Node::Leaf(facts) => Node::Leaf(split_off(facts, at)),
+            Node::Branch(children) => Node::Branch(split_off(children, at)),
+        };
+        Some(Child::new(order, right))
+    }
+
+    fn remove(&mut self, probe: &Probe) -> Option<Fact> {
+        match self {
+            Node::Leaf(facts) => {
+                let at = facts.binary_search_by(|held| probe.locate(held)).ok()?;
+                Some(facts.remove(at))
+            }
+            Node::Branch(children) => {
+                let at = descend(children, probe, Ordering::is_le);
+                let removed = Arc::make_mut(&mut children[at].node).remove(probe)?;
+                children[at].len -= 1;
+                let (len, size) = children[at].node.fill(probe.order);
+                if len < size / 4 && children.len() > 1 {
+                    rebalance(children, at.max(1), probe.order);
+                }
+                Some(removed)
+            }
+        }
+    }
+}
+
+/// Joins child `right` to the one before it, and splits them evenly if that is too much.
+fn rebalance(children: &mut Vec<Child>, right: usize, order: Order) {
+    let gone = children.remove(right);
+    let left = &mut children[right - 1];
+    left.len += gone.len;
+    let node = Arc::make_mut(&mut left.node);
+    match (&mut *node, Arc::unwrap_or_clone(gone.node)) {
+        (Node::Leaf(facts), Node::Leaf(more)) => {
+            facts.reserve_exact(more.len());
+            facts.extend(more);
+        }
+        (Node::Branch(entries), Node::Branch(mut more)) => {
+            (more[0].lead, more[0].low) = (gone.lead, gone.low);
+            entries.extend(more);
+        }
+        _ => unreachable!("siblings are of one height"),
+    }
+    if let Some(half) = node.split(order, 0) {
+        left.len -= half.len;
+        children.insert(right, half);
+    }
+}
+
+impl Tree {
+    /// Builds a tree of facts that are in order and distinct.
+    pub fn from_sorted(order: Order, facts: impl Iterator<Item = Fact>) -> Tree {
+        let mut level = pack(order, facts, leaf_size(order), Node::Leaf);
+        while level.len() > 1 {
+            level = pack(order, level.into_iter(), BRANCH_SIZE, Node::Branch);
+        }
+        level.pop().map_or_else(Tree::default, |root| Tree { len: root.len, root: Some(root.node) })
+    }
+
+    /// Adds facts that are in order, distinct and absent.
+    pub fn merge(&mut self, order: Order, count: usize, facts: impl Iterator<Item = Fact>) {
+        if self.len == 0 {
+            *self = Tree::from_sorted(order, facts);
+        } else if count < self.len / 8 {
+            facts.for_each(|fact| _ = self.insert(order, &fact));
+        } else {
+            let mut new = facts.peekable();
+            let mut old = super::Run::new(self, &Probe::everything(order), usize::MAX).peekable();
+            let merged = std::iter::from_fn(|| match (old.peek(), new.peek()) {
+                (Some(a), Some(b)) if order.compare(a, b).is_lt() => old.next(),
+                (_, Some(_)) => new.next(),
+                (_, None) => old.next(),
+            });
+            *self = Tree::from_sorted(order, merged);
+        }
+    }
+
+    pub fn len(&self) -> usize {
+        self.len
+    }
+
+    /// Shows the matches to `visit` in order, for as long as it gives true.
+    #[inline]
+    pub fn visit<'a>(&'a self, probe: &Probe, mut visit: impl FnMut(&'a Fact) -> bool) {
+        if let Some(root) = &self.root {
+            root.visit(probe, &mut visit);
+        }
+    }
+
+    pub fn first(&self, probe: &Probe) -> Option<&Fact> {
+        let mut first = None;
+        self.visit(probe, |fact| {
+            first = Some(fact);
+            false
+        });
+        first
+    }
+
+    /// The positions of the matches among all facts.
+    pub fn range(&self, probe: &Probe) -> Range<usize> {
+        self.rank(probe, Ordering::is_lt)..self.rank(probe, Ordering::is_le)
+    }
+
+    fn rank(&self, probe: &Probe, before: impl Fn(Ordering) -> bool + Copy) -> usize {
+        let Some(mut node) = self.root.as_ref() else {
+            return 0;
+        };
+        let mut rank = 0;
+        loop {
+            match &**node {
+                Node::Leaf(facts) => {
+                    return rank + facts.partition_point(|fact| before(probe.locate(fact)));
+                }
+                Node::Branch(children) => {
+                    let at = descend(children, probe, before);
+                    rank += total(&children[..at]);
+                    node = &children[at].node;
+                }
+            }
+        }
+    }
+
+    /// The leaf that holds the fact at `rank`, and the fact's place in it.
+    pub(super) fn leaf_at(&self, mut rank: usize) -> Option<(Arc<Node>, usize)> {
+        let mut node = self.root.as_ref()?;
+        while let Node::Branch(children) = &**node {
+            let mut children = children.iter();
+            node = loop {
+                let child = children.next()?;
+                if rank < child.len {
+                    break &child.node;
+                }
+                rank -= child.len;
+            };
+        }
+        Some((node.clone(), rank))
+    }
+
+    /// False if an equal fact is there already.
+    pub fn insert(&mut self, order: Order, fact: &Fact) -> bool {
+        let root = self.root.get_or_insert_with(|| Arc::new(Node::Leaf(Vec::new())));
+        let node = Arc::make_mut(root);
+        let Some(place) = node.insert(&Probe::of(order, fact), fact) else {
+            return false;
+        };
+        self.len += 1;
+        if let Some(right) = node.split(order, place) {
+            let left = std::mem::replace(node, Node::Leaf(Vec::new()));
+            *node = Node::Branch(vec![Child::new(order, left), right]);
+        }
+        true
+    }
+
+    /// Takes out the fact equal to `fact`.
+    pub fn remove(&mut self, order: Order, fact: &Fact) -> Option<Fact> {
+        let root = self.root.as_mut()?;
+        let removed = Arc::make_mut(root).remove(&Probe::of(order, fact))?;
+        self.len -= 1;
+        match &**root {
+            Node::Branch(children) if children.len() == 1 => *root = children[0].node.clone(),
+            _ if self.len == 0 => self.root = None,
+            _ => {}
+        }
+        Some(removed)
+    }
+
+    /// Puts `fact` in the place of its only sibling, when one leaf shows that to be safe.
+    pub fn swap_sibling(&mut self, fact: &Fact) -> Option<Fact> {
+        let probe = Probe::siblings(fact);
+        let mut node = Arc::make_mut(self.root.as_mut()?);
+        let mut is_root = true;
+        loop {
+            match node {
+                Node::Branch(children) => {
+                    let at = descend(children, &probe, Ordering::is_lt);
+                    node = Arc::make_mut(&mut children[at].node);
+                    is_root = false;
+                }
+                Node::Leaf(facts) => {
+                    let at = lower_bound(facts, &probe);
+                    let is_match = |at: usize| facts.get(at).map(|held| probe.locate(held).is_eq());
+                    let alone = is_match(at)? && is_match(at + 1).map_or(is_root, |next| !next);
+                    return alone.then(|| std::mem::replace(&mut facts[at], fact.clone()));
+                }
+            }
+        }
+    }
+}
+
+/// Packs entries into full nodes. The last one is never left with a single entry.
+fn pack<T>(
+    order: Order,
+    entries: impl Iterator<Item = T>,
+    size: usize,
+    node: fn(Vec<T>) -> Node,
+) -> Vec<Child> {
+    let mut entries = entries.peekable();
+    let mut groups: Vec<Vec<T>> = Vec::new();
+    while entries.peek().is_some() {
+        let mut group = Vec::with_capacity(size);
+        group.extend(entries.by_ref().take(size));
+        if let (Some(before), true) = (groups.last_mut(), group.len() < size / 4) {
+            group.splice(0..0, before.drain(size - size / 4..));
+        }
+        group.shrink_to_fit();
+        groups.push(group);
+    }
+    let child = |group| Child::new(order, node(group));
+    groups.into_iter().map(child).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeSet;
+
+    use super::*;
+    use crate::index::Run;
+
+    fn fact([s, p, o]: [i64; 3]) -> Fact {
+        Fact::new([s.into(), p.into(), o.into()])
+    }
+
+    fn assert_holds(tree: &Tree, model: &BTreeSet<[i64; 3]>) {
+        let held: Vec<Fact> = Run::new(tree, &Probe::everything(Order::Spo), usize::MAX).collect();
+        assert_eq!((held.len(), tree.len()), (model.len(), model.len()));
+        assert!(held.iter().zip(model).all(|(a, b)| a.identical(&fact(*b))));
+    }
+
+    #[test]
+    fn a_tree_and_its_clones_follow_a_set_while_it_grows_and_shrinks() {
+        let mut random = fastrand::Rng::with_seed(1);
+        let mut model: BTreeSet<[i64; 3]> = (0..1057).map(|s| [s, 0, 0]).collect();
+        let mut tree = Tree::from_sorted(Order::Spo, model.iter().copied().map(fact));
+        for adding in [90, 50, 0, 0, 0, 70] {
+            let (frozen, frozen_model) = (tree.clone(), model.clone());
+            for _ in 0..15_000 {
+                let key = [random.i64(0..1500), random.i64(0..2), random.i64(0..2)];
+                let row = fact(key);
+                let siblings = [key[0], key[1], 0]..=[key[0], key[1], 1];
+                let before: Vec<[i64; 3]> = model.range(siblings).copied().collect();
+                assert_eq!(tree.range(&Probe::siblings(&row)).len(), before.len());
+                if random.u8(0..10) == 0 {
+                    if tree.swap_sibling(&row).is_some() {
+                        assert_eq!(before.len(), 1);
+                        model.remove(&before[0]);
+                        model.insert(key);
+                    }
+                } else if random.u8(0..100) < adding {
+                    assert_eq!(tree.insert(Order::Spo, &row), model.insert(key));
+                } else {
+                    assert_eq!(tree.remove(Order::Spo, &row).is_some(), model.remove(&key));
+                }
+            }
+            assert_holds(&tree, &model);
+            assert_holds(&frozen, &frozen_model);
+        }
+    }
+}

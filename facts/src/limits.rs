@@ -1,0 +1,54 @@
+//! Every limit of the store.
+
+use std::time::Duration;
+
+/// Lock stripes of a database. A set of stripes is one `u64`.
+pub(crate) const STRIPES: usize = 64;
+
+/// How long a transaction waits for the token, unless the database says otherwise.
+pub const LOCK_TIMEOUT: Duration = Duration::from_secs(30);
+
+/// Conflicts after which a transaction takes the token before it runs again.
+pub(crate) const CONFLICTS_BEFORE_TOKEN: u32 = 3;
+
+/// Changes that a stripe keeps, at least, to validate open transactions.
+pub(crate) const RECENT_CHANGES: usize = 64;
+
+/// Changes of a stripe that may await the predicate and object indexes.
+pub(crate) const INDEX_BACKLOG: usize = 256;
+
+/// Writes from which a commit sorts them and merges them in, and counts as long work.
+pub(crate) const BULK_WRITES: usize = 2048;
+
+/// Matches that a query copies out under the lock. A longer answer shares the tree.
+pub(crate) const COPIED_MATCHES: usize = 24;
+
+/// Facts that a cursor visits before it reports a pause.
+pub(crate) const STEP_BUDGET: u32 = 512;
+
+/// Changes kept for peers that are away: this many, or half the facts if that is more.
+pub(crate) const MIN_HISTORY: usize = 8192;
+
+/// Sessions that have written to one replicated database, over all its peers.
+pub(crate) const MAX_ORIGINS: usize = 1 << 20;
+
+/// Entries of history that go to a peer in one message, but for one large transaction.
+pub(crate) const FEED_ENTRIES: usize = 2048;
+
+/// The size at which a chunk of a message ends.
+pub(crate) const CHUNK_BYTES: usize = 256 << 10;
+
+/// No chunk is larger: it may end with three values of the greatest size, at their longest.
+pub const MAX_CHUNK_BYTES: usize = 12 * kc3_lang::codec::MAX_VALUE_BYTES;
+
+/// Commits that share one flush, at most.
+pub(crate) const GROUP_SIZE: usize = 1024;
+
+/// How soon a flush follows a write under `Sync::Interval`. The flush has the rest of 100 ms.
+pub(crate) const FLUSH_INTERVAL: Duration = Duration::from_millis(50);
+
+/// A file is compacted when it has this many bytes more than twice what its facts need.
+pub(crate) const COMPACTION_SLACK: u64 = 64 << 10;
+
+/// Sessions of a database that never had peers, beyond which their origins are made one.
+pub(crate) const PRIVATE_ORIGINS: usize = 1024;

@@ -1,0 +1,129 @@
+//! Reading inside a transaction. Each call needs `poll_ready` to have been ready.
+
+use smallvec::SmallVec;
+
+use super::family::Kin;
+use super::{Hold, Overlay, Read, Transaction};
+use crate::index::{Order, Pattern, Probe};
+use crate::query::{Cursor, Join, Matches, Term, Variables, constants};
+use crate::store::ALL_STRIPES;
+use crate::{Error, Fact, Result};
+
+impl Transaction {
+    /// The matches of a pattern, in order.
+    #[inline]
+    pub fn matches(&mut self, pattern: Pattern) -> Result<Matches> {
+        self.read(pattern, usize::MAX)
+    }
+
+    #[inline]
+    pub fn first(&mut self, pattern: Pattern) -> Result<Option<Fact>> {
+        Ok(self.read(pattern, 1)?.next())
+    }
+
+    /// Counts the matches. Among this transaction's writes it has to visit them.
+    pub fn count(&mut self, pattern: Pattern) -> Result<usize> {
+        let matches = self.matches(pattern)?;
+        Ok(matches.known_len().unwrap_or_else(|| matches.count()))
+    }
+
+    /// The solutions of the patterns, in the order of nested loops over them.
+    pub fn query(&mut self, patterns: &[[Term; 3]]) -> Result<Cursor> {
+        let variables = Variables::of(patterns);
+        if let [terms] = patterns {
+            return Ok(Cursor::single(variables, self.matches(constants(terms))?));
+        }
+        self.check_not_lost()?;
+        let read = |terms| Read::new(constants(terms));
+        let reads: SmallVec<[Read; 4]> = patterns.iter().map(read).collect();
+        for (terms, read) in patterns.iter().zip(&reads) {
+            self.announce(constants(terms), read);
+        }
+        let snapshot = self.db.0.store.snapshot();
+        let mut overlays = self.shared_overlays(ALL_STRIPES, true)?;
+        let last_id = || self.db.0.store.last_id();
+        overlays.extend(self.writes.overlay(ALL_STRIPES, true, last_id).cloned());
+        self.settle(snapshot.version(), &reads)?;
+        let join = Join::new(snapshot, overlays, patterns);
+        Ok(Cursor::join(variables, join))
+    }
+
+    /// Gives at least the first `limit` matches.
+    #[inline]
+    fn read(&mut self, pattern: Pattern, mut limit: usize) -> Result<Matches> {
+        self.check_not_lost()?;
+        let (read, probe) = (Read::new(pattern), Probe::new(pattern));
+        let (stripes, all_orders) = (read.stripes(), probe.order != Order::Spo);
+        let has_kin = self.membership.is_some() || self.family.is_some();
+        if has_kin || self.writes.stripes() & stripes != 0 {
+            limit = usize::MAX;
+        }
+        self.announce(pattern, &read);
+        let (mut matches, version) = self.db.0.read(&probe, read.stripe(), self.since, limit);
+        if has_kin {
+            for overlay in self.shared_overlays(stripes, all_orders)? {
+                matches = matches.under(&overlay, &probe);
+            }
+        }
+        let last_id = || self.db.0.store.last_id();
+        if let Some(overlay) = self.writes.overlay(stripes, all_orders, last_id) {
+            matches = matches.under(overlay, &probe);
+        }
+        self.settle(version, &[read])?;
+        Ok(matches)
+    }
+
+    /// Tells whoever protects or validates this transaction of a pattern about to be read.
+    #[inline]
+    fn announce(&mut self, pattern: Pattern, read: &Read) {
+        if let Hold::Token(claim) = &self.hold {
+            claim.place().protect(read);
+        }
+        if let Some(member) = &self.membership {
+            let places = member.0.line().flat_map(|kin| &kin.family.parent_place);
+            places.for_each(|place| place.protect(read));
+        }
+        if let Some(clustered) = self.clustered.as_mut().filter(|_| !self.hold.is_granted()) {
+            clustered.patterns.push(pattern.map(|term| term.cloned()));
+        }
+    }
+
+    /// The writes of the ancestors, outermost first, then those that children share with us.
+    fn shared_overlays(&mut self, stripes: u64, all_orders: bool) -> Result<Vec<Overlay>> {
+        let last_id = || self.db.0.store.last_id();
+        let mut overlays = Vec::new();
+        if let Some(family) = &self.family {
+            let writes = &mut family.household.lock().writes;
+            overlays.extend(writes.overlay(stripes, all_orders, last_id).cloned());
+        }
+        let line = self.membership.iter().flat_map(|member| Kin::line(&member.0));
+        for (generation, kin) in line.enumerate() {
+            let mut household = kin.household()?;
+            if generation == 0 && !self.hold.is_granted() {
+                if !household.spares(&self.reads, self.since) {
+                    self.lost = true;
+                    return Err(Error::Conflict);
+                }
+                self.since = household.arrivals() as u64;
+            }
+            overlays.extend((household.writes.overlay(stripes, all_orders, last_id)).cloned());
+        }
+        overlays.reverse();
+        Ok(overlays)
+    }
+
+    /// Records reads that hold at `version`, if the earlier ones hold there too.
+    #[inline]
+    fn settle(&mut self, version: u64, reads: &[Read]) -> Result<()> {
+        if self.hold.is_granted() {
+            return Ok(());
+        }
+        if self.membership.is_none() && version > self.since {
+            self.lost = !self.db.0.store.spares(&self.reads, self.since);
+            self.check_not_lost()?;
+            self.since = version;
+        }
+        reads.iter().for_each(|read| self.reads.insert(read));
+        Ok(())
+    }
+}

@@ -1,0 +1,225 @@
+//! What a transaction has written: a list, and an index of it that is made when a read needs it.
+
+use super::Touch;
+use crate::Fact;
+use crate::index::{Order, Probe, Sorted, Tree};
+use crate::store::stripe_bit;
+
+#[derive(Clone)]
+pub(crate) enum Write {
+    Add(Fact),
+    Remove(Fact),
+    Replace(Fact),
+}
+
+impl Write {
+    #[inline]
+    pub fn fact(&self) -> &Fact {
+        let (Write::Add(fact) | Write::Remove(fact) | Write::Replace(fact)) = self;
+        fact
+    }
+
+    pub fn into_fact(self) -> Fact {
+        let (Write::Add(fact) | Write::Remove(fact) | Write::Replace(fact)) = self;
+        fact
+    }
+
+    pub fn touch(&self) -> Touch {
+        Touch::new(self.fact(), matches!(self, Write::Replace(_)))
+    }
+}
+
+/// The net effect of some writes on whatever lies below them.
+#[derive(Clone, Default)]
+pub(crate) struct Overlay {
+    /// By order. The last two are kept only once `all_orders` is set.
+    added: [Tree; 3],
+    all_orders: bool,
+    removed: Tree,
+    /// One fact for each subject and predicate whose objects were all replaced.
+    cleared: Tree,
+}
+
+impl Overlay {
+    pub fn added(&self, order: Order) -> &Tree {
+        &self.added[order as usize]
+    }
+
+    /// A copy that is good for `hides` alone.
+    pub fn removals(&self) -> Overlay {
+        Overlay {
+            removed: self.removed.clone(),
+            cleared: self.cleared.clone(),
+            ..Overlay::default()
+        }
+    }
+
+    pub fn hides(&self, fact: &Fact) -> bool {
+        self.removed.first(&Probe::of(Order::Spo, fact)).is_some()
+            || self.cleared.first(&Probe::siblings(fact)).is_some()
+    }
+
+    fn trees(&mut self) -> impl Iterator<Item = (Order, &mut Tree)> {
+        let kept = if self.all_orders { 3 } else { 1 };
+        Order::ALL.into_iter().zip(&mut self.added).take(kept)
+    }
+
+    fn add(&mut self, fact: &Fact) -> bool {
+        self.trees().all(|(order, tree)| tree.insert(order, fact))
+    }
+
+    fn take_back(&mut self, fact: &Fact) -> Option<Fact> {
+        let mut removed = None;
+        for (order, tree) in self.trees() {
+            removed = Some(tree.remove(order, fact)?);
+        }
+        removed
+    }
+
+    fn keep_all_orders(&mut self) {
+        let mut facts = Vec::new();
+        self.added[0].visit(&Probe::everything(Order::Spo), |fact| {
+            facts.push(fact.clone());
+            true
+        });
+        let sorted = Sorted::on_this_thread(&facts);
+        for (order, list) in [(Order::Pos, sorted.by_predicate), (Order::Osp, sorted.by_object)] {
+            let facts = list.iter().map(|&at| facts[at as usize].clone());
+            self.added[order as usize] = Tree::from_sorted(order, facts);
+        }
+        self.all_orders = true;
+    }
+}
+
+enum Undo {
+    Added(Fact),
+    TookBack(Fact),
+    Removed(Fact),
+    Cleared(Fact),
+}
+
+#[derive(Default)]
+struct Index {
+    overlay: Overlay,
+    /// How many writes the overlay shows.
+    shown: usize,
+    /// Each step that made the overlay, with the write that it was for.
+    undo: Vec<(usize, Undo)>,
+    additions: u64,
+}
+
+impl Index {
+    fn show(&mut self, write: &Write, last_id: u64) {
+        let (overlay, fact) = (&mut self.overlay, write.fact());
+        let mut note = |step| self.undo.push((self.shown, step));
+        match write {
+            Write::Add(_) => {}
+            Write::Remove(_) => {
+                if let Some(own) = overlay.take_back(fact) {
+                    note(Undo::TookBack(own));
+                }
+                if overlay.removed.insert(Order::Spo, fact) {
+                    note(Undo::Removed(fact.clone()));
+                }
+            }
+            Write::Replace(_) => {
+                let siblings = Probe::siblings(fact);
+                while let Some(own) = overlay.added[0].first(&siblings).cloned() {
+                    overlay.take_back(&own);
+                    note(Undo::TookBack(own));
+                }
+                if overlay.cleared.first(&siblings).is_none() {
+                    overlay.cleared.insert(Order::Spo, fact);
+                    note(Undo::Cleared(fact.clone()));
+                }
+            }
+        }
+        if !matches!(write, Write::Remove(_)) && overlay.add(fact) {
+            self.additions += 1;
+            fact.identify(0, last_id + self.additions);
+            note(Undo::Added(fact.clone()));
+        }
+        self.shown += 1;
+    }
+
+    fn truncate(&mut self, len: usize) {
+        self.shown = self.shown.min(len);
+        while let Some((_, step)) = self.undo.pop_if(|(write, _)| *write >= len) {
+            match step {
+                Undo::Added(fact) => {
+                    self.additions -= 1;
+                    self.overlay.take_back(&fact);
+                }
+                Undo::TookBack(fact) => _ = self.overlay.add(&fact),
+                Undo::Removed(fact) => _ = self.overlay.removed.remove(Order::Spo, &fact),
+                Undo::Cleared(fact) => _ = self.overlay.cleared.remove(Order::Spo, &fact),
+            }
+        }
+    }
+}
+
+#[derive(Default)]
+pub(crate) struct Writes {
+    list: Vec<Write>,
+    /// At least the stripes of the subjects in `list`.
+    stripes: u64,
+    index: Option<Box<Index>>,
+}
+
+impl Writes {
+    #[inline]
+    pub fn push(&mut self, write: Write) {
+        self.stripes |= stripe_bit(write.fact());
+        self.list.push(write);
+    }
+
+    #[inline]
+    pub fn list(&self) -> &[Write] {
+        &self.list
+    }
+
+    #[inline]
+    pub fn stripes(&self) -> u64 {
+        self.stripes
+    }
+
+    #[inline]
+    pub fn into_list(self) -> Vec<Write> {
+        self.list
+    }
+
+    /// Writes that the next read may have to index.
+    pub fn unindexed(&self) -> usize {
+        self.list.len() - self.index.as_ref().map_or(0, |index| index.shown)
+    }
+
+    /// Undoes, last first, all writes but the first `len`.
+    pub fn truncate(&mut self, len: usize) {
+        if let Some(index) = &mut self.index {
+            index.truncate(len);
+        }
+        self.list.truncate(len);
+    }
+
+    /// The overlay, unless the writes are all outside `stripes`.
+    #[inline]
+    pub fn overlay(
+        &mut self,
+        stripes: u64,
+        all_orders: bool,
+        last_id: impl FnOnce() -> u64,
+    ) -> Option<&Overlay> {
+        (self.stripes & stripes != 0).then(|| self.indexed(all_orders, last_id()))
+    }
+
+    fn indexed(&mut self, all_orders: bool, last_id: u64) -> &Overlay {
+        let index = self.index.get_or_insert_default();
+        for write in &self.list[index.shown..] {
+            index.show(write, last_id);
+        }
+        if all_orders && !index.overlay.all_orders {
+            index.overlay.keep_all_orders();
+        }
+        &index.overlay
+    }
+}

@@ -1,0 +1,153 @@
+//! Mutated files and messages give an error or a database, in memory bounded by their size.
+
+use std::task::Waker;
+
+use fastrand::Rng;
+use kc3_facts::file;
+
+use super::*;
+
+#[global_allocator]
+static ALLOCATOR: metered::Metered = metered::Metered;
+
+#[allow(unsafe_code)]
+mod metered {
+    use std::alloc::{GlobalAlloc, Layout, System};
+    use std::cell::Cell;
+
+    thread_local!(pub static LARGEST: Cell<usize> = const { Cell::new(0) });
+
+    /// Notes each thread's largest allocation.
+    pub struct Metered;
+
+    // SAFETY: every call is passed on to the system's allocator unchanged.
+    unsafe impl GlobalAlloc for Metered {
+        unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
+            LARGEST.set(LARGEST.get().max(layout.size()));
+            // SAFETY: the caller keeps the contract of `alloc`.
+            unsafe { System.alloc(layout) }
+        }
+
+        unsafe fn dealloc(&self, pointer: *mut u8, layout: Layout) {
+            // SAFETY: the pointer came from `System.alloc` with this layout.
+            unsafe { System.dealloc(pointer, layout) }
+        }
+    }
+}
+
+/// Room for an empty database and the table of symbols.
+const FIXED_BYTES: usize = 64 << 10;
+
+fn mutate(bytes: &[u8], random: &mut Rng) -> Vec<u8> {
+    let mut bytes = bytes.to_vec();
+    for _ in 0..random.u8(1..4) {
+        let at = random.usize(0..bytes.len());
+        let end = (at + random.usize(1..9)).min(bytes.len());
+        match random.u8(0..5) {
+            0 => bytes[at] ^= 1 << random.u8(0..8),
+            1 => bytes[at] = random.u8(0..48),
+            2 => bytes[at..end].fill([0, 0x7f, 0xff][random.usize(0..3)]),
+            3 => _ = bytes.drain(at + 1..end),
+            _ => _ = bytes.splice(at..at, bytes[end.saturating_sub(20)..end].to_vec()),
+        }
+    }
+    bytes
+}
+
+fn bounded<T>(size: usize, work: impl FnOnce() -> T) -> T {
+    metered::LARGEST.set(0);
+    let outcome = work();
+    assert!(metered::LARGEST.get() <= FIXED_BYTES + 16 * size, "{} bytes", metered::LARGEST.get());
+    outcome
+}
+
+/// True if the file was accepted.
+fn try_file(bytes: &[u8]) -> bool {
+    let disk = SimulatedDisk::default();
+    disk.put(path(), bytes);
+    let options = on(&disk, Sync::Commit);
+    let _ = bounded(bytes.len(), || file::salvage(path(), &options));
+    let read = bounded(bytes.len(), || file::read(path(), &options));
+    read.inspect(|contents| _ = all(&contents.database)).is_ok()
+}
+
+/// A database that has one of everything, and the bytes of its file.
+fn rich_database() -> (Database, Vec<u8>) {
+    let (disk, peer) = (SimulatedDisk::default(), Database::new());
+    let db = open(&disk);
+    for round in 0..2 {
+        files::fill_with_values(&peer);
+        for side in [&db, &peer] {
+            side.replace(ints([round, 0, side.identity() as i64 % 1000])).unwrap();
+            side.add(ints([round, 1, 1])).unwrap();
+        }
+        replicas::exchange(&db, &peer);
+        if round == 0 {
+            db.compact().unwrap();
+        }
+    }
+    db.close().unwrap();
+    (db, disk.contents(path()).unwrap())
+}
+
+#[test]
+fn mutated_files_never_panic_a_reader() {
+    let mut random = Rng::with_seed(1);
+    for original in [rich_database().1, reference::binary(), reference::TEXT.into()] {
+        let accepted = (0..1000).filter(|_| try_file(&mutate(&original, &mut random))).count();
+        assert!(accepted < 900, "{accepted}");
+    }
+}
+
+#[test]
+fn records_mutated_under_a_good_checksum_never_panic_the_reader() {
+    let (original, mut random) = (rich_database().1, Rng::with_seed(2));
+    let word = |at: usize| u32::from_le_bytes(original[at..at + 4].try_into().unwrap());
+    let checksum = |bytes: &[u8]| {
+        let mut hasher = crc32fast::Hasher::new_with_initial(word(16));
+        hasher.update(bytes);
+        hasher.finalize()
+    };
+    let mut accepted = 0;
+    for _ in 0..1500 {
+        let (mut bytes, mut at) = (original[..24].to_vec(), 24);
+        while at < original.len() {
+            let mut chunk = original[at + 16..][..word(at) as usize].to_vec();
+            if !chunk.is_empty() && random.usize(0..original.len()) < 2 * chunk.len() {
+                chunk = mutate(&chunk, &mut random);
+            }
+            let head =
+                [chunk.len() as u32, word(at + 4), checksum(&chunk)].map(u32::to_le_bytes).concat();
+            bytes.extend([&head[..], &checksum(&head).to_le_bytes(), &chunk].concat());
+            at += 16 + word(at) as usize;
+        }
+        accepted += usize::from(try_file(&bytes));
+    }
+    assert!((50..1450).contains(&accepted), "{accepted}");
+}
+
+#[test]
+fn mutated_messages_never_panic_a_peer() {
+    let (source, mut random) = (rich_database().0.replica().unwrap(), Rng::with_seed(3));
+    let (mut feed, _) = source.link(Default::default());
+    let state = replicas::bytes(feed.next(Waker::noop()).unwrap()).remove(0).0;
+    files::fill_with_values(source.database());
+    source.database().replace(ints([0, 0, 9])).unwrap();
+    let delta = replicas::bytes(feed.next(Waker::noop()).unwrap()).remove(0).0;
+    let mut refused = 0;
+    for round in 0..2000 {
+        let replica = Database::new().replica().unwrap();
+        for (turn, message) in [&state, &delta].into_iter().enumerate() {
+            let message =
+                if turn == round % 2 { mutate(message, &mut random) } else { message.clone() };
+            let (_, mut inbox) = replica.link(Default::default());
+            refused +=
+                usize::from(bounded(message.len(), || inbox.receive(&message, true)).is_err());
+        }
+        let db = replica.database();
+        assert_eq!(db.matches(ALL).count(), db.snapshot().len());
+        let (mut onward, _) = replica.link(Default::default());
+        onward.next(Waker::noop()).map(replicas::bytes);
+    }
+    assert!(refused > 500, "{refused}");
+}
