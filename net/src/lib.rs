@@ -5,7 +5,10 @@
 //! - What a remote end sends is bounded, in size and in time, before it is buffered.
 //! - With a secret, no payload moves on a [`secure`] link before both ends have proved it.
 
+mod crew;
+mod frame;
 pub mod http;
+pub mod peer;
 mod reactor;
 pub mod secure;
 pub mod socket;

@@ -49,6 +49,8 @@ pub(crate) struct Lineage {
     /// Replacements that a concurrent one hides, by subject and predicate.
     pub losers: BTreeMap<[Value; 2], Vec<Fact>>,
     pub history: VecDeque<Entry>,
+    /// The entries that the history keeps however few the facts are.
+    pub least_history: usize,
     /// Entries that have left the front of the history.
     pub forgotten: u64,
     /// Changes when the database learns something that the history does not show.
@@ -85,6 +87,7 @@ impl Lineage {
             twins: BTreeMap::new(),
             losers: BTreeMap::new(),
             history: VecDeque::new(),
+            least_history: MIN_HISTORY,
             forgotten: 0,
             epoch: 0,
             open: Vec::new(),
@@ -195,7 +198,7 @@ impl Lineage {
     pub fn end_commit(&mut self, origin: u32, mark: Mark, facts: usize) {
         self.origins[origin as usize].seen = mark;
         self.history.push_back(Entry::Commit(origin, mark));
-        let most = MIN_HISTORY.max(facts / 2);
+        let most = self.least_history.max(facts / 2);
         if self.history.len() > most {
             while let Some(entry) = self.history.pop_front() {
                 self.forgotten += 1;

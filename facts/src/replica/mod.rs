@@ -4,6 +4,7 @@
 
 mod lineage;
 mod merge;
+mod simulation;
 
 use std::future::poll_fn;
 use std::sync::Arc;
@@ -15,6 +16,7 @@ use parking_lot::Mutex;
 
 pub(crate) use lineage::{Entry, Lineage, Mark, Origin, fresh_name};
 pub(crate) use merge::{Delta, State};
+pub use simulation::simulate;
 
 use crate::commit::Input;
 pub use crate::limits::MAX_CHUNK_BYTES;
@@ -200,6 +202,11 @@ impl Feed {
             return None;
         }
         Some(Outgoing(Content::Delta(Delta { names: lineage.names.clone(), entries })))
+    }
+
+    /// Whether the peer has all of `seen` once it has read what `next` gave.
+    pub fn has_sent(&self, seen: &Seen) -> bool {
+        seen.lead_over(&self.known.lock()) == 0
     }
 
     /// Stops a waker that `next` was given from being kept.

@@ -130,3 +130,8 @@ fn bookkeeping_stays_bounded_under_churn_and_restarts() {
     let kept = b.bookkeeping();
     assert!(kept.history <= 8192 && kept.origins <= 2 && kept.hidden == 0, "{kept:?}");
 }
+
+#[test]
+fn five_peers_converge_on_random_schedules() {
+    (0..100).for_each(|seed| kc3_facts::replica::simulate(seed).unwrap());
+}

@@ -1,3 +1,4 @@
 mod http;
+mod peer;
 mod secure;
 mod socket;
