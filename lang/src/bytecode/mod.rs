@@ -151,12 +151,15 @@ impl Proto {
         self.frame_size as usize
     }
 
+    /// Whether a call with that many arguments starts at the first instruction.
+    #[inline(always)]
+    pub fn starts_with(&self, arguments: u16) -> bool {
+        self.arity == Some(arguments)
+    }
+
     /// Where a call with that many arguments starts.
     #[inline(always)]
     pub fn entry(&self, arguments: u16) -> Option<usize> {
-        if self.arity == Some(arguments) {
-            return Some(0);
-        }
         self.entries.iter().find(|entry| entry.0 == arguments).map(|entry| entry.1 as usize)
     }
 

@@ -176,12 +176,10 @@ impl Arithmetic {
     }
 
     /// `+` also joins strings and lists, and times add and subtract.
-    fn on_other_types(self, mut a: Value, b: &Value) -> Result<Value, Fault> {
+    fn on_other_types(self, a: Value, b: &Value) -> Result<Value, Fault> {
         if self == Add {
-            if let Some((first, second)) = a.as_bytes().zip(b.as_bytes()) {
-                limits::BYTES.check(first.len() + second.len())?;
-                a.append_bytes(second);
-                return Ok(a);
+            if let Some((_, second)) = a.as_bytes().zip(b.as_bytes()) {
+                return a.with_appended(second);
             }
             if a.is_list() && b.is_list() {
                 return Ok(Value::list_with_tail(a.into_vec()?, b.clone()));

@@ -80,13 +80,13 @@ impl Value {
     }
 
     /// Replaces the items of a proper list by as many others, in place where nobody else holds it.
-    pub fn refill(&mut self, items: &mut [Self]) {
+    pub fn refill(&mut self, items: impl IntoIterator<Item = Self>) {
         let mut cell = self;
         for item in items {
             let [head, tail] = cell.slots_mut() else {
                 return;
             };
-            *head = item.take();
+            *head = item;
             cell = tail;
         }
     }

@@ -153,6 +153,19 @@ impl Value {
         self.kind() == Kind::Void
     }
 
+    /// Whether it is a cow or a variable.
+    #[inline(always)]
+    pub fn is_cell(&self) -> bool {
+        self.kind() >= Kind::Cow
+    }
+
+    /// A string with more bytes at its end, in place when nobody else holds it.
+    pub fn with_appended(mut self, more: &[u8]) -> Result<Self, crate::Fault> {
+        crate::limits::BYTES.check(self.as_bytes().map_or(0, <[u8]>::len) + more.len())?;
+        self.append_bytes(more);
+        Ok(self)
+    }
+
     #[inline(always)]
     pub fn as_int(&self) -> Option<i64> {
         (self.kind() == Kind::Int).then_some(self.bits() as i64)

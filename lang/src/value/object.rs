@@ -49,15 +49,6 @@ impl Value {
         })
     }
 
-    #[inline(always)]
-    pub fn as_function(&self) -> Option<Function<'_>> {
-        if self.kind() != Kind::Closure {
-            return None;
-        }
-        let (proto, captures) = self.slots().split_first()?;
-        Some(Function { proto: proto.payload()?, captures })
-    }
-
     /// Makes a function and its constants immortal, so that calling it writes to no shared count.
     #[doc(hidden)]
     pub fn pin_code(&self) {

@@ -152,6 +152,11 @@ impl Value {
         Some(Record { shape: shape.payload()?, values })
     }
 
+    /// The shape of a record, as a value.
+    pub fn record_shape(&self) -> Option<&Self> {
+        self.slots().first().filter(|_| self.kind() == Kind::Record)
+    }
+
     #[inline]
     pub fn as_struct(&self) -> Option<Record<'_>> {
         self.as_record().filter(|record| record.module().is_some())

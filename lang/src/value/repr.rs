@@ -6,7 +6,7 @@
 //! a *slab* of `len` values, the `len` bytes of a string's buffer, or one boxed Rust value.
 #![allow(unsafe_code)]
 
-use super::{Array, Code, Cow, Handle, Pointer, Shape, Var};
+use super::{Array, Code, Cow, Function, Handle, Pointer, Shape, Var};
 use crate::bytecode::Proto;
 use crate::sym::{Interned, Sym};
 use num_bigint::BigInt;
@@ -230,6 +230,33 @@ impl Value {
         self.is_heap().then(|| unsafe { &*self.address() })
     }
 
+    /// Bookkeeping for the VM to keep in a register. It counts as unset.
+    #[doc(hidden)]
+    #[inline(always)]
+    pub fn opaque(upper: u32, bits: u64) -> Self {
+        Self { head: Kind::Unset as u64 | u64::from(upper) << 32, bits }
+    }
+
+    /// The function whose second word is `bits`, without counting a reference.
+    ///
+    /// # Safety
+    /// A value with that function outlives the result.
+    #[doc(hidden)]
+    #[inline(always)]
+    pub unsafe fn function_at(bits: u64) -> ManuallyDrop<Self> {
+        ManuallyDrop::new(Self { head: Kind::Closure as u64, bits })
+    }
+
+    /// The code and the captures of a function.
+    #[inline(always)]
+    pub fn as_function(&self) -> Option<Function<'_>> {
+        // SAFETY: `closure` is the only maker of this kind, and puts a `Proto` in the first slot.
+        (self.kind() == Kind::Closure).then(|| unsafe {
+            let (proto, captures) = self.slots().split_first().unwrap_unchecked();
+            Function { proto: &(*proto.address().cast::<Boxed<Proto>>()).content, captures }
+        })
+    }
+
     /// Whether this is the only reference to a heap object.
     #[doc(hidden)]
     #[inline(always)]
@@ -367,6 +394,22 @@ impl Value {
         unsafe {
             slots.iter().enumerate().for_each(|(index, slot)| take(index, ptr::read(slot)));
             alloc::dealloc(this.address().cast(), layout(size_of_val(slots)));
+        }
+    }
+
+    /// The head and tail of a list, or the items of a pair.
+    #[doc(hidden)]
+    #[inline(always)]
+    pub fn into_pair(self) -> (Self, Self) {
+        let [first, second] = self.slots() else { return (Self::VOID, Self::VOID) };
+        if !self.is_unique() {
+            return (first.clone(), second.clone());
+        }
+        // SAFETY: both slots are read once, and then the object is freed without dropping them.
+        unsafe {
+            let pair = (ptr::read(first), ptr::read(second));
+            alloc::dealloc(ManuallyDrop::new(self).address().cast(), layout(2 * size_of::<Self>()));
+            pair
         }
     }
 

@@ -47,7 +47,9 @@ impl Lowerer<'_> {
                 let (_, name, ..) = built_in.ok_or_else(|| {
                     Fault::new(FaultKind::Unbound, format!("`{symbol}` is no operator"))
                 })?;
-                return self.all(operands).map(|operands| self.primitive(name, operands));
+                return self
+                    .all(operands)
+                    .map(|operands| self.primitive(&format!("operator_{name}"), operands));
             }
         };
         Ok(self.make(kind))

@@ -1,0 +1,80 @@
+//! The flags of `ikc3` and `kc3s`.
+
+use super::Command;
+use clap::{CommandFactory, FromArgMatches, Parser};
+use kc3_lang::{Fault, limits, print};
+use std::num::NonZero;
+use std::path::PathBuf;
+
+#[derive(Parser)]
+#[command(version)]
+pub(super) struct Options {
+    /// Evaluate a file first; may be repeated
+    #[arg(short, long, value_name = "FILE")]
+    pub load: Vec<PathBuf>,
+    /// Evaluate an expression and quit; may be repeated
+    #[arg(short = 'e', value_name = "EXPR", allow_hyphen_values = true)]
+    pub expression: Vec<String>,
+    /// Quit without reading standard input
+    #[arg(long)]
+    pub quit: bool,
+    /// Print pointers as 0 or 1
+    #[arg(long)]
+    bool_ptr: bool,
+    /// Threads that run actors [default: one a core]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=1024))]
+    threads: Option<u16>,
+    /// Levels of nesting in source, JSON, files and messages [default: 1000]
+    #[arg(long, value_name = "N")]
+    max_nesting: Option<usize>,
+    /// Calls in progress in one actor [default: 2000000]
+    #[arg(long, value_name = "N")]
+    max_calls: Option<usize>,
+    /// Bits in one integer [default: 2^30]
+    #[arg(long, value_name = "N")]
+    max_integer_bits: Option<usize>,
+    /// Bytes in one string, list or array made by a single call [default: 2^31]
+    #[arg(long, value_name = "N")]
+    max_bytes: Option<usize>,
+    /// A script to run, and its arguments
+    #[arg(value_name = "FILE [ARGS]", trailing_var_arg = true)]
+    pub script: Vec<String>,
+}
+
+impl Options {
+    /// Exits after `--help`, `--version` or a mistake.
+    pub fn read(command: Command) -> Self {
+        let (name, about) = match command {
+            Command::Ikc3 => ("ikc3", "Evaluates KC3 and prints the value of each expression"),
+            Command::Kc3s => ("kc3s", "Runs a KC3 script"),
+        };
+        Self::from_arg_matches(&Self::command().name(name).about(about).get_matches())
+            .unwrap_or_else(|error| error.exit())
+    }
+
+    pub fn threads(&self) -> usize {
+        self.threads.map_or_else(
+            || std::thread::available_parallelism().map_or(1, NonZero::get),
+            usize::from,
+        )
+    }
+
+    pub fn program_arguments(&self) -> Vec<String> {
+        std::env::args_os().map(|argument| argument.to_string_lossy().into_owned()).collect()
+    }
+
+    pub fn apply(&self) -> Result<(), Fault> {
+        if self.bool_ptr {
+            print::hide_addresses();
+        }
+        let given = [
+            (&limits::NESTING, self.max_nesting),
+            (&limits::CALLS, self.max_calls),
+            (&limits::INTEGER_BITS, self.max_integer_bits),
+            (&limits::BYTES, self.max_bytes),
+        ];
+        given
+            .into_iter()
+            .try_for_each(|(limit, value)| value.map_or(Ok(()), |value| limit.set(value)))
+    }
+}

@@ -1,0 +1,183 @@
+//! The `Facts` module: databases, writes and subscriptions.
+
+mod query;
+mod subscription;
+mod transaction;
+mod write;
+
+pub(crate) use query::Query;
+pub(crate) use transaction::{Transactions, child_process};
+pub(super) use write::{prepare_env_write, write_env};
+
+use super::{Builtin, Module};
+use kc3_facts::Database;
+use kc3_lang::bytecode::PRIMITIVES;
+use kc3_lang::value::Handle;
+use kc3_lang::{Fault, Sym, Value, sym};
+use query::{Keep, Spelling::*};
+use std::any::Any;
+use std::sync::OnceLock;
+use write::Change;
+
+pub(super) static FACTS: Module = Module {
+    name: "Facts",
+    builtins: &[
+        Builtin::pure("database()", "A new, empty database in memory.", |_| {
+            Ok(to_value(Database::new()))
+        }),
+        Builtin::native(
+            "env_db()",
+            "The database of the runtime's own definitions and operators.",
+            |cx, _| Ok(cx.world().database()?),
+        ),
+        Builtin::native("env_facts()", "An older name for `Facts.env_db`.", |cx, _| {
+            Ok(cx.world().database()?)
+        }),
+        Builtin::native(
+            "add_tags(db, s, p, o)",
+            "Adds a fact, unless it is there. Gives `true`.",
+            |cx, a| write::one(cx, Change::Add, a),
+        ),
+        Builtin::native(
+            "remove_tags(db, s, p, o)",
+            "Removes a fact, if it is there. Gives `true`.",
+            |cx, a| write::one(cx, Change::Remove, a),
+        ),
+        Builtin::native(
+            "replace_tags(db, s, p, o)",
+            "Makes `o` the only object of `s` and `p`. Gives `true`.",
+            |cx, a| write::one(cx, Change::Replace, a),
+        ),
+        Builtin::native(
+            "count(db[, s, p, o])",
+            "How many facts there are, or how many match.",
+            query::count,
+        ),
+        Builtin::native("has?(db, s, p, o)", "Whether a fact matches.", query::has),
+        Builtin::native(
+            "with_tags(db, s, p, o, f)",
+            "Calls `f(fact)` for each match. Gives the last result, or `void`.",
+            |cx, a| query::run(cx, a, Tags, Keep::Last),
+        ),
+        Builtin::native(
+            "with_tuple(db, pattern, f)",
+            "As `with_tags`, with the pattern in a tuple.",
+            |cx, a| query::run(cx, a, Tuple, Keep::Last),
+        ),
+        Builtin::native(
+            "with(db, patterns, f)",
+            "As `with_tags`, for each solution of a list of patterns; `f` gets the last one's fact.",
+            |cx, a| query::run(cx, a, Join, Keep::Last),
+        ),
+        Builtin::native(
+            "first_with_tags(db, s, p, o, f)",
+            "`f(fact)` for the first match; else `void`.",
+            |cx, a| query::run(cx, a, Tags, Keep::First),
+        ),
+        Builtin::native(
+            "first_with_tuple(db, pattern, f)",
+            "The same, with the pattern in a tuple.",
+            |cx, a| query::run(cx, a, Tuple, Keep::First),
+        ),
+        Builtin::native(
+            "first_with(db, patterns, f)",
+            "`f(fact)` for the first solution; else `void`.",
+            |cx, a| query::run(cx, a, Join, Keep::First),
+        ),
+        Builtin::native(
+            "collect_with_tags(db, s, p, o, f)",
+            "The list of `f(fact)` for each match.",
+            |cx, a| query::run(cx, a, Tags, Keep::All),
+        ),
+        Builtin::native(
+            "collect_with_tuple(db, pattern, f)",
+            "The same, with the pattern in a tuple.",
+            |cx, a| query::run(cx, a, Tuple, Keep::All),
+        ),
+        Builtin::native(
+            "collect_with(db, patterns, f)",
+            "The list of `f(fact)` for each solution.",
+            |cx, a| query::run(cx, a, Join, Keep::All),
+        ),
+        Builtin::form(
+            "with_macro(db, patterns, block)",
+            "As `with`, but runs a block in the caller's scope, where its assignments remain.",
+        ),
+        Builtin::form("with_tags_macro(db, s, p, o, block)", "As `with_tags`, with a block."),
+        Builtin::form("with_tuple_macro(db, pattern, block)", "As `with_tuple`, with a block."),
+        Builtin::form("first_with_macro(db, patterns, block)", "As `first_with`, with a block."),
+        Builtin::form(
+            "first_with_tags_macro(db, s, p, o, block)",
+            "As `first_with_tags`, with a block.",
+        ),
+        Builtin::form(
+            "collect_with_macro(db, patterns, block)",
+            "As `collect_with`, with a block.",
+        ),
+        Builtin::form(
+            "collect_with_tags_macro(db, s, p, o, block)",
+            "As `collect_with_tags`, with a block.",
+        ),
+        Builtin::form(
+            "with_transaction(db, block)",
+            "Runs the block as one serializable transaction, undone if it fails. Gives its value.",
+        ),
+        Builtin::effect(
+            "subscribe(db, s, p, o)",
+            "From now on this actor gets `{:facts, added, removed}` for each commit that changes a match.",
+            subscription::subscribe,
+        ),
+        Builtin::effect(
+            "unsubscribe(db)",
+            "Ends this actor's subscription.",
+            subscription::unsubscribe,
+        ),
+    ],
+    source: "",
+};
+
+pub(super) static PRIMITIVE: Module = Module {
+    name: PRIMITIVES,
+    builtins: &[
+        Builtin::native("begin(db)", "", transaction::begin),
+        Builtin::native("commit()", "", transaction::commit),
+        Builtin::native("query(db, patterns)", "", |cx, a| query::enter(cx, a, Join)),
+        Builtin::native("query_tuple(db, pattern)", "", |cx, a| query::enter(cx, a, Tuple)),
+        Builtin::native("query_tags(db, s, p, o)", "", |cx, a| query::enter(cx, a, Tags)),
+        Builtin::native("next_solution()", "", query::next_solution),
+    ],
+    source: "",
+};
+
+/// A database as a value.
+pub(crate) struct DatabaseHandle {
+    pub database: Database,
+    /// Its connections, once it has any.
+    pub network: OnceLock<Box<dyn Any + Send + Sync>>,
+}
+
+impl Handle for DatabaseHandle {
+    fn type_name(&self) -> Sym {
+        sym!("Ptr")
+    }
+
+    fn identity(&self) -> u64 {
+        self.database.identity()
+    }
+}
+
+pub(crate) fn to_value(database: Database) -> Value {
+    Value::handle(DatabaseHandle { database, network: OnceLock::new() })
+}
+
+#[inline]
+pub(crate) fn database(value: &Value) -> Result<&Database, Fault> {
+    value
+        .as_handle::<DatabaseHandle>()
+        .map(|handle| &handle.database)
+        .ok_or_else(|| Fault::expected("a database", value))
+}
+
+fn fact_value(fact: &kc3_facts::Fact) -> Value {
+    Value::fact(fact.terms().clone(), fact.id())
+}

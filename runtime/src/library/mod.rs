@@ -1,0 +1,242 @@
+//! The library: built-ins in Rust and functions in KC3, each found and compiled at its first use.
+//!
+//! In a `.kc3` file here, each `def` starts a line and defines a function that uses no macros. The
+//! `##` lines above it are its usage and its documentation; without them it is private. Library
+//! code sees only the library, so a program's own `def compare` does not change it.
+
+pub(crate) mod actor;
+pub(crate) mod arguments;
+mod builtin;
+mod c;
+mod core;
+pub(crate) mod facts;
+mod io;
+mod list;
+mod load;
+mod map;
+mod math;
+mod operator;
+pub(crate) mod primitive;
+mod reflection;
+pub(crate) mod text;
+
+pub(crate) use builtin::Builtin;
+pub(crate) use load::read_source;
+
+use foldhash::HashMap;
+use kc3_lang::bytecode::{Global, PRIMITIVES};
+use kc3_lang::compile::{Compiled, Expansions, Host, Setting, Variables, compile};
+use kc3_lang::grammar::Grammar;
+use kc3_lang::read::Reader;
+use kc3_lang::{Place, Source, Sym, Value, sym};
+use parking_lot::Mutex;
+use std::sync::{Arc, LazyLock};
+
+/// A module, or a part of one.
+pub(crate) struct Module {
+    pub name: &'static str,
+    pub builtins: &'static [Builtin],
+    pub source: &'static str,
+}
+
+static MODULES: &[&Module] = &[
+    &primitive::PRIMITIVE,
+    &core::KC3,
+    &operator::KC3,
+    &load::KC3,
+    &load::PRIMITIVE,
+    &io::KC3,
+    &math::KC3,
+    &c::KC3,
+    &c::PRIMITIVE,
+    &core::OP,
+    &core::OLDER_OP,
+    &core::TIME,
+    &list::LIST,
+    &list::ALIST,
+    &list::ARRAY,
+    &map::MAP,
+    &map::STRUCT,
+    &text::STR,
+    &text::CHARACTER,
+    &reflection::SYM,
+    &reflection::TAG,
+    &reflection::CALL,
+    &reflection::IDENT,
+    &reflection::MODULE,
+    &math::MATH,
+    &math::F64,
+    &math::RATIO,
+    &io::IO,
+    &io::ERR,
+    &c::POINTER,
+    &facts::FACTS,
+    &facts::PRIMITIVE,
+    &actor::ACTOR,
+    &actor::TASK,
+    &actor::LIST,
+];
+
+/// Modules that programs may `require`, though they define nothing.
+const TYPE_MODULES: [&str; 23] = [
+    "Alist", "Block", "Bool", "Callable", "Complex", "Cow", "F32", "F128", "Integer", "Ptr",
+    "Quote", "S8", "S16", "S32", "S64", "Sw", "Tuple", "U8", "U16", "U32", "U64", "Uw", "Void",
+];
+
+const SOURCE_PREFIX: &str = "library:";
+
+pub(crate) fn is_own_source(place: &Place) -> bool {
+    place.source().name().starts_with(SOURCE_PREFIX)
+}
+
+pub(crate) fn has_module(module: Sym) -> bool {
+    MODULES.iter().any(|part| part.name == module.as_str())
+        || TYPE_MODULES.contains(&module.as_str())
+}
+
+/// With repeats.
+pub(crate) fn modules() -> impl Iterator<Item = Sym> {
+    MODULES
+        .iter()
+        .map(|part| part.name)
+        .filter(|&name| name != PRIMITIVES)
+        .chain(TYPE_MODULES)
+        .map(Sym::new)
+}
+
+fn module_of(builtin: &Builtin) -> Option<&'static str> {
+    MODULES
+        .iter()
+        .find(|part| part.builtins.as_ptr_range().contains(&std::ptr::from_ref(builtin)))
+        .map(|part| part.name)
+}
+
+pub(crate) struct Definition {
+    module: Sym,
+    name: Sym,
+    body: Result<&'static Builtin, &'static str>,
+}
+
+pub(crate) fn find(module: Sym, name: Sym) -> Option<Definition> {
+    let text = name.as_str();
+    let is_named = |usage: &str| {
+        usage.strip_prefix(text).is_some_and(|rest| rest.is_empty() || rest.starts_with('('))
+    };
+    let in_source = |source: &'static str| {
+        let mut starts =
+            memchr::memmem::find_iter(source.as_bytes(), b"\ndef ").map(|at| &source[at + 5..]);
+        let rest = starts.find_map(|rest| rest.strip_prefix(text)?.strip_prefix(" = "))?;
+        Some(&rest[..rest.find("\n\n").unwrap_or(rest.len())])
+    };
+    let body = MODULES.iter().filter(|part| part.name == module.as_str()).find_map(|part| {
+        part.builtins
+            .iter()
+            .find(|builtin| is_named(builtin.usage))
+            .map(Ok)
+            .or_else(|| in_source(part.source).map(Err))
+    })?;
+    Some(Definition { module, name, body })
+}
+
+impl Definition {
+    /// The value, unless it has yet to be compiled.
+    pub fn ready_value(&self) -> Option<Value> {
+        global(self.module, self.name, false).get()
+    }
+
+    pub fn value(&self) -> Option<Value> {
+        let cell = global(self.module, self.name, false);
+        if let (None, Err(source)) = (cell.get(), self.body) {
+            let function = self
+                .compile(source)
+                .unwrap_or_else(|fault| panic!("the library is broken: {fault}"));
+            let _one_writer = CELLS.lock();
+            cell.set(cell.get().or(function));
+        }
+        cell.get()
+    }
+
+    fn compile(&self, source: &str) -> Result<Option<Value>, kc3_lang::Fault> {
+        let code = Reader::new(Source::new(
+            format!("{SOURCE_PREFIX}{}.{}", self.module, self.name),
+            source,
+        ))
+        .first_expression()?;
+        let (host, variables) = (LibraryHost(Grammar::standard()), Variables::default());
+        let setting = Setting {
+            host: &host,
+            module: self.module,
+            variables: &variables,
+            place: None,
+            outlives_errors: false,
+        };
+        Ok(match compile(&code, Some(self.name), setting, &Expansions::default())? {
+            Compiled::Constant(function) => Some(function),
+            _ => None,
+        })
+    }
+}
+
+/// The library's own cells, which all runtimes share and no program can change.
+static CELLS: LazyLock<Mutex<HashMap<(Sym, Sym), &'static Global>>> = LazyLock::new(Mutex::default);
+
+pub(crate) fn global(module: Sym, name: Sym, inherits: bool) -> &'static Global {
+    if let Some(cell) = CELLS.lock().get(&(module, name)) {
+        return cell;
+    }
+    let definition = find(module, name);
+    if definition.is_none() && inherits {
+        return global(sym!("KC3"), name, false);
+    }
+    // Making a constant may ask for other cells, so the lock is not held meanwhile.
+    let value =
+        definition.and_then(|found| found.body.ok()).map(|builtin| builtin.to_value(module));
+    CELLS.lock().entry((module, name)).or_insert_with(|| {
+        let cell = Global::leak(module, name, false);
+        value.iter().for_each(Value::pin_code);
+        cell.set(value);
+        cell
+    })
+}
+
+pub(crate) fn owns(cell: &Global) -> bool {
+    CELLS.lock().get(&(cell.module, cell.name)).is_some_and(|own| std::ptr::eq(*own, cell))
+}
+
+struct LibraryHost(Arc<Grammar>);
+
+impl Host for LibraryHost {
+    fn global(&self, module: Sym, name: Sym, inherits: bool) -> &'static Global {
+        global(module, name, inherits || module.as_str() == PRIMITIVES)
+    }
+
+    fn grammar(&self) -> &Grammar {
+        &self.0
+    }
+}
+
+/// What `help` and the library reference say of one function.
+pub(crate) struct Entry {
+    pub module: &'static str,
+    pub name: &'static str,
+    pub usage: &'static str,
+    pub doc: String,
+}
+
+/// Every function that programs may call, in the order of their modules' parts.
+pub(crate) fn documentation() -> impl Iterator<Item = Entry> {
+    MODULES.iter().flat_map(|part| {
+        let entry = |usage: &'static str, doc: String| Entry {
+            module: part.name,
+            name: usage.split('(').next().unwrap_or(usage),
+            usage,
+            doc,
+        };
+        let built_in = part.builtins.iter().filter(|builtin| !builtin.doc.is_empty());
+        let in_source = part.source.split("\n\n").filter_map(move |paragraph| {
+            let mut lines = paragraph.lines().filter_map(|line| line.strip_prefix("## "));
+            Some(entry(lines.next()?, lines.collect::<Vec<_>>().join(" ")))
+        });
+        built_in.map(move |builtin| entry(builtin.usage, builtin.doc.to_owned())).chain(in_source)
+    })
+}

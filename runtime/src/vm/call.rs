@@ -1,0 +1,219 @@
+//! Pushing and popping frames: calls of every kind, and the steps of routines.
+
+use super::fast::builtin_of;
+use super::frame::{self, Pc, ROUTINE_FRAME};
+use super::{Guarded, Machine, Next, Stop};
+use kc3_lang::bytecode::{Proto, Purpose, Reg};
+use kc3_lang::{Fault, FaultKind, Value, limits, print};
+
+/// Where a routine's calls have their frames.
+pub(super) const ROUTINE_CALL: Reg = Reg::new(ROUTINE_FRAME - 1);
+
+pub(super) fn no_clause(proto: &Proto, arguments: &[Value]) -> Fault {
+    let shown: Vec<String> = arguments.iter().take(8).map(print::brief).collect();
+    let name = if proto.name.is_some() { proto.label() } else { "the function".to_owned() };
+    let fault = Fault::new(
+        FaultKind::NoClause,
+        format!("no clause of {name} takes ({})", shown.join(", ")),
+    );
+    if proto.arities().any(|arity| arity == arguments.len()) {
+        return fault;
+    }
+    let arities: Vec<String> = proto.arities().map(|arity| arity.to_string()).collect();
+    let noun = if arities == ["1"] { "argument" } else { "arguments" };
+    fault.with_hint(format!("it takes {} {noun}, not {}", arities.join(" or "), arguments.len()))
+}
+
+/// Whether a function takes one argument and cannot take two.
+pub(crate) fn takes_only_one(function: &Value) -> bool {
+    let takes = |proto: &Proto, count: u16| {
+        builtin_of(proto).map_or(proto.entry(count).is_some(), |it| it.takes(count.into()))
+    };
+    function
+        .as_function()
+        .is_some_and(|function| takes(function.proto, 1) && !takes(function.proto, 2))
+}
+
+impl Machine<'_, '_> {
+    fn reserve(&mut self, needed: usize) -> Result<(), Fault> {
+        if needed > u32::MAX as usize {
+            return Err(limits::CALLS.exceeded());
+        } else if needed > self.stack.len() {
+            let mut stack = std::mem::take(self.stack).into_vec();
+            let len = needed.max(stack.len() * 2);
+            stack.reserve_exact(len - stack.len());
+            stack.resize(len, Value::VOID);
+            *self.stack = stack.into();
+        }
+        Ok(())
+    }
+
+    fn push_frame(
+        &mut self,
+        base: Reg,
+        size: usize,
+        resume_at: Pc,
+        start: Pc,
+    ) -> Result<(), Fault> {
+        self.reserve(self.cx.base + base.index() + size)?;
+        self.calls_left = self.calls_left.checked_sub(1).ok_or_else(|| limits::CALLS.exceeded())?;
+        self.cx.base += base.index();
+        self.stack[self.cx.base + 1] = frame::link(base.index(), resume_at);
+        self.pc = start;
+        Ok(())
+    }
+
+    /// Leaves the current frame with a result.
+    pub(super) fn pop_frame(&mut self, result: Value) {
+        let size =
+            frame::function_of(&self.stack[self.cx.base]).proto.frame_size().max(ROUTINE_FRAME);
+        let (distance, resume_at) = frame::follow(&self.stack[self.cx.base + 1]);
+        self.stack[self.cx.base + Reg::ARGUMENTS..self.cx.base + size].fill(Value::VOID);
+        self.stack[self.cx.base] = result;
+        (self.cx.base, self.pc, self.calls_left) =
+            (self.cx.base - distance, resume_at, self.calls_left + 1);
+    }
+
+    /// Calls the function in `base` for the current instruction. A tail call says how many
+    /// registers of the frame are in use.
+    pub(super) fn call_at(&mut self, base: Reg, count: u16, tail: Option<u16>) -> Result<(), Stop> {
+        self.call(base, count, tail, self.pc.offset(1), false)
+    }
+
+    fn call(
+        &mut self,
+        base: Reg,
+        count: u16,
+        tail: Option<u16>,
+        resume_at: Pc,
+        expands: bool,
+    ) -> Result<(), Stop> {
+        let callee = self.cx.base + base.index();
+        let arguments = callee + Reg::ARGUMENTS..callee + Reg::ARGUMENTS + usize::from(count);
+        if self.stack[callee].is_cell() {
+            self.stack[callee] = self.cx.state.read_through(self.stack[callee].clone());
+        }
+        if self.stack[callee].as_function().is_none() {
+            return Err(Fault::expected("a function to call", &self.stack[callee]).into());
+        }
+        let function = frame::function_of(&self.stack[callee]);
+        let proto = function.proto;
+        if let Some(builtin) = builtin_of(proto) {
+            self.cx.captured = function.captures.first().cloned().unwrap_or_default();
+            return match builtin.call(&mut self.cx, &mut self.stack[arguments.clone()]) {
+                Ok(result) => {
+                    self.stack[arguments].fill(Value::VOID);
+                    (self.stack[callee], self.pc) = (result, resume_at);
+                    Ok(())
+                }
+                Err(stop) => {
+                    self.stop_at_call(stop, self.stack[callee].clone(), base, count, resume_at)
+                }
+            };
+        } else if proto.purpose == Purpose::Macro && !expands {
+            let message = format!("the macro {} cannot be called as a function", proto.label());
+            let hint =
+                "a macro is expanded where it is called by its name, so define it before that";
+            return Err(Fault::new(FaultKind::Type, message).with_hint(hint).into());
+        }
+        let entry =
+            proto.entry(count).ok_or_else(|| no_clause(proto, &self.stack[arguments.clone()]))?;
+        let start = Pc::at(&raw const proto.code()[entry]);
+        if let Some(used) = tail {
+            self.reserve(self.cx.base + proto.frame_size())?;
+            let function = self.stack[callee].take();
+            for at in arguments {
+                self.stack[at - base.index()] = self.stack[at].take();
+            }
+            let unused = self.cx.base + Reg::ARGUMENTS + usize::from(count)
+                ..self.cx.base + usize::from(used);
+            self.stack[unused].fill(Value::VOID);
+            (self.stack[self.cx.base], self.pc) = (function, start);
+        } else {
+            self.push_frame(base, proto.frame_size(), resume_at, start)?;
+        }
+        self.cx.charge(2);
+        self.cx.check_budget()
+    }
+
+    /// A built-in gave no result. If it goes on as a routine, this gives it a frame.
+    #[cold]
+    pub(super) fn stop_at_call(
+        &mut self,
+        stop: Stop,
+        function: Value,
+        base: Reg,
+        count: u16,
+        resume_at: Pc,
+    ) -> Result<(), Stop> {
+        let Stop::Routine(routine) = stop else { return Err(stop) };
+        let first = self.cx.base + base.index() + Reg::ARGUMENTS;
+        self.stack[first..first + usize::from(count)].fill(Value::VOID);
+        *self.register(base) = function;
+        let pushed = self.push_frame(base, ROUTINE_FRAME, resume_at, Pc::routine());
+        self.cx.state.guards.push(Guarded::Routine { base: self.cx.base as u32, routine });
+        pushed?;
+        self.resume()
+    }
+
+    /// Gives the routine of the current frame the result of its last call, and does what it asks.
+    pub(super) fn resume(&mut self) -> Result<(), Stop> {
+        if self.pc.is_under_frames() {
+            return Err(Stop::Finished);
+        } else if let Some(count) =
+            self.cx.state.existing_extras().and_then(|extras| extras.retried_call.take())
+        {
+            return self.call_for_routine(count, false);
+        }
+        let Some(Guarded::Routine { base, mut routine }) = self.cx.state.guards.pop() else {
+            unreachable!("a routine's frame has its guard on top")
+        };
+        let input = self.register(ROUTINE_CALL).take();
+        let (function, arguments, expands) = match routine.resume(&mut self.cx, input) {
+            Ok(Next::Done(result)) => {
+                routine.close(self.cx.state);
+                self.pop_frame(result);
+                return Ok(());
+            }
+            Ok(Next::Call(function, arguments)) => (function, arguments, false),
+            Ok(Next::Expand(function, arguments)) => (function, arguments.into(), true),
+            Err(Stop::Routine(successor)) => {
+                routine.close(self.cx.state);
+                self.cx.state.guards.push(Guarded::Routine { base, routine: successor });
+                return Ok(());
+            }
+            Err(stop) => {
+                self.cx.state.guards.push(Guarded::Routine { base, routine });
+                return Err(self.blame_routine(stop));
+            }
+        };
+        self.cx.state.guards.push(Guarded::Routine { base, routine });
+        let count = u16::try_from(arguments.len())
+            .map_err(|_| Fault::new(FaultKind::Limit, "too many arguments"))?;
+        let first = self.cx.base + ROUTINE_CALL.index() + Reg::ARGUMENTS;
+        self.reserve(first + arguments.len())?;
+        *self.register(ROUTINE_CALL) = function;
+        self.stack[first..]
+            .iter_mut()
+            .zip(arguments)
+            .for_each(|(register, argument)| *register = argument);
+        self.call_for_routine(count, expands)
+    }
+
+    fn call_for_routine(&mut self, count: u16, expands: bool) -> Result<(), Stop> {
+        let base = self.cx.base;
+        let outcome = self.call(ROUTINE_CALL, count, None, Pc::routine(), expands);
+        // A built-in that must wait before it starts is called again, unseen by the routine.
+        if matches!(outcome, Err(Stop::Wait | Stop::Yield)) && self.cx.base == base {
+            self.cx.state.extras().retried_call = Some(count);
+        }
+        outcome
+    }
+
+    fn blame_routine(&self, stop: Stop) -> Stop {
+        match builtin_of(frame::function_of(&self.stack[self.cx.base]).proto) {
+            Some(builtin) => builtin.blame(stop),
+            None => stop,
+        }
+    }
+}

@@ -1,0 +1,387 @@
+//! The whole meaning of each instruction, in safe code.
+
+use super::fast::as_pair;
+use super::frame::{self, kept};
+use super::unwind::Unwind;
+use super::{Machine, Stop, access, pattern};
+use crate::library::arguments::Argument;
+use kc3_lang::bytecode::{Global, Op, Reg, StructSite};
+use kc3_lang::number::{self, Arithmetic::*};
+use kc3_lang::value::{Kind, Var};
+use kc3_lang::{Fault, Value, cast, print};
+use std::cell::RefCell;
+use std::cmp::Ordering;
+use std::sync::atomic::Ordering::Relaxed;
+
+impl Machine<'_, '_> {
+    #[inline]
+    pub(super) fn register(&mut self, register: Reg) -> &mut Value {
+        &mut self.stack[self.cx.base + register.index()]
+    }
+
+    #[inline]
+    fn run_of(&mut self, first: Reg, count: usize) -> &mut [Value] {
+        &mut self.stack[self.cx.base + first.index()..][..count]
+    }
+
+    /// The value in a register, read through a variable that is set.
+    #[inline]
+    pub(super) fn fetch(&mut self, register: Reg, take: bool) -> Value {
+        let value =
+            if take { self.register(register).take() } else { self.register(register).clone() };
+        self.cx.state.resolve(value)
+    }
+
+    /// Looks at two operands, read through variables and cows, without copying them if it can.
+    #[inline]
+    pub(super) fn with_operands<T>(
+        &self,
+        a: Reg,
+        b: Operand<'_>,
+        look: impl FnOnce(&Value, &Value) -> T,
+    ) -> T {
+        let a = &self.stack[self.cx.base + a.index()];
+        let b = match b {
+            Operand::In(register) => &self.stack[self.cx.base + register.index()],
+            Operand::Is(value) => value,
+        };
+        if a.is_cell() || b.is_cell() {
+            return look(
+                &self.cx.state.read_through(a.clone()),
+                &self.cx.state.read_through(b.clone()),
+            );
+        }
+        look(a, b)
+    }
+
+    fn holds(&self, a: Reg, b: Operand<'_>, test: fn(Ordering) -> bool) -> bool {
+        self.with_operands(a, b, |a, b| test(a.cmp(b)))
+    }
+
+    fn truth(&self, register: Reg) -> bool {
+        self.with_operands(register, Operand::Is(&Value::VOID), |value, _| value.is_true())
+    }
+
+    /// Runs the instruction at `pc`. If it stops, `pc` still points to it.
+    pub(super) fn step(&mut self) -> Result<(), Stop> {
+        use Operand::{In, Is};
+        let (dst, value) = match *self.pc.op() {
+            Op::Move { take, dst, src } => (dst, self.fetch(src, take)),
+            Op::MoveOrGlobal { take, dst, src, global } => match self.register(src).kind() {
+                Kind::Unset => (dst, self.global(global)?),
+                _ => (dst, self.fetch(src, take)),
+            },
+            Op::Global { dst, global } => (dst, self.global(global)?),
+            Op::Capture { dst, index } => (dst, self.capture(index)),
+            Op::Import { dst, name } => {
+                (dst, self.cx.state.variables().get(&name).cloned().unwrap_or(Value::UNSET))
+            }
+            Op::Export { src, name } => {
+                let value = self.register(src).clone();
+                if value.kind() != Kind::Unset {
+                    self.cx.state.variables().insert(name, value);
+                }
+                return self.next();
+            }
+
+            Op::Add { take, dst, a, b } => (dst, self.operate(Add, take, dst, a, In(b))?),
+            Op::Subtract { take, dst, a, b } => (dst, self.operate(Subtract, take, dst, a, In(b))?),
+            Op::Multiply { take, dst, a, b } => (dst, self.operate(Multiply, take, dst, a, In(b))?),
+            Op::Divide { take, dst, a, b } => (dst, self.operate(Divide, take, dst, a, In(b))?),
+            Op::Modulo { take, dst, a, b } => (dst, self.operate(Modulo, take, dst, a, In(b))?),
+            Op::AddInt { take, dst, a, b } => {
+                (dst, self.operate(Add, take, dst, a, Is(&b.into()))?)
+            }
+            Op::SubtractInt { take, dst, a, b } => {
+                (dst, self.operate(Subtract, take, dst, a, Is(&b.into()))?)
+            }
+            Op::MultiplyInt { take, dst, a, b } => {
+                (dst, self.operate(Multiply, take, dst, a, Is(&b.into()))?)
+            }
+            Op::DivideInt { take, dst, a, b } => {
+                (dst, self.operate(Divide, take, dst, a, Is(&b.into()))?)
+            }
+            Op::ModuloInt { take, dst, a, b } => {
+                (dst, self.operate(Modulo, take, dst, a, Is(&b.into()))?)
+            }
+            Op::AddFloat { dst, a, b } => (dst, self.operate(Add, false, dst, a, Is(&b.into()))?),
+            Op::MultiplyFloat { dst, a, b } => {
+                (dst, self.operate(Multiply, false, dst, a, Is(&b.into()))?)
+            }
+            Op::Bits { operation, dst, a, b } => (dst, self.bits(operation, a, In(b))?),
+            Op::BitsInt { operation, dst, a, b } => (dst, self.bits(operation, a, Is(&b.into()))?),
+            Op::Negate { dst, src } => {
+                (dst, self.with_operands(src, Is(&Value::VOID), |value, _| number::negate(value))?)
+            }
+            Op::Cast { take, dst, src, type_name } => {
+                let value = self.fetch(src, take);
+                let keeps_cell = matches!(type_name.as_str(), "Cow" | "Tag");
+                (
+                    dst,
+                    cast::cast(
+                        type_name,
+                        if keeps_cell { value } else { self.cx.state.read_through(value) },
+                    )?,
+                )
+            }
+
+            Op::JumpIf { src, to } => return self.jump_if(self.truth(src), to),
+            Op::JumpUnless { src, to } => return self.jump_if(!self.truth(src), to),
+            Op::JumpLess { a, b, to } => {
+                return self.jump_if(self.holds(a, In(b), Ordering::is_lt), to);
+            }
+            Op::JumpLessOrEqual { a, b, to } => {
+                return self.jump_if(self.holds(a, In(b), Ordering::is_le), to);
+            }
+            Op::JumpEqual { a, b, to } => {
+                return self.jump_if(self.with_operands(a, In(b), Value::eq), to);
+            }
+            Op::JumpNotEqual { a, b, to } => {
+                return self.jump_if(self.with_operands(a, In(b), Value::ne), to);
+            }
+            Op::JumpLessInt { a, to, b } => {
+                return self.jump_if(self.holds(a, Is(&b.into()), Ordering::is_lt), to);
+            }
+            Op::JumpLessOrEqualInt { a, to, b } => {
+                return self.jump_if(self.holds(a, Is(&b.into()), Ordering::is_le), to);
+            }
+            Op::JumpGreaterInt { a, to, b } => {
+                return self.jump_if(self.holds(a, Is(&b.into()), Ordering::is_gt), to);
+            }
+            Op::JumpGreaterOrEqualInt { a, to, b } => {
+                return self.jump_if(self.holds(a, Is(&b.into()), Ordering::is_ge), to);
+            }
+            Op::JumpEqualInt { a, to, b } => {
+                return self.jump_if(self.holds(a, Is(&b.into()), Ordering::is_eq), to);
+            }
+            Op::JumpNotEqualInt { a, to, b } => {
+                return self.jump_if(self.holds(a, Is(&b.into()), Ordering::is_ne), to);
+            }
+            Op::JumpSame { when, a, to, ref b } => {
+                return self.jump_if(self.with_operands(a, Is(kept(b)), Value::eq) == when, to);
+            }
+            Op::MatchCons { src, head, tail, to, .. } => {
+                return self.unpack(src, Value::as_cons, [head, tail], to);
+            }
+            Op::MatchPair { src, left, right, to, .. } => {
+                return self.unpack(src, as_pair, [left, right], to);
+            }
+            Op::NoClause { count } => {
+                let proto = frame::function_of(&self.stack[self.cx.base]).proto;
+                return Err(super::call::no_clause(
+                    proto,
+                    self.run_of(Reg::new(Reg::ARGUMENTS), count.into()),
+                )
+                .into());
+            }
+
+            Op::Cons { take, take_tail, dst, head, tail } => {
+                (dst, Value::cons(self.fetch(head, take), self.fetch(tail, take_tail)))
+            }
+            Op::List { dst, first, count } => {
+                let items = self.run_of(first, count.into()).iter_mut().map(Value::take);
+                (
+                    dst,
+                    items.rev().reduce(|tail, head| Value::cons(head, tail)).unwrap_or(Value::NIL),
+                )
+            }
+            Op::Map { dst, first, count } => {
+                let pairs = self.run_of(first, count.into()).as_chunks_mut::<2>().0;
+                (dst, Value::map(pairs.iter_mut().map(|[key, value]| (key.take(), value.take()))))
+            }
+            Op::Struct { update, dst, first, ref site } => {
+                (dst, self.structure(kept(site), update, first)?)
+            }
+            Op::Concat { dst, first, count } => {
+                let parts = &mut self.stack[self.cx.base + first.index()..][..count.into()];
+                parts
+                    .iter_mut()
+                    .filter(|part| part.is_cell())
+                    .for_each(|part| *part = self.cx.state.read_through(part.take()));
+                let text = concat(parts)?;
+                self.cx.charge(text.as_bytes().map_or(0, |bytes| bytes.len() / 64));
+                (dst, text)
+            }
+            Op::Var { dst, type_name } => (dst, Var::new(type_name).into()),
+            Op::Field { dst, src, ref hint, key } => {
+                if let Some(position) =
+                    self.register(src).as_record().and_then(|record| record.shape.position(key))
+                {
+                    hint.0.store(position as u16, Relaxed);
+                }
+                let field = self
+                    .with_operands(src, Is(&Value::VOID), |record, _| access::field(record, key))?;
+                (dst, self.cx.state.resolve(field))
+            }
+            Op::Index { dst, src, key } => {
+                let key = self.fetch(key, false);
+                (dst, self.path(src, &[key])?)
+            }
+            Op::Path { dst, src, first, count } => {
+                let keys: smallvec::SmallVec<[Value; 4]> =
+                    self.run_of(first, count.into()).iter_mut().map(Value::take).collect();
+                (dst, self.path(src, &keys)?)
+            }
+
+            Op::Call { base, count } => return self.call_at(base, count, None),
+            Op::TailCall { base, count, used } => return self.call_at(base, count, Some(used)),
+            Op::CallLocal { base, count, src } => {
+                *self.register(base) = self.fetch(src, false);
+                return self.call_at(base, count, None);
+            }
+            Op::CallCapture { base, count, index } => {
+                *self.register(base) = self.capture(index);
+                return self.call_at(base, count, None);
+            }
+            Op::CallGlobal { base, count, global } => {
+                *self.register(base) = self.global(global)?;
+                return self.call_at(base, count, None);
+            }
+            Op::TailCallGlobal { base, count, used, global } => {
+                *self.register(base) = self.global(global)?;
+                return self.call_at(base, count, Some(used));
+            }
+            Op::Return { src, .. } => {
+                let result = self.fetch(src, true);
+                self.pop_frame(result);
+                return Ok(());
+            }
+            Op::Resume => return self.resume(),
+
+            Op::Enter { guard, slot, to, retry } => {
+                self.enter(guard, slot, to, retry);
+                return self.next();
+            }
+            Op::Leave => {
+                self.cx.state.leave();
+                return self.next();
+            }
+            Op::Escape { guards, to } => return Err(self.escape(guards, to).into()),
+            Op::Continue { slot } => {
+                return Unwind::from_slot(self.register(slot).take())
+                    .map_or_else(|| self.next(), |it| Err(it.into()));
+            }
+            Op::ReturnFrom { name, src } => {
+                let (name, value) = (self.fetch(name, false), self.fetch(src, false));
+                return Err(self.return_from(&name, value)?.into());
+            }
+
+            Op::Peek => {
+                self.cx.secure()?;
+                return if self.cx.turn.peek().is_some() { self.next() } else { Err(Stop::Wait) };
+            }
+            Op::PeekUntil { limit, to } => {
+                self.cx.secure()?;
+                let limit =
+                    self.register(limit).time_limit().map_err(|fault| fault.within("after"))?;
+                return match self.cx.turn.peek().is_some() {
+                    true => self.next(),
+                    false if limit.is_some_and(|limit| self.cx.turn.timed_out(limit)) => {
+                        self.jump_if(true, to)
+                    }
+                    false => Err(Stop::Wait),
+                };
+            }
+            Op::TestMessage { to, ref pattern } => {
+                let frame = &self.stack[self.cx.base..];
+                let fits = self.cx.turn.peek().is_some_and(|message| {
+                    pattern::matches(kept(pattern), message, frame, self.cx.state)
+                });
+                return self.jump_if(!fits, to);
+            }
+            Op::TakeMessage { dst } => (dst, self.cx.turn.take().unwrap_or_default()),
+            Op::SkipMessage { to } => {
+                self.cx.turn.skip();
+                return self.jump_if(true, to);
+            }
+            _ => unreachable!("`fast` runs the other instructions whole"),
+        };
+        *self.register(dst) = value;
+        self.next()
+    }
+
+    #[inline]
+    fn next(&mut self) -> Result<(), Stop> {
+        self.pc = self.pc.offset(1);
+        Ok(())
+    }
+
+    fn jump_if(&mut self, condition: bool, to: i32) -> Result<(), Stop> {
+        self.pc = self.pc.offset(if condition { to } else { 1 });
+        self.cx.charge(2);
+        self.cx.check_budget()
+    }
+
+    fn capture(&self, index: u16) -> Value {
+        self.cx.state.resolve(
+            frame::function_of(&self.stack[self.cx.base]).captures[usize::from(index)].clone(),
+        )
+    }
+
+    fn global(&mut self, global: &'static Global) -> Result<Value, Fault> {
+        global
+            .get()
+            .map(|value| self.cx.state.resolve(value))
+            .map_or_else(|| self.missing(global), Ok)
+    }
+
+    fn unpack(
+        &mut self,
+        src: Reg,
+        parts: fn(&Value) -> Option<(&Value, &Value)>,
+        targets: [Reg; 2],
+        to: i32,
+    ) -> Result<(), Stop> {
+        let subject = self.fetch(src, false);
+        let Some((first, second)) = parts(&subject) else { return self.jump_if(true, to) };
+        *self.register(targets[0]) = first.clone();
+        *self.register(targets[1]) = second.clone();
+        self.next()
+    }
+
+    fn path(&mut self, src: Reg, keys: &[Value]) -> Result<Value, Fault> {
+        let mut steps = 0;
+        let found =
+            access::path(&self.stack[self.cx.base + src.index()], keys, self.cx.state, &mut steps);
+        self.cx.charge(steps / 4);
+        found
+    }
+
+    fn structure(&mut self, site: &StructSite, update: bool, first: Reg) -> Result<Value, Fault> {
+        let mut record =
+            if update { self.register(first).take() } else { self.global(site.defaults)? };
+        if update && record.as_struct().and_then(|record| record.module()) != Some(site.module) {
+            return Err(Fault::expected(&format!("a %{}{{}} to change", site.module), &record));
+        }
+        let values =
+            &mut self.run_of(first, site.keys.len() + usize::from(update))[usize::from(update)..];
+        site.keys
+            .iter()
+            .zip(values)
+            .try_for_each(|(&key, value)| record.put_field(&key.into(), value.take()))?;
+        Ok(record)
+    }
+}
+
+#[derive(Clone, Copy)]
+pub(super) enum Operand<'a> {
+    In(Reg),
+    Is(&'a Value),
+}
+
+/// The text of the parts, which are taken. A long first part is extended in place.
+fn concat(parts: &mut [Value]) -> Result<Value, Fault> {
+    const KEPT_CAPACITY: usize = 1 << 16;
+    thread_local!(static TEXT: RefCell<Vec<u8>> = RefCell::default());
+    let head = parts.first_mut().filter(|first| first.kind() == Kind::Str).map(Value::take);
+    TEXT.with_borrow_mut(|text| {
+        text.clear();
+        parts.iter_mut().try_for_each(|part| print::write_text(&part.take(), text))?;
+        let joined = match head {
+            Some(head) => head.with_appended(text),
+            None => Ok(Value::from_bytes(text)),
+        };
+        text.shrink_to(KEPT_CAPACITY);
+        joined
+    })
+}

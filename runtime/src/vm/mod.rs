@@ -1,0 +1,217 @@
+//! The virtual machine: one [`Process`] for each actor.
+//!
+//! It never recurses on the Rust stack. Frames live in the process, and a built-in that waits or
+//! calls back is a [`Routine`] with a frame of its own, so an actor can stop anywhere.
+//!
+//! `fast` runs the common cases of the common instructions. It hands everything else to
+//! `instruction`, which is safe code and gives each instruction its whole meaning.
+
+pub(crate) mod access;
+mod call;
+mod context;
+mod fast;
+mod frame;
+mod instruction;
+mod operate;
+mod pattern;
+mod routine;
+mod state;
+mod trace;
+mod unwind;
+
+pub(crate) use call::takes_only_one;
+pub(crate) use context::Context;
+pub(crate) use operate::{arithmetic, offload_above};
+pub(crate) use routine::{Next, Outcome, Routine, Stop};
+pub(crate) use state::{Guarded, State, exit_fault};
+
+use crate::env::World;
+use frame::Pc;
+use kc3_lang::{Fault, FaultKind, Value, limits, sym};
+use kc3_scheduler::{ActorRef, Signal, Step, Turn};
+use std::cell::Cell;
+use unwind::Unwind;
+
+pub(crate) type Actor = ActorRef<Process>;
+
+/// Jumps and calls in one turn: about a fifth of a millisecond.
+const TURN_BUDGET: i32 = 20_000;
+/// The registers that an actor borrows for its first turn.
+const FIRST_STACK: usize = 48;
+
+thread_local! {
+    /// Most actors end or wait in their first turn, so they need no stack of their own before that.
+    static SPARE_STACK: Cell<Box<[Value]>> = Cell::default();
+}
+
+pub(crate) struct Process {
+    /// Before the first turn, empty.
+    stack: Box<[Value]>,
+    pc: Pc,
+    base: u32,
+    /// How many more frames may be pushed.
+    calls_left: u32,
+    pub state: State,
+}
+
+/// A process during its turn.
+struct Machine<'a, 't> {
+    stack: &'a mut Box<[Value]>,
+    pc: Pc,
+    calls_left: u32,
+    cx: Context<'a, 't>,
+}
+
+impl Process {
+    /// A process that calls `function` without arguments.
+    pub fn new(world: &'static World, function: Value) -> Self {
+        let calls_left = limits::CALLS.get() as u32;
+        Self {
+            stack: Box::default(),
+            pc: Pc::start(),
+            base: 0,
+            calls_left,
+            state: State::new(world, function),
+        }
+    }
+
+    /// The calls in progress, innermost first, as they show in an error.
+    pub fn trace(&self) -> Vec<String> {
+        trace::lines(frame::frames(&self.stack, self.pc, self.base as usize))
+    }
+
+    /// The function in the innermost frame, such as `List.map`.
+    pub fn current_function(&self) -> Option<String> {
+        frame::frames(&self.stack, self.pc, self.base as usize)
+            .next()
+            .map(|frame| frame.proto.label())
+    }
+
+    /// Gives back the registers that no frame uses, if they are many.
+    fn shrink_stack(&mut self, is_borrowed: bool) {
+        const SLACK: usize = 256;
+        const MOST_FRAMES: usize = 16;
+        if !is_borrowed && self.stack.len() < self.base as usize * 4 + SLACK {
+            return;
+        }
+        let mut frames = frame::frames(&self.stack, self.pc, self.base as usize);
+        let needed = frames.by_ref().take(MOST_FRAMES).map(|frame| frame.base + frame.size()).max();
+        if let (Some(needed), None) = (needed, frames.next()) {
+            drop(frames);
+            let exact = self.stack[..needed].iter_mut().map(Value::take).collect();
+            recycle(std::mem::replace(&mut self.stack, exact));
+        }
+    }
+}
+
+fn recycle(mut stack: Box<[Value]>) {
+    if stack.len() == FIRST_STACK {
+        stack.iter_mut().filter(|value| value.is_heap()).for_each(|value| *value = Value::VOID);
+        SPARE_STACK.set(stack);
+    }
+}
+
+impl kc3_scheduler::Process for Process {
+    type Message = Value;
+
+    fn run(&mut self, turn: &mut Turn<'_, Self>) -> Step<Value> {
+        let is_first = self.stack.is_empty();
+        if is_first {
+            self.stack = SPARE_STACK.take();
+            if self.stack.is_empty() {
+                self.stack = vec![Value::VOID; FIRST_STACK].into();
+            }
+            self.stack[0] = self.state.take_function();
+        }
+        let signal = turn.take_signal();
+        let cx = Context::new(&mut self.state, turn, TURN_BUDGET, self.base as usize);
+        let mut machine =
+            Machine { stack: &mut self.stack, pc: self.pc, calls_left: self.calls_left, cx };
+        let step = machine.take_turn(signal);
+        (self.pc, self.base, self.calls_left) =
+            (machine.pc, machine.cx.base as u32, machine.calls_left);
+        match step {
+            Step::Wait => self.shrink_stack(is_first),
+            Step::Done(_) => {
+                self.pc = Pc::start();
+                recycle(std::mem::take(&mut self.stack));
+            }
+            Step::Yield => {}
+        }
+        step
+    }
+
+    /// Built-ins have their panics turned into errors, so this is a fault of the machine itself.
+    fn panicked(&mut self, cause: &str) -> Step<Value> {
+        (self.stack, self.pc) = (Box::default(), Pc::start());
+        let fault = Fault::new(FaultKind::Panic, format!("internal error: {cause}"));
+        Step::Done(self.state.end(Err(fault)))
+    }
+
+    fn unwatched(&mut self, me: &Actor, reason: &Value) {
+        self.state.log_failure(me, reason);
+    }
+
+    fn is_normal(reason: &Value) -> bool {
+        reason.as_sym() == Some(sym!("normal"))
+    }
+
+    fn gone_reason() -> Value {
+        sym!("gone").into()
+    }
+
+    fn down_message(actor: &Actor, reason: &Value) -> Value {
+        Value::tuple([
+            sym!("down").into(),
+            crate::library::actor::to_value(actor.clone()),
+            reason.clone(),
+        ])
+    }
+
+    fn exit_message(actor: &Actor, reason: &Value) -> Value {
+        Value::tuple([
+            sym!("exit").into(),
+            crate::library::actor::to_value(actor.clone()),
+            reason.clone(),
+        ])
+    }
+}
+
+impl Machine<'_, '_> {
+    fn take_turn(&mut self, signal: Option<Signal<Value>>) -> Step<Value> {
+        let mut unwinding = signal.map(|signal| match signal {
+            Signal::Kill(reason) => Unwind::Exit(reason),
+            Signal::Interrupt => {
+                Unwind::Interrupt(self.locate(Fault::new(FaultKind::Interrupt, "interrupted")))
+            }
+        });
+        loop {
+            if let Some(reason) = unwinding.take().and_then(|unwind| self.unwind(unwind)) {
+                return Step::Done(reason);
+            }
+            // `fast` saves its place before each built-in, so a panic in one is an error at its call.
+            let stop = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| self.run()));
+            unwinding =
+                Some(match stop.unwrap_or_else(|cause| Stop::Fault(panic_fault(&*cause))) {
+                    Stop::Yield => return Step::Yield,
+                    Stop::Wait => return Step::Wait,
+                    Stop::Finished => {
+                        return Step::Done(self.cx.state.end(Ok(self.stack[0].take())));
+                    }
+                    Stop::Fault(fault) => Unwind::Error(self.locate(fault)),
+                    Stop::Exit(reason) => Unwind::Exit(*reason),
+                    Stop::Conflict(level) => Unwind::Conflict(level),
+                    Stop::Unwind(unwind) => *unwind,
+                    Stop::Routine(_) => unreachable!("a call turns it into a frame"),
+                });
+        }
+    }
+}
+
+fn panic_fault(cause: &(dyn std::any::Any + Send)) -> Fault {
+    let text = cause
+        .downcast_ref::<&str>()
+        .copied()
+        .or(cause.downcast_ref::<String>().map(String::as_str));
+    Fault::new(FaultKind::Panic, format!("a built-in panicked: {}", text.unwrap_or("no message")))
+}

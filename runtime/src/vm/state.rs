@@ -1,0 +1,203 @@
+//! What an actor keeps beside its stack.
+
+use super::frame::Pc;
+use super::{Actor, Routine};
+use crate::env::World;
+use crate::library::facts::{Query, Transactions};
+use crate::output::{Output, Stream};
+use kc3_lang::bytecode::Reg;
+use kc3_lang::compile::Variables;
+use kc3_lang::{Fault, FaultKind, Value, sym};
+use kc3_scheduler::{Job, Resolver};
+use std::any::Any;
+use std::sync::Arc;
+
+/// Where a guard goes on.
+#[derive(Clone, Copy)]
+pub(crate) struct Landing {
+    pub(super) base: u32,
+    pub(super) slot: Reg,
+    pub(super) pc: Pc,
+}
+
+/// Something to be done if the actor unwinds past this point.
+pub(crate) enum Guarded {
+    Try(Landing),
+    /// A `try` that was open when the actor was told to end, and so catches nothing.
+    Disarmed(u32),
+    Protect(Landing),
+    Block(Landing, Value),
+    Transaction {
+        commit: Landing,
+        retry: Pc,
+        level: usize,
+    },
+    Routine {
+        base: u32,
+        routine: Box<dyn Routine>,
+    },
+    /// The query of a `_macro` form.
+    Query(u32, Box<Query>),
+}
+
+/// Takes the result of an actor's function, or why it ended without one.
+pub(crate) type Report = Resolver<Result<Value, Fault>>;
+
+pub(crate) struct State {
+    pub world: &'static World,
+    /// The actor as a value, once it has been asked for. Before the first turn, its function.
+    pub(super) me: Value,
+    pub guards: Vec<Guarded>,
+    extras: Option<Box<Extras>>,
+}
+
+/// What most actors never need.
+#[derive(Default)]
+pub(crate) struct Extras {
+    pub variables: Variables,
+    /// What open queries have bound: each variable, and its value once there is a solution.
+    pub bindings: Vec<(Value, Option<Value>)>,
+    pub transactions: Transactions,
+    /// `None` is the standard streams.
+    pub output: Option<Arc<dyn Output>>,
+    pub report: Option<Report>,
+    /// Dropped when the actor ends, however it does.
+    pub owned: Vec<Box<dyn Any + Send>>,
+    /// The reason, once the actor is ending.
+    pub(super) ending: Option<Value>,
+    pub(super) job: Option<Job<Result<Value, Fault>>>,
+    pub(super) retried_call: Option<u16>,
+    failure: Option<Fault>,
+}
+
+impl State {
+    pub(super) fn new(world: &'static World, function: Value) -> Self {
+        Self { world, me: function, guards: Vec::new(), extras: None }
+    }
+
+    pub(super) fn take_function(&mut self) -> Value {
+        self.me.take()
+    }
+
+    #[inline]
+    pub fn extras(&mut self) -> &mut Extras {
+        self.extras.get_or_insert_default()
+    }
+
+    #[inline]
+    pub fn existing_extras(&mut self) -> Option<&mut Extras> {
+        self.extras.as_deref_mut()
+    }
+
+    /// The top-level variables.
+    pub fn variables(&mut self) -> &mut Variables {
+        &mut self.extras().variables
+    }
+
+    /// The first thing in `owned` that is a `T`, made if there is none.
+    pub fn owned<T: Any + Send + Default>(&mut self) -> &mut T {
+        let owned = &mut self.extras().owned;
+        let at = owned.iter().position(|thing| thing.is::<T>()).unwrap_or_else(|| {
+            owned.push(Box::new(T::default()));
+            owned.len() - 1
+        });
+        owned[at].downcast_mut().expect("it was found by its type")
+    }
+
+    /// The reason for which the actor is ending, while its clean-ups run.
+    pub fn ending(&self) -> Option<&Value> {
+        self.extras.as_ref()?.ending.as_ref()
+    }
+
+    pub fn output(&self) -> Arc<dyn Output> {
+        self.extras
+            .as_ref()
+            .and_then(|extras| extras.output.clone())
+            .unwrap_or_else(|| self.world.output())
+    }
+
+    pub fn write(&self, stream: Stream, bytes: &[u8]) -> std::io::Result<()> {
+        self.output().write(stream, bytes)
+    }
+
+    /// The value of a variable that is set, for good or by a query of this actor.
+    #[inline]
+    pub fn binding<'a>(&'a self, value: &'a Value) -> Option<&'a Value> {
+        value.as_var()?.get().or_else(|| {
+            let bindings = &self.extras.as_ref()?.bindings;
+            bindings
+                .iter()
+                .rev()
+                .find(|(variable, _)| variable.words() == value.words())?
+                .1
+                .as_ref()
+        })
+    }
+
+    /// Reads through a variable that is set.
+    #[inline]
+    pub fn resolve(&self, mut value: Value) -> Value {
+        while let Some(bound) = self.binding(&value) {
+            value = bound.clone();
+        }
+        value
+    }
+
+    /// Reads through variables and cows, as operators do.
+    pub fn read_through(&self, mut value: Value) -> Value {
+        // Cows can hold each other in a ring.
+        const MOST_CELLS: usize = 64;
+        for _ in 0..MOST_CELLS {
+            value = self.resolve(value);
+            match value.as_cow() {
+                Some(cow) => value = cow.get(),
+                None => break,
+            }
+        }
+        value
+    }
+
+    /// Removes the innermost guard, whose form has ended in the normal way.
+    pub(super) fn leave(&mut self) {
+        if let Some(Guarded::Query(_, mut query)) = self.guards.pop() {
+            query.close(self);
+        }
+    }
+
+    /// The actor's function has ended. Gives the exit reason.
+    pub(super) fn end(&mut self, outcome: Result<Value, Fault>) -> Value {
+        self.me = Value::VOID;
+        if self.extras.is_none() && outcome.is_ok() {
+            return sym!("normal").into();
+        }
+        // What it holds is let go before anyone hears that it has ended.
+        let Extras { report, ending, output, .. } = std::mem::take(self.extras());
+        self.extras().output = output;
+        let reason = ending.clone().unwrap_or_else(|| {
+            outcome.as_ref().map_or_else(Fault::to_value, |_| sym!("normal").into())
+        });
+        let outcome = ending.map_or(outcome, |reason| Err(exit_fault(&reason)));
+        match report.filter(Resolver::is_awaited) {
+            Some(report) => report.resolve(outcome),
+            None => {
+                self.extras().failure = outcome
+                    .err()
+                    .filter(|fault| !fault.is(FaultKind::Exit) || fault.place().is_some())
+            }
+        }
+        reason
+    }
+
+    pub(super) fn log_failure(&mut self, me: &Actor, _reason: &Value) {
+        if let Some(fault) = self.existing_extras().and_then(|extras| extras.failure.take()) {
+            let text = format!("{}\n    in actor {}\n", fault.render(false), me.id());
+            // There is nowhere else to say that the log cannot be written.
+            let _ = self.write(Stream::Error, text.as_bytes());
+        }
+    }
+}
+
+/// The error for waiting on an actor that ended with `reason`.
+pub(crate) fn exit_fault(reason: &Value) -> Fault {
+    Fault::new(FaultKind::Exit, format!("the actor ended: {}", kc3_lang::print::brief(reason)))
+}
