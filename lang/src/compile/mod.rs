@@ -25,6 +25,8 @@ pub trait Host {
     fn global(&self, module: Sym, name: Sym, inherits: bool) -> &'static Global;
 
     fn grammar(&self) -> &Grammar;
+
+    fn is_library(&self, module: Sym) -> bool;
 }
 
 /// Top-level variables.

@@ -26,6 +26,10 @@ impl Host for WorldHost {
     fn grammar(&self) -> &Grammar {
         &self.grammar
     }
+
+    fn is_library(&self, module: Sym) -> bool {
+        crate::library::has_module(module)
+    }
 }
 
 /// A top-level expression on its way to being run.

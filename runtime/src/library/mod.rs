@@ -213,6 +213,10 @@ impl Host for LibraryHost {
     fn grammar(&self) -> &Grammar {
         &self.0
     }
+
+    fn is_library(&self, _module: Sym) -> bool {
+        true
+    }
 }
 
 /// What `help` and the library reference say of one function.

@@ -104,13 +104,13 @@ impl Machine<'_, '_> {
     /// Runs until the process cannot go on. `pc` is then the instruction that stopped it.
     pub(super) fn run(&mut self) -> Stop {
         loop {
-            if let Err(stop) = self.run_fast().and_then(|()| self.step()) {
+            if let Err(stop) = self.run_fast() {
                 return stop;
             }
         }
     }
 
-    /// Runs up to an instruction that needs `step`.
+    /// Runs up to and through an instruction that needs `step` or starts a routine.
     #[inline(never)]
     fn run_fast(&mut self) -> Result<(), Stop> {
         let bottom = self.stack.as_mut_ptr();
@@ -477,7 +477,7 @@ impl Machine<'_, '_> {
             pc = pc.offset(1);
         }
         save!();
-        Ok(())
+        self.step()
     }
 }
 

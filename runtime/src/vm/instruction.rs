@@ -63,6 +63,7 @@ impl Machine<'_, '_> {
     }
 
     /// Runs the instruction at `pc`. If it stops, `pc` still points to it.
+    #[inline(never)]
     pub(super) fn step(&mut self) -> Result<(), Stop> {
         use Operand::{In, Is};
         let (dst, value) = match *self.pc.op() {

@@ -200,11 +200,24 @@ impl Lowerer<'_> {
                 Ok(self.make(Kind::Global(self.setting.host.global(module, name, false))))
             }
             None if name == sym!("break") || name == sym!("continue") => self.leave_loop(name),
-            None => {
+            _ => {
                 let variable = self.variable(name);
                 Ok(self.make(Kind::Read(variable)))
             }
         }
+    }
+
+    /// In the C implementation a variable `x` also hides `Mod.x`. That is kept only outside
+    /// functions, and only for the data that a program's own module defines.
+    fn is_hidden_by_variable(&self, module: Sym, name: Sym) -> bool {
+        let host = self.setting.host;
+        self.frames.len() == 1
+            && self.setting.variables.contains_key(&name)
+            && !host.is_library(module)
+            && host
+                .global(module, name, false)
+                .get()
+                .is_some_and(|value| value.as_function().is_none())
     }
 
     fn tuple(&self, items: Vec<Expr>) -> Expr {
