@@ -12,14 +12,11 @@ use crate::database::Sink;
 use crate::message::{self, Chunks, Image, Parts};
 use crate::replica::Lineage;
 use crate::transaction::{Footprint, Read, ReadSet};
-use crate::{Database, Error, Result, Snapshot, Ticket};
+use crate::{Database, Error, Fact, Result, Snapshot, Ticket};
 
 /// The cluster's token. While it lasts, the leader commits nothing else.
-pub struct Lease {
-    pub id: u64,
-    /// Dropped with the lease, to give it back.
-    pub guard: Box<dyn Any + Send + Sync>,
-}
+/// Dropping it gives it back.
+pub struct Lease(pub Box<dyn Any + Send + Sync>);
 
 /// The way from a member's database to its cluster. Each ticket is answered in bounded time.
 pub trait Coordinator: Send + Sync {
@@ -53,6 +50,12 @@ pub(crate) fn request(
         }
     }
     Ok(out.into_bytes())
+}
+
+/// A request that adds `facts` to a cluster, and conflicts if anything was ever committed to it.
+pub fn seed_request(facts: &Snapshot) -> Result<Vec<u8>> {
+    let copy = |fact: &Fact| Fact::new(fact.terms().clone());
+    request(&[[None, None, None]], 0, &Input::load(facts.by_id().iter().map(copy).collect()))
 }
 
 fn nonsense(cause: impl std::fmt::Display) -> Error {
@@ -100,6 +103,11 @@ impl Database {
 }
 
 impl Machine {
+    /// A machine under no cluster, to read a member's folder into.
+    pub fn detached() -> Machine {
+        Machine(Database::new())
+    }
+
     pub fn database(&self) -> &Database {
         &self.0
     }
@@ -109,13 +117,28 @@ impl Machine {
         self.0.0.store.version()
     }
 
-    /// Takes the database out of the cluster. It keeps its facts, in memory.
-    pub fn leave(&self) {
+    /// Takes the database out of the cluster. It keeps its facts in memory, or gets back those
+    /// that `join_cluster` gave.
+    pub fn leave(&self, held: Option<Snapshot>) {
         let shared = &self.0.0;
-        let _dropped_after_the_locks = shared
-            .reconfigure(&mut shared.store.lock_all().1, |_, _| {
-                std::mem::take(&mut *shared.sink.write())
-            });
+        let (mut followers, mut locked) = shared.store.lock_all();
+        let _coordinator = shared.reconfigure(&mut locked, |locked, journal| {
+            if let Some(held) = held {
+                let last_id = held.rows().map(|fact| fact.id()).max().unwrap_or(0);
+                shared.transplant(
+                    (&mut followers, locked),
+                    journal,
+                    held,
+                    (self.version() + 1, last_id),
+                );
+            }
+            // All members share the origin that a snapshot came with, so this one must not go on with it.
+            journal.lineage = Lineage::new();
+            locked.snapshot(&followers).rows().for_each(|fact| fact.identify(0, fact.id()));
+            journal.lineage.count_own_commit(shared.store.last_id());
+            std::mem::take(&mut *shared.sink.write())
+        });
+        drop((followers, locked));
     }
 
     /// Starts a round. Nothing may be applied while it is being filled.

@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 use std::io::{self, ErrorKind};
-use std::net::{Shutdown, TcpStream};
+use std::net::{Shutdown, TcpStream, ToSocketAddrs};
 use std::sync::Arc;
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
@@ -36,6 +36,20 @@ pub(crate) struct Watched(Arc<Crew>, u64);
 
 fn stopped() -> io::Error {
     io::Error::new(ErrorKind::ConnectionAborted, "it was closed on this side")
+}
+
+/// Listens on the first address of `HOST:PORT` that can be bound. It may block.
+pub fn listen(address: &str) -> io::Result<Arc<Listener>> {
+    let bind = || {
+        let mut outcome = Err(io::Error::new(ErrorKind::NotFound, "the name has no address"));
+        for address in address.to_socket_addrs()? {
+            outcome = outcome.or_else(|_| Listener::bind_address(address));
+        }
+        outcome.map(Arc::new)
+    };
+    bind().map_err(|error| {
+        io::Error::new(error.kind(), format!("cannot listen on {address}: {error}"))
+    })
 }
 
 impl Crew {

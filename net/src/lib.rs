@@ -5,6 +5,7 @@
 //! - What a remote end sends is bounded, in size and in time, before it is buffered.
 //! - With a secret, no payload moves on a [`secure`] link before both ends have proved it.
 
+pub mod cluster;
 mod crew;
 mod frame;
 pub mod http;
@@ -12,3 +13,5 @@ pub mod peer;
 mod reactor;
 pub mod secure;
 pub mod socket;
+
+pub use crew::listen;

@@ -5,6 +5,7 @@ mod disk;
 mod frame;
 mod log;
 mod open;
+mod records;
 mod recover;
 mod reference;
 mod simulated;
@@ -17,13 +18,14 @@ use compact::Draft;
 pub use disk::{Access, Disk, DiskFile, FileLock, RealDisk};
 pub(crate) use log::Log;
 pub use open::close_all;
+pub use records::RecordFile;
 pub use recover::{Contents, Format};
 pub use simulated::{DiskFault, SimulatedDisk};
 
 use crate::dictionary::Dictionary;
 use crate::message::Image;
 use crate::replica::fresh_name;
-use crate::{Database, Error, Fact, Result, Transaction};
+use crate::{Database, Error, Result, Transaction};
 
 /// When a commit returns.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -113,8 +115,6 @@ impl Database {
 impl Transaction {
     /// Adds all facts of a snapshot, in the order of their ids.
     pub fn add_all(&mut self, facts: &crate::Snapshot) -> Result<()> {
-        let mut facts: Vec<Fact> = facts.rows().collect();
-        facts.sort_by_cached_key(Fact::id);
-        facts.iter().try_for_each(|fact| self.add(fact.terms().clone()))
+        facts.by_id().iter().try_for_each(|fact| self.add(fact.terms().clone()))
     }
 }

@@ -191,9 +191,8 @@ impl Database {
         }
         let in_file = loaded.snapshot();
         let is_new = |fact: &Fact| in_file.probe(&Probe::of(Order::Spo, fact)).next().is_none();
-        let mut facts: Vec<Fact> = held.rows().filter(is_new).collect();
-        facts.sort_by_cached_key(Fact::id);
-        facts.iter_mut().for_each(|fact| *fact = Fact::new(fact.terms().clone()));
+        let copy = |fact: Fact| Fact::new(fact.terms().clone());
+        let facts: Vec<Fact> = held.by_id().into_iter().filter(is_new).map(copy).collect();
         Ok(Vec::from_iter((!facts.is_empty()).then(|| Input::load(facts))))
     }
 

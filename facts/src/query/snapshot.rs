@@ -1,6 +1,7 @@
 //! One committed state, frozen.
 
 use super::Matches;
+use crate::Fact;
 use crate::index::{Order, Pattern, Probe, Run, Tree};
 use crate::store::stripe_of;
 
@@ -38,8 +39,15 @@ impl Snapshot {
         self.probe(&Probe::new(pattern))
     }
 
+    /// Every fact, in the order added.
+    pub(crate) fn by_id(&self) -> Vec<Fact> {
+        let mut facts: Vec<Fact> = self.rows().collect();
+        facts.sort_by_cached_key(Fact::id);
+        facts
+    }
+
     /// Every fact, in no particular order.
-    pub(crate) fn rows(&self) -> impl Iterator<Item = crate::Fact> {
+    pub(crate) fn rows(&self) -> impl Iterator<Item = Fact> {
         let all = |tree| Run::new(tree, &Probe::everything(Order::Spo), usize::MAX);
         self.stripes.iter().flat_map(all)
     }

@@ -1,3 +1,4 @@
+mod cluster;
 mod http;
 mod peer;
 mod secure;

@@ -1,0 +1,123 @@
+//! What members say to each other.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use bytes::Bytes;
+use openraft::raft::{AppendEntriesRequest, AppendEntriesResponse, VoteRequest, VoteResponse};
+use openraft::{BasicNode, SnapshotMeta, Vote};
+use serde::{Deserialize, Serialize};
+
+use super::stored::{Command, RequestId};
+
+pub const VERSION: u8 = 1;
+
+openraft::declare_raft_types!(
+    /// The answer to a command is whether it took effect.
+    pub Types: D = Command, R = bool, SnapshotData = Bytes
+);
+
+pub type Raft = openraft::Raft<Types>;
+pub type Meta = SnapshotMeta<u64, BasicNode>;
+
+#[derive(Serialize, Deserialize)]
+pub struct Envelope {
+    /// The member that the sender takes the receiver for, and the sender's cluster, if it knows.
+    pub to: Option<u64>,
+    pub cluster: Option<u64>,
+    pub request: Request,
+}
+
+#[derive(Serialize, Deserialize)]
+pub enum Request {
+    Status,
+    Append(AppendEntriesRequest<Types>),
+    Vote(VoteRequest<u64>),
+    Snapshot(Vote<u64>, Meta, Bytes),
+    /// Asks the leader for an index that has every acknowledged write.
+    ReadIndex,
+    /// As `ReadIndex`, through a new entry, which makes the leader notice an emptied member.
+    Nudge,
+    Commit(Commit),
+    Lease {
+        owner: String,
+        waited_ms: u64,
+    },
+    Renew(Grant),
+    Release(Grant),
+    /// Any member passes this on to the leader, once.
+    Change {
+        change: Change,
+        passed_on: bool,
+    },
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Commit {
+    pub id: RequestId,
+    pub request: Bytes,
+    pub lease: Option<Grant>,
+    /// An earlier attempt may be under way somewhere, so a refusal must be agreed on too.
+    pub in_doubt: bool,
+}
+
+/// A lease. It is good for as long as the database has this version.
+#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Grant {
+    pub key: u64,
+    pub version: u64,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub enum Change {
+    Add(u64, String),
+    Remove(u64),
+}
+
+#[derive(Serialize, Deserialize)]
+pub enum Reply {
+    Done,
+    Status(Box<Status>),
+    Append(AppendEntriesResponse<u64>),
+    Vote(VoteResponse<u64>),
+    Snapshot(Vote<u64>),
+    Index(u64),
+    /// The lease, and the index to be applied before reading under it.
+    Granted(Grant, u64),
+    Conflict,
+    /// Nothing was done, because this owner has the lease.
+    Busy(String),
+    /// Nothing was done; later or elsewhere it may be.
+    NotNow(String),
+    /// It may or may not have been done.
+    InDoubt,
+    /// Nothing was done, and trying again will not help.
+    Refused(String),
+}
+
+/// How one member is, in its own view.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Status {
+    pub id: u64,
+    /// Known once the first leader has named the cluster.
+    pub cluster: Option<u64>,
+    /// `leader`, `follower`, `candidate`, `learner`, `catching up` or `waiting`.
+    pub role: String,
+    pub leader: Option<u64>,
+    pub term: u64,
+    /// The index of the last entry applied.
+    pub applied: u64,
+    pub facts: u64,
+    /// All members with their addresses, and those that vote.
+    pub members: BTreeMap<u64, String>,
+    pub voters: BTreeSet<u64>,
+    /// On the leader, the last index that each member is known to hold.
+    pub matched: BTreeMap<u64, u64>,
+    pub(super) vote: Vote<u64>,
+    pub(super) has_history: bool,
+    /// Its folder was empty and it has not yet learned what it may have forgotten.
+    pub(super) is_blank: bool,
+    pub(super) is_seeding: bool,
+    /// The members that it was started with.
+    pub(super) founders: BTreeSet<u64>,
+}
