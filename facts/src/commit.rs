@@ -147,6 +147,7 @@ impl Shared {
     fn stamp(&self) -> Stamp {
         let since_1970 = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
         let time = since_1970.as_secs() * 1_000_000 + u64::from(since_1970.subsec_micros());
+        let time = time.saturating_add_signed(self.clock_error.load(Relaxed));
         Stamp { priority: self.priority.load(Relaxed), time: time.max(1) }
     }
 

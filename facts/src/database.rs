@@ -1,6 +1,6 @@
 //! The database: a handle that many threads share.
 
-use std::sync::atomic::{AtomicI16, AtomicU8, AtomicU32, AtomicU64, Ordering::*};
+use std::sync::atomic::{AtomicI16, AtomicI64, AtomicU8, AtomicU32, AtomicU64, Ordering::*};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
@@ -46,6 +46,8 @@ pub(crate) struct Shared {
     /// A copy of the journal's own origin, for commits that need no journal.
     pub origin: AtomicU32,
     pub priority: AtomicI16,
+    /// Microseconds that are added to the time of day.
+    pub clock_error: AtomicI64,
     lock_timeout_ms: AtomicU64,
 }
 
@@ -140,6 +142,7 @@ impl Database {
             mode: AtomicU8::new(0),
             origin: AtomicU32::new(0),
             priority: AtomicI16::new(0),
+            clock_error: AtomicI64::new(0),
             lock_timeout_ms: AtomicU64::new(LOCK_TIMEOUT.as_millis() as u64),
         }))
     }
@@ -166,6 +169,12 @@ impl Database {
     /// Of concurrent replacements on two peers, the one with the higher priority stays.
     pub fn set_priority(&self, priority: i16) {
         self.0.priority.store(priority, Relaxed);
+    }
+
+    /// Makes the database's clock wrong, to test that peers converge all the same.
+    #[doc(hidden)]
+    pub fn set_clock_error(&self, microseconds: i64) {
+        self.0.clock_error.store(microseconds, Relaxed);
     }
 
     /// Opens a transaction. `owner` is named when another times out waiting for this one.

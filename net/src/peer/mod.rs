@@ -225,6 +225,10 @@ impl Peers {
         self.0.roster.lock().links.iter().for_each(|link| link.cut());
     }
 
+    pub fn has_secret(&self) -> bool {
+        self.0.secret.lock().is_some()
+    }
+
     fn crew(&self) -> Arc<Crew> {
         self.0.roster.lock().crew.clone()
     }

@@ -25,6 +25,7 @@ pub enum Command {
 
 /// Closes the database files, and ends the process.
 pub(crate) fn exit(mut status: i32) -> ! {
+    crate::library::facts::close_networks();
     for error in kc3_facts::file::close_all() {
         eprintln!("error: {error}");
         status = status.max(1);

@@ -12,6 +12,7 @@ mod core;
 pub(crate) mod facts;
 mod io;
 mod list;
+mod listener;
 mod load;
 mod map;
 mod math;
@@ -71,6 +72,8 @@ static MODULES: &[&Module] = &[
     &io::ERR,
     &c::POINTER,
     &facts::FACTS,
+    &facts::FILES,
+    &facts::NETWORK,
     &facts::PRIMITIVE,
     &actor::ACTOR,
     &actor::TASK,

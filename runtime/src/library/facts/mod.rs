@@ -1,22 +1,26 @@
 //! The `Facts` module: databases, writes and subscriptions.
 
+mod file;
+mod network;
 mod query;
 mod subscription;
 mod transaction;
 mod write;
 
+pub(super) use file::FILES;
+pub(super) use network::NETWORK;
+pub(crate) use network::close_networks;
 pub(crate) use query::Query;
 pub(crate) use transaction::{Transactions, child_process};
 pub(super) use write::{prepare_env_write, write_env};
 
 use super::{Builtin, Module};
+use crate::output::{Output, Standard, Stream};
 use kc3_facts::Database;
 use kc3_lang::bytecode::PRIMITIVES;
 use kc3_lang::value::Handle;
 use kc3_lang::{Fault, Sym, Value, sym};
 use query::{Keep, Spelling::*};
-use std::any::Any;
-use std::sync::OnceLock;
 use write::Change;
 
 pub(super) static FACTS: Module = Module {
@@ -152,8 +156,6 @@ pub(super) static PRIMITIVE: Module = Module {
 /// A database as a value.
 pub(crate) struct DatabaseHandle {
     pub database: Database,
-    /// Its connections, once it has any.
-    pub network: OnceLock<Box<dyn Any + Send + Sync>>,
 }
 
 impl Handle for DatabaseHandle {
@@ -167,7 +169,7 @@ impl Handle for DatabaseHandle {
 }
 
 pub(crate) fn to_value(database: Database) -> Value {
-    Value::handle(DatabaseHandle { database, network: OnceLock::new() })
+    Value::handle(DatabaseHandle { database })
 }
 
 #[inline]
@@ -176,6 +178,11 @@ pub(crate) fn database(value: &Value) -> Result<&Database, Fault> {
         .as_handle::<DatabaseHandle>()
         .map(|handle| &handle.database)
         .ok_or_else(|| Fault::expected("a database", value))
+}
+
+/// Prints a line on standard error, from any thread.
+fn tell(kind: &str, text: impl std::fmt::Display) {
+    let _ = Standard.write(Stream::Error, format!("{kind}: {text}\n").as_bytes());
 }
 
 fn fact_value(fact: &kc3_facts::Fact) -> Value {

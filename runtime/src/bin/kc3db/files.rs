@@ -1,0 +1,137 @@
+//! The commands on one file.
+
+use crate::{Outcome, open, print, read, read_contents, tell, with_progress};
+use kc3_facts::file::{self, Format, Sync};
+use kc3_facts::{Database, Fact};
+use kc3_lang::print::{Style, inspect_with};
+use kc3_lang::{Fault, FaultKind, Value};
+use std::collections::HashSet;
+use std::path::{Path, PathBuf};
+
+pub fn dump(path: &Path) -> Outcome {
+    let database = read(path)?;
+    print(|out| write_text(&database, out))
+}
+
+/// The reference's text format, one fact a line.
+pub fn write_text(database: &Database, out: &mut dyn std::io::Write) -> Outcome {
+    writeln!(out, "%{{module: KC3.Facts.Dump,\n  version: 1}}")?;
+    let style = Style { one_line: true, integer_casts: true };
+    for fact in database.matches([None; 3]) {
+        writeln!(out, "add {}", inspect_with(&Value::tuple(fact.terms().clone()), style)?)?;
+    }
+    Ok(())
+}
+
+fn counted(count: impl TryInto<u64>, noun: &str) -> String {
+    match count.try_into().unwrap_or(u64::MAX) {
+        1 => format!("1 {noun}"),
+        count => format!("{count} {noun}s"),
+    }
+}
+
+pub fn check(path: &Path) -> Outcome {
+    let (database, torn) = match kc3_net::cluster::is_folder(path) {
+        true => (read(path)?, None),
+        false => {
+            let found = read_contents(path)?;
+            (found.database, Some((found.torn_bytes, found.bytes - found.torn_bytes)))
+        }
+    };
+    print(|out| {
+        writeln!(out, "{}: ok, {}", path.display(), counted(database.len(), "fact"))?;
+        if let Some((bytes @ 1.., offset)) = torn {
+            let tail = counted(bytes, "byte");
+            writeln!(
+                out,
+                "a torn tail of {tail} at offset {offset} will be cut when the file is opened"
+            )?;
+        }
+        Ok(())
+    })
+}
+
+pub fn repair(path: &Path, to: Option<PathBuf>) -> Outcome {
+    let to = to.unwrap_or_else(|| path.with_added_extension("repaired"));
+    let (saved, lost) = with_progress(path, |options| {
+        let (database, lost) = file::salvage(path, options)?;
+        database.save(&to, path, options).map(|()| (database.len(), lost))
+    })?;
+    print(|out| {
+        for range in &lost {
+            writeln!(
+                out,
+                "left out {} at offset {}",
+                counted(range.end - range.start, "byte"),
+                range.start
+            )?;
+        }
+        Ok(writeln!(out, "saved {} to {}", counted(saved, "fact"), to.display())?)
+    })?;
+    if !lost.is_empty() {
+        tell("warning: the transactions left out are undone, so facts that they removed are back");
+    }
+    Ok(())
+}
+
+pub fn compact(path: &Path) -> Outcome {
+    let size = || {
+        let failed =
+            |error| Fault::new(FaultKind::Io, format!("cannot open {}: {error}", path.display()));
+        path.metadata().map(|found| found.len()).map_err(failed)
+    };
+    let (before, database) = (size()?, open(path, Sync::Commit)?);
+    with_progress(path, |_| database.compact().and_then(|()| database.close()))?;
+    print(|out| Ok(writeln!(out, "{}: {before} bytes, now {}", path.display(), size()?)?))
+}
+
+pub fn backup(path: &Path, to: &Path) -> Outcome {
+    let mut database = read(path)?;
+    if path.is_dir() {
+        // The copy starts a line of its own, whatever becomes of the cluster.
+        let facts = std::mem::take(&mut database).snapshot();
+        database.transaction(|transaction| transaction.add_all(&facts))?;
+    }
+    let like = if path.is_dir() { to } else { path };
+    with_progress(path, |options| database.save(to, like, options))?;
+    print(|out| Ok(writeln!(out, "saved {} to {}", counted(database.len(), "fact"), to.display())?))
+}
+
+pub fn stats(path: &Path) -> Outcome {
+    let mut rows: Vec<(&str, String)> = Vec::new();
+    let database = if kc3_net::cluster::is_folder(path) {
+        rows.push(("format", "the folder of a cluster's member".into()));
+        read(path)?
+    } else {
+        let found = read_contents(path)?;
+        let format = match found.format {
+            Format::Native(version) => format!("version {version}"),
+            Format::ReferenceText => "text, of KC3 0.1".into(),
+            _ => "binary, of KC3 0.1".into(),
+        };
+        rows.extend([
+            ("format", format),
+            ("bytes", found.bytes.to_string()),
+            ("bytes in the dump", found.dump_bytes.to_string()),
+            ("bytes in a torn tail", found.torn_bytes.to_string()),
+            ("transactions in the log", found.transactions.to_string()),
+        ]);
+        found.database
+    };
+    let distinct = |term: fn(&Fact) -> &Value| {
+        let values: HashSet<Value> =
+            database.matches([None; 3]).map(|fact| term(&fact).clone()).collect();
+        values.len().to_string()
+    };
+    rows.extend([
+        ("facts", database.len().to_string()),
+        ("subjects", distinct(Fact::subject)),
+        ("predicates", distinct(Fact::predicate)),
+        ("objects", distinct(Fact::object)),
+        ("changes kept for peers", database.bookkeeping().history.to_string()),
+    ]);
+    print(|out| {
+        rows.iter()
+            .try_for_each(|(name, value)| Ok(writeln!(out, "{:25}{value}", format!("{name}:"))?))
+    })
+}
