@@ -23,6 +23,7 @@ mod env;
 mod eval;
 mod library;
 mod output;
+mod signals;
 mod vm;
 
 pub use embed::{Database, Error, Runtime, Transaction, Value};

@@ -86,6 +86,7 @@ impl Tables {
 
 impl World {
     pub fn leak() -> &'static Self {
+        std::sync::LazyLock::force(&library::os::time::START);
         Box::leak(Box::new(Self {
             tables: Mutex::new(Tables {
                 entries: HashMap::default(),

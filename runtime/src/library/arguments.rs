@@ -94,3 +94,17 @@ impl Argument for Value {
 pub(crate) fn out_of_range(message: impl Into<String>) -> Fault {
     Fault::new(FaultKind::Range, message)
 }
+
+/// A map whose keys are all among `known`, so that a misspelt option is not passed over.
+pub(crate) fn check_options<'a>(options: &'a Value, known: &[&str]) -> Result<Map<'a>, Fault> {
+    let (map, mut unknown) = (options.keyed()?, None);
+    map.for_each(|key, _| {
+        if !key.as_sym().is_some_and(|key| known.contains(&key.as_str())) {
+            unknown = Some(kc3_lang::print::brief(key));
+        }
+    });
+    unknown.map_or(Ok(map), |key| {
+        Err(Fault::new(FaultKind::Type, format!("the key {key} is not known here"))
+            .with_hint(format!("the keys are {}", known.join(", "))))
+    })
+}

@@ -16,10 +16,15 @@ mod listener;
 mod load;
 mod map;
 mod math;
+pub(crate) mod network;
 mod operator;
+pub(crate) mod os;
 pub(crate) mod primitive;
+mod random;
 mod reflection;
+mod testing;
 pub(crate) mod text;
+mod web;
 
 pub(crate) use builtin::Builtin;
 pub(crate) use load::read_source;
@@ -76,8 +81,33 @@ static MODULES: &[&Module] = &[
     &facts::NETWORK,
     &facts::PRIMITIVE,
     &actor::ACTOR,
-    &actor::TASK,
-    &actor::LIST,
+    &actor::KC3,
+    &actor::task::TASK,
+    &actor::task::THREAD,
+    &actor::task::LIST,
+    &actor::supervisor::SUPERVISOR,
+    &actor::shared::MUTEX,
+    &actor::shared::COUNTER,
+    &network::socket::SOCKET,
+    &network::socket::SOCKET_BUF,
+    &network::socket::BUF,
+    &network::http::HTTP,
+    &os::file::FILE,
+    &os::input::IO,
+    &os::process::KC3,
+    &os::time::TIME,
+    &os::time::STR,
+    &web::encoding::BASE64,
+    &web::encoding::SHA256,
+    &web::encoding::SH,
+    &web::encoding::HTML,
+    &web::encoding::JSON,
+    &web::url::URL,
+    &web::template::EKC3,
+    &random::RANDOM,
+    &random::LIST,
+    &testing::KC3,
+    &testing::TEST,
 ];
 
 /// Modules that programs may `require`, though they define nothing.

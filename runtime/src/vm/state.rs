@@ -4,6 +4,7 @@ use super::frame::Pc;
 use super::{Actor, Routine};
 use crate::env::World;
 use crate::library::facts::{Query, Transactions};
+use crate::library::network::socket::Reading;
 use crate::output::{Output, Stream};
 use kc3_lang::bytecode::Reg;
 use kc3_lang::compile::Variables;
@@ -104,6 +105,14 @@ impl State {
         owned[at].downcast_mut().expect("it was found by its type")
     }
 
+    pub fn existing_owned<T: Any>(&mut self) -> Option<&mut T> {
+        self.extras.as_mut()?.owned.iter_mut().find_map(|thing| thing.downcast_mut())
+    }
+
+    pub fn peek_owned<T: Any>(&self) -> Option<&T> {
+        self.extras.as_ref()?.owned.iter().find_map(|thing| thing.downcast_ref())
+    }
+
     /// The reason for which the actor is ending, while its clean-ups run.
     pub fn ending(&self) -> Option<&Value> {
         self.extras.as_ref()?.ending.as_ref()
@@ -169,6 +178,13 @@ impl State {
         self.me = Value::VOID;
         if self.extras.is_none() && outcome.is_ok() {
             return sym!("normal").into();
+        }
+        let has_failed = self
+            .ending()
+            .map_or(outcome.is_err(), |reason| reason.as_sym() != Some(sym!("normal")));
+        // A task's error goes on in whoever awaits it, who may still want the connections.
+        if has_failed && self.extras().report.is_none() {
+            self.peek_owned::<Reading>().inspect(|reading| reading.close());
         }
         // What it holds is let go before anyone hears that it has ended.
         let Extras { report, ending, output, .. } = std::mem::take(self.extras());

@@ -1,0 +1,4 @@
+//! Sockets and HTTP.
+
+pub(super) mod http;
+pub(crate) mod socket;
