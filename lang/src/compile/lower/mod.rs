@@ -196,7 +196,7 @@ impl Lowerer<'_> {
 
     fn ident(&mut self, module: Option<Sym>, name: Sym) -> Lowered {
         match module {
-            Some(module) => {
+            Some(module) if !self.is_hidden_by_variable(module, name) => {
                 Ok(self.make(Kind::Global(self.setting.host.global(module, name, false))))
             }
             None if name == sym!("break") || name == sym!("continue") => self.leave_loop(name),

@@ -126,6 +126,11 @@ pub(super) static FACTS: Module = Module {
             "with_transaction(db, block)",
             "Runs the block as one serializable transaction, undone if it fails. Gives its value.",
         ),
+        Builtin::native(
+            "conflicts()",
+            "How often this actor's transactions have been rerun after a conflict.",
+            |cx, _| Ok(cx.state.extras().transactions.conflicts.into()),
+        ),
         Builtin::effect(
             "subscribe(db, s, p, o)",
             "From now on this actor gets `{:facts, added, removed}` for each commit that changes a match.",

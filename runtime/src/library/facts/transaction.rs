@@ -43,6 +43,7 @@ pub(crate) struct Transactions {
     prepared: Vec<Transaction>,
     /// What a read outside a transaction waits for on a cluster.
     barrier: Option<Ticket<()>>,
+    pub(super) conflicts: u64,
 }
 
 impl Open {
@@ -199,6 +200,7 @@ impl Transactions {
                 None => open.aborts_due += 1,
             }
         }
+        self.conflicts += u64::from(reruns);
         if !reruns {
             self.prepared.clear();
         }

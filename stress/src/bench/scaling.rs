@@ -1,0 +1,79 @@
+//! Start-up, and how the work scales with cores and with size.
+
+use super::race::{RACES, best_times, lap, our_command};
+use super::{Bench, Target, find_program, output_of};
+use crate::Result;
+use std::process::Command;
+use std::time::Instant;
+
+pub fn start(bench: &mut Bench) -> Result<()> {
+    const STARTS: u32 = 100;
+    let beside = std::env::current_exe()?.with_file_name("kc3s");
+    let (Some(kc3s), Some(lua)) = (
+        beside.is_file().then_some(beside).or_else(|| find_program("kc3s")),
+        find_program("lua5.4"),
+    ) else {
+        println!("start: skipped, since it needs both kc3s and lua5.4 installed");
+        return Ok(());
+    };
+    let mut times: [Vec<f64>; 2] = Default::default();
+    for _ in 0..STARTS * bench.runs {
+        for ((program, source), times) in [(&kc3s, "1"), (&lua, "")].into_iter().zip(&mut times) {
+            let started = Instant::now();
+            output_of(Command::new(program).args(["-e", source]))?;
+            times.push(started.elapsed().as_secs_f64());
+        }
+    }
+    let [ours, theirs] = times.map(|mut times| {
+        times.sort_by(f64::total_cmp);
+        times[times.len() / 2]
+    });
+    bench.figure("start", ours * 1e3, "ms", Target::None);
+    bench.figure("start, in starts of Lua 5.4", ours / theirs, "x", Target::AtMost(3.0));
+    Ok(())
+}
+
+pub fn cores(bench: &mut Bench) -> Result<()> {
+    for (name, what, size, target) in [
+        ("independent", "independent actors", 400, 1.8),
+        ("disjoint", "transactions on different subjects", 400_000, 1.5),
+    ] {
+        let command =
+            |threads: &str| our_command(bench, name, bench.scaled(size), &["--threads", threads]);
+        let best = best_times(bench, &mut [command("1")?, command("2")?])?;
+        bench.figure(
+            &format!("two threads on {what}"),
+            best[0] / best[1],
+            "x",
+            Target::AtLeast(target),
+        );
+    }
+    Ok(())
+}
+
+/// The bounds leave room for n log n and for leaving the caches; a quadratic cost would show as 100.
+pub fn growth(bench: &mut Bench) -> Result<()> {
+    for race in RACES {
+        let [small, large] = [1, 10].map(|times| {
+            lap(&mut our_command(bench, race.name, bench.scaled(race.size) * times, &[])?)
+        });
+        let (small, large) = (small?, large?);
+        // A product of n factors has n log n digits, and each factor passes over all of them.
+        let most = if race.name == "bigint" { 160.0 } else { 25.0 };
+        bench.figure(
+            &format!("{}: time at ten times the size", race.name),
+            large.seconds / small.seconds,
+            "x",
+            Target::AtMost(most),
+        );
+        if let Some((small, large)) = small.peak_kilobytes.zip(large.peak_kilobytes) {
+            bench.figure(
+                &format!("{}: memory at ten times the size", race.name),
+                large / small,
+                "x",
+                Target::AtMost(12.0),
+            );
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,128 @@
+//! `kc3-stress`: workloads that try to break Facts, checkers that would notice, and benchmarks.
+//!
+//! Invariants:
+//! - Workloads are KC3 programs on the real runtime.
+//! - The exit status is 0 for a clean run, 1 for a violation and 2 for a run that could not be made.
+//! - It needs no other file: started under the name of a KC3 command, it is that command.
+
+mod bench;
+mod history;
+mod report;
+mod summary;
+mod transactions;
+
+use clap::{Args, Parser, Subcommand};
+use std::os::unix::process::CommandExt;
+use std::path::PathBuf;
+use std::process::{Command, ExitCode};
+use summary::Summary;
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+type Result<T, E = Box<dyn std::error::Error + Send + Sync>> = std::result::Result<T, E>;
+
+#[derive(Parser)]
+#[command(name = "kc3-stress", version, about = "Stress tests and benchmarks for KC3 and Facts")]
+struct Arguments {
+    #[command(subcommand)]
+    task: Task,
+}
+
+#[derive(Subcommand)]
+enum Task {
+    /// Run concurrent transactions, and check that they were serializable
+    Transactions {
+        /// Only these workloads [default: all, for a share of the time each]
+        #[arg(long, value_enum)]
+        workload: Vec<transactions::Workload>,
+        #[command(flatten)]
+        settings: Settings,
+    },
+    /// Run your own `setup()`, `operation(state, seed)` and `invariant(state)`
+    Run {
+        file: PathBuf,
+        #[command(flatten)]
+        settings: Settings,
+    },
+    /// Measure speed and memory beside the peers that are installed
+    Bench(bench::Options),
+}
+
+/// What every stress test takes.
+#[derive(Args, Clone)]
+struct Settings {
+    /// How long to run
+    #[arg(long, default_value_t = 10.0, value_parser = seconds)]
+    seconds: f64,
+    /// Chooses the operations and the faults [default: from the clock]
+    #[arg(long, default_value_t = seed_from_clock(), hide_default_value = true)]
+    seed: u64,
+    /// How many clients work at once
+    #[arg(long, default_value_t = 16, value_parser = clap::value_parser!(u32).range(1..=100_000))]
+    actors: u32,
+    /// Threads that run actors [default: one a core]
+    #[arg(long, value_parser = clap::value_parser!(u16).range(1..=1024))]
+    threads: Option<u16>,
+    /// Write a page with plots over time
+    #[arg(long, value_name = "FILE.html")]
+    report: Option<PathBuf>,
+}
+
+fn seconds(text: &str) -> Result<f64, String> {
+    text.parse()
+        .ok()
+        .filter(|time| (0.001..=1e8).contains(time))
+        .ok_or_else(|| "expected a time above zero".to_owned())
+}
+
+fn seed_from_clock() -> u64 {
+    std::time::UNIX_EPOCH.elapsed().map_or(0, |time| u64::from(time.subsec_micros()))
+}
+
+/// This program, started as the command `name`.
+fn own_command(name: &str) -> Result<Command> {
+    let mut command = Command::new(std::env::current_exe()?);
+    command.arg0(name);
+    Ok(command)
+}
+
+/// Prints the violations and writes the report. Tells whether there were none.
+fn conclude(title: &str, settings: &Settings, summaries: &[Summary]) -> Result<bool> {
+    let violations: Vec<&String> =
+        summaries.iter().flat_map(|summary| &summary.violations).collect();
+    violations.iter().for_each(|violation| println!("\nVIOLATION: {violation}"));
+    let verdict = if violations.is_empty() { "no violation" } else { "FAILED" };
+    println!("{verdict} (--seed {})", settings.seed);
+    if let Some(path) = &settings.report {
+        let page = report::page(title, settings, summaries)?;
+        std::fs::write(path, page)
+            .map_err(|error| format!("cannot write {}: {error}", path.display()))?;
+    }
+    Ok(violations.is_empty())
+}
+
+fn run(task: Task) -> Result<bool> {
+    match task {
+        Task::Transactions { workload, settings } => {
+            conclude("transactions", &settings, &transactions::run(&workload, &settings)?)
+        }
+        Task::Run { file, settings } => {
+            conclude("run", &settings, &[transactions::run_file(&file, &settings)?])
+        }
+        Task::Bench(options) => bench::run(&options),
+    }
+}
+
+fn main() -> ExitCode {
+    if std::env::args_os().next().is_some_and(|name| name == "kc3s") {
+        kc3::cli::main(kc3::cli::Command::Kc3s);
+    }
+    match run(Arguments::parse().task) {
+        Ok(is_clean) => ExitCode::from(u8::from(!is_clean)),
+        Err(error) => {
+            eprintln!("error: {}", format!("{error:#}").trim_start_matches("error: "));
+            ExitCode::from(2)
+        }
+    }
+}
