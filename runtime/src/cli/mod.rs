@@ -1,19 +1,30 @@
 //! The commands `ikc3` and `kc3s`. Nothing here is part of the public API.
 
+mod console;
+mod editor;
+mod files;
+mod highlight;
+mod local;
 mod options;
-mod repl;
+mod piped;
+mod remote;
 
 use crate::env::World;
 use crate::eval::Evaluation;
 use crate::eval::session::{Answer, Session};
 use crate::library::read_source;
-use crate::output::Stream;
-use kc3_lang::read::Reader;
-use kc3_lang::{Fault, Source, Value, print, sym};
+use crate::output::{Output, Standard, Stream};
+use console::Console;
+use kc3_lang::{Fault, Source, Value, sym};
 use kc3_scheduler::Pool;
+use local::Local;
 use options::Options;
-use std::io::{IsTerminal, Read};
+use std::io::{self, IsTerminal, Read};
+use std::path::Path;
 use std::sync::Arc;
+
+/// What a shell reports for a command that SIGPIPE ended.
+const BROKEN_PIPE_STATUS: i32 = 141;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Command {
@@ -21,6 +32,40 @@ pub enum Command {
     Ikc3,
     /// Prints only what the program prints, and stops at an error.
     Kc3s,
+}
+
+/// How values and errors are to be shown.
+#[derive(Clone, Copy)]
+struct Screen {
+    is_terminal: bool,
+    colour: bool,
+    error_colour: bool,
+}
+
+/// Source for a top level.
+struct Piece<'a> {
+    name: &'a str,
+    first_line: usize,
+    text: &'a str,
+    /// Otherwise a last expression that more lines may finish is left for later.
+    is_whole: bool,
+}
+
+struct Progress {
+    /// How many bytes of the text are done with.
+    used: usize,
+    succeeded: bool,
+}
+
+/// Evaluates expressions and prints their values, in this process or in another.
+trait TopLevel: Send + Sync {
+    fn evaluate(&self, piece: Piece<'_>) -> io::Result<Progress>;
+    /// Stops the evaluation in progress, from another thread.
+    fn interrupt(&self);
+    /// The names that start so.
+    fn complete(&self, prefix: &str) -> Vec<String>;
+    /// Whether the text needs no more lines.
+    fn is_whole(&self, text: &str) -> bool;
 }
 
 /// Closes the database files, and ends the process.
@@ -33,107 +78,153 @@ pub(crate) fn exit(mut status: i32) -> ! {
     std::process::exit(status)
 }
 
+fn wants_colour() -> bool {
+    let is_set =
+        |name, unwanted: fn(&str) -> bool| std::env::var(name).is_ok_and(|value| unwanted(&value));
+    !is_set("NO_COLOR", |value| !value.is_empty()) && !is_set("TERM", |value| value == "dumb")
+}
+
+fn report(fault: &Fault, screen: Screen) {
+    // There is nowhere else to say that this cannot be written.
+    let _ = Standard.write(Stream::Error, (fault.render(screen.error_colour) + "\n").as_bytes());
+}
+
 pub fn main(command: Command) -> ! {
     let options = Options::read(command);
-    let (world, pool) = (World::leak(), Pool::new(options.threads()));
-    *world.arguments.lock() = options.program_arguments();
-    let mut top = TopLevel {
-        command,
-        session: Session::new(world, pool.handle().clone(), None),
-        failed: false,
+    let is_typed = options.reads_input() && io::stdin().is_terminal();
+    let is_terminal = is_typed && io::stdout().is_terminal();
+    let error_colour = io::stderr().is_terminal() && wants_colour();
+    let screen = Screen { is_terminal, colour: is_terminal && wants_colour(), error_colour };
+    let status = match options.apply() {
+        Ok(()) => Program::start(command, &options, screen)
+            .and_then(|program| program.run(&options, is_typed)),
+        Err(fault) => {
+            report(&fault, screen);
+            Ok(2)
+        }
     };
-    if let Err(fault) = options.apply() {
-        top.report(&fault);
-        exit(2);
+    exit(status.unwrap_or_else(|fault| {
+        if Standard::reader_has_left() {
+            return BROKEN_PIPE_STATUS;
+        }
+        report(&fault, screen);
+        1
+    }))
+}
+
+struct Program {
+    top: Arc<dyn TopLevel>,
+    /// `None` in a client.
+    session: Option<Session>,
+    is_quiet: bool,
+    console: Arc<Console>,
+    screen: Screen,
+}
+
+impl Program {
+    fn start(command: Command, options: &Options, screen: Screen) -> Result<Self, Fault> {
+        let console = Arc::new(Console::default());
+        let output: Arc<dyn Output> =
+            if screen.is_terminal { console.clone() } else { Arc::new(Standard) };
+        if let Some((host, port)) = options.client()? {
+            let top = Arc::new(remote::Client::connect(host, port, screen, output)?);
+            return Ok(Self { top, session: None, is_quiet: false, console, screen });
+        }
+        // The pool lasts until the process ends, which is quicker than taking it apart.
+        let (world, pool) =
+            (World::leak(), Box::leak(Box::new(Pool::new(options.threads()))).handle());
+        *world.arguments.lock() = options.program_arguments();
+        world.set_output(output.clone());
+        if let Some((host, port)) = options.server()? {
+            let address = remote::serve(world, pool.clone(), host, port)?;
+            output.write(
+                Stream::Error,
+                format!("remote REPL: listening on {address}\n").as_bytes(),
+            )?;
+        }
+        let session = Session::new(world, pool.clone(), None);
+        let top = Arc::new(Local::new(session.clone(), output, screen));
+        Ok(Self {
+            top,
+            session: Some(session),
+            is_quiet: command == Command::Kc3s,
+            console,
+            screen,
+        })
     }
-    for path in &options.load {
-        top.run(read_source(path));
+
+    /// Gives the exit status.
+    fn run(&self, options: &Options, is_typed: bool) -> Result<i32, Fault> {
+        let mut succeeded = true;
+        for path in &options.load {
+            succeeded &= match read_source(path) {
+                Err(fault) if !self.is_quiet => {
+                    report(&fault, self.screen);
+                    false
+                }
+                source => self.run_source(source?)?,
+            };
+        }
+        for text in &options.expression {
+            succeeded &= self.run_source(Source::new("-e", text))?;
+        }
+        if !options.test.is_empty() {
+            succeeded &= self.run_tests(&options.test)?;
+        } else if let Some(script) = options.script.first() {
+            succeeded &= self.run_source(read_source(script.as_ref())?)?;
+        } else if is_typed {
+            let prompt = options
+                .client()?
+                .map_or("ikc3> ".into(), |(host, port)| format!("{host}:{port}> "));
+            return Ok(
+                editor::edit(self.top.clone(), &self.console, self.screen, &prompt).map(|()| 0)?
+            );
+        } else if options.reads_input() {
+            succeeded &= self.run_input()?;
+            if options.server()?.is_some() {
+                self.run_quietly(Source::new("--server", "Actor.wait()"))?;
+            }
+        }
+        Ok((!succeeded).into())
     }
-    for text in &options.expression {
-        top.run(Ok(Source::new("-e", text)));
-    }
-    if let Some(script) = options.script.first() {
-        top.run(read_source(script.as_ref()));
-    } else if options.quit || !options.expression.is_empty() {
-    } else if std::io::stdin().is_terminal() {
-        repl::run(&mut top);
-        exit(0);
-    } else if command == Command::Ikc3 {
-        repl::run_piped(&mut top);
-    } else {
+
+    fn run_input(&self) -> Result<bool, Fault> {
+        if !self.is_quiet {
+            return piped::run(&*self.top);
+        }
         let mut bytes: Vec<u8> = Vec::new();
-        top.run(
-            std::io::stdin()
-                .read_to_end(&mut bytes)
-                .map_err(Fault::from)
-                .and_then(|_| Source::decode("stdin", &bytes)),
-        );
+        io::stdin().read_to_end(&mut bytes)?;
+        self.run_source(Source::decode("stdin", &bytes)?)
     }
-    exit(top.failed.into())
-}
 
-struct TopLevel {
-    command: Command,
-    session: Session,
-    failed: bool,
-}
+    fn run_source(&self, source: Arc<Source>) -> Result<bool, Fault> {
+        if self.is_quiet {
+            return self.run_quietly(source).map(|_| true);
+        }
+        let piece =
+            Piece { name: source.name(), first_line: 1, text: source.text(), is_whole: true };
+        Ok(self.top.evaluate(piece)?.succeeded)
+    }
 
-impl TopLevel {
-    fn print(&self, stream: Stream, text: &str) {
-        if self.session.world().output().write(stream, format!("{text}\n").as_bytes()).is_err() {
-            exit(1);
+    fn run_quietly(&self, source: Arc<Source>) -> Result<Value, Fault> {
+        let session = self.session.as_ref().expect("the flags that lead here exclude --client");
+        match session.run(Evaluation::of_source(source).ending_at_errors()) {
+            Answer::Ended(reason) if reason == sym!("normal").into() => exit(0),
+            answer => answer.into_result(),
         }
     }
 
-    fn report(&mut self, fault: &Fault) {
-        let colour = std::io::stderr().is_terminal()
-            && std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty());
-        self.print(Stream::Error, &fault.render(colour));
-        self.failed = true;
-    }
-
-    fn run(&mut self, source: Result<Arc<Source>, Fault>) {
-        match (source, self.command) {
-            (Err(fault), _) => self.report(&fault),
-            (Ok(source), Command::Ikc3) => _ = self.show_each(&mut Reader::new(source), true),
-            (Ok(source), Command::Kc3s) => {
-                match self.session.run(Evaluation::of_source(source).ending_at_errors()) {
-                    Answer::Ended(reason) if reason == sym!("normal").into() => exit(0),
-                    answer => _ = answer.into_result().map_err(|fault| self.report(&fault)),
-                }
-            }
+    fn run_tests(&self, paths: &[String]) -> Result<bool, Fault> {
+        for path in paths {
+            let load_folder = || {
+                Source::new("--test", &format!("load_directory({})", Value::from(path.as_str())))
+            };
+            self.run_quietly(if Path::new(path).is_dir() {
+                load_folder()
+            } else {
+                read_source(path.as_ref())?
+            })?;
         }
-        if self.failed && self.command == Command::Kc3s {
-            exit(1);
-        }
-    }
-
-    /// Evaluates each expression and prints its value. Unless the text `is_whole`, gives the offset
-    /// of a last expression that more lines may finish.
-    fn show_each(&mut self, reader: &mut Reader, is_whole: bool) -> Option<usize> {
-        loop {
-            let start = reader.position();
-            reader.set_grammar(self.session.world().grammar());
-            match reader.statement() {
-                Ok(None) => return None,
-                Ok(Some((code, place))) => {
-                    let value =
-                        self.session.run(Evaluation::of_code(code, Some(place))).into_result();
-                    self.show(value);
-                }
-                Err(fault) if fault.wants_more_input() && !is_whole => return Some(start),
-                Err(fault) => {
-                    self.report(&fault);
-                    reader.recover();
-                }
-            }
-        }
-    }
-
-    fn show(&mut self, value: Result<Value, Fault>) {
-        match value.and_then(|value| print::inspect(&value)) {
-            Ok(text) => self.print(Stream::Out, &text),
-            Err(fault) => self.report(&fault),
-        }
+        Ok(self.run_quietly(Source::new("--test", "Test.run()"))?.is_true())
     }
 }

@@ -1,6 +1,7 @@
 //! The flags of `ikc3` and `kc3s`.
 
 use super::Command;
+use crate::output::{Output, Standard, Stream};
 use clap::{CommandFactory, FromArgMatches, Parser};
 use kc3_lang::{Fault, limits, print};
 use std::num::NonZero;
@@ -18,6 +19,18 @@ pub(super) struct Options {
     /// Quit without reading standard input
     #[arg(long)]
     pub quit: bool,
+    /// Run the tests that these files, and the files below these folders, add with Test.add
+    #[arg(long, value_name = "PATH", num_args = 1.., conflicts_with_all = ["client", "script"])]
+    pub test: Vec<String>,
+    /// Accept remote REPLs that know the secret
+    #[arg(long, value_names = ["HOST", "PORT"], num_args = 2, action = clap::ArgAction::Set)]
+    server: Vec<String>,
+    /// Evaluate in the process that was started with this --server
+    #[arg(long, value_names = ["HOST", "PORT"], num_args = 2, action = clap::ArgAction::Set, conflicts_with = "server")]
+    client: Vec<String>,
+    /// Print a completion script for a shell
+    #[arg(long, value_name = "SHELL")]
+    completions: Option<clap_complete::Shell>,
     /// Print pointers as 0 or 1
     #[arg(long)]
     bool_ptr: bool,
@@ -48,8 +61,27 @@ impl Options {
             Command::Ikc3 => ("ikc3", "Evaluates KC3 and prints the value of each expression"),
             Command::Kc3s => ("kc3s", "Runs a KC3 script"),
         };
-        Self::from_arg_matches(&Self::command().name(name).about(about).get_matches())
-            .unwrap_or_else(|error| error.exit())
+        let mut parser = Self::command().name(name).about(about);
+        let options =
+            Self::from_arg_matches(&parser.get_matches_mut()).unwrap_or_else(|error| error.exit());
+        if let Some(shell) = options.completions {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut parser, name, &mut script);
+            std::process::exit(Standard.write(Stream::Out, &script).is_err().into());
+        }
+        options
+    }
+
+    pub fn reads_input(&self) -> bool {
+        !self.quit && self.expression.is_empty() && self.script.is_empty() && self.test.is_empty()
+    }
+
+    pub fn server(&self) -> Result<Option<(&str, u16)>, Fault> {
+        address(&self.server)
+    }
+
+    pub fn client(&self) -> Result<Option<(&str, u16)>, Fault> {
+        address(&self.client)
     }
 
     pub fn threads(&self) -> usize {
@@ -64,6 +96,7 @@ impl Options {
     }
 
     pub fn apply(&self) -> Result<(), Fault> {
+        self.server().and(self.client())?;
         if self.bool_ptr {
             print::hide_addresses();
         }
@@ -77,4 +110,9 @@ impl Options {
             .into_iter()
             .try_for_each(|(limit, value)| value.map_or(Ok(()), |value| limit.set(value)))
     }
+}
+
+fn address(words: &[String]) -> Result<Option<(&str, u16)>, Fault> {
+    let [host, port] = words else { return Ok(None) };
+    Ok(Some((host, crate::library::network::socket::port(&port.as_str().into())?)))
 }

@@ -85,12 +85,17 @@ fn with_casts(value: &Value) -> Result<Vec<u8>, Fault> {
 
 fn write(cx: &mut Context<'_, '_>, stream: Stream, value: Value, render: Render) -> Outcome {
     const LONG: usize = 100_000;
-    let (output, is_long) = (cx.state.output(), weight(&value) > LONG);
-    let print = move || {
-        let bytes = render(&value)?;
-        output.write(stream, &bytes)?;
-        Ok(IntType::Sw.wrap(bytes.len() as i128))
-    };
+    let (output, count) = (cx.state.output(), |bytes: &[u8]| IntType::Sw.wrap(bytes.len() as i128));
     cx.charge(200);
-    if is_long { Err(Stop::offload(print)) } else { Ok(print()?) }
+    let rendered = (weight(&value) <= LONG).then(|| render(&value)).transpose()?;
+    if let Some(bytes) = &rendered
+        && let Some(written) = output.try_write(stream, bytes)
+    {
+        return Ok(written.map(|()| count(bytes))?);
+    }
+    Err(Stop::offload(move || {
+        let bytes = rendered.map_or_else(|| render(&value), Ok)?;
+        output.write(stream, &bytes)?;
+        Ok(count(&bytes))
+    }))
 }

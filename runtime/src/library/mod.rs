@@ -12,7 +12,6 @@ mod core;
 pub(crate) mod facts;
 mod io;
 mod list;
-mod listener;
 mod load;
 mod map;
 mod math;

@@ -23,7 +23,7 @@ pub fn write_text(database: &Database, out: &mut dyn std::io::Write) -> Outcome 
     Ok(())
 }
 
-fn counted(count: impl TryInto<u64>, noun: &str) -> String {
+pub fn counted(count: impl TryInto<u64>, noun: &str) -> String {
     match count.try_into().unwrap_or(u64::MAX) {
         1 => format!("1 {noun}"),
         count => format!("{count} {noun}s"),

@@ -1,12 +1,13 @@
 //! `kc3db`: looks into, mends and serves database files.
 
 mod cluster;
+mod exchange;
 mod files;
 mod metrics;
 mod query;
 mod serve;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 use indicatif::{ProgressBar, ProgressStyle};
 use kc3_facts::Database;
 use kc3_facts::file::{self, Contents, Options};
@@ -43,6 +44,10 @@ enum Command {
     Dump { file: PathBuf },
     /// Print a table of a query's variables
     Query(query::Query),
+    /// Add the facts of a CSV, TSV, JSON Lines, N-Triples or facts file, all or none
+    Import(exchange::Import),
+    /// Print the facts in another format
+    Export(exchange::Export),
     /// Read the whole file, and exit with 1 if it is damaged
     Check { file: PathBuf },
     /// Save all that is sound in a damaged file to a new one
@@ -60,6 +65,8 @@ enum Command {
     /// Look at a running cluster, or change its members
     #[command(subcommand)]
     Cluster(cluster::Command),
+    /// Print a completion script for a shell
+    Completions { shell: clap_complete::Shell },
 }
 
 fn main() -> ExitCode {
@@ -67,6 +74,12 @@ fn main() -> ExitCode {
         Command::Serve(serve) => serve.run(),
         Command::Dump { file } => files::dump(&file),
         Command::Query(query) => query.run(),
+        Command::Import(import) => import.run(),
+        Command::Export(export) => export.run(),
+        Command::Completions { shell } => print(|out| {
+            clap_complete::generate(shell, &mut Arguments::command(), "kc3db", out);
+            Ok(())
+        }),
         Command::Check { file } => files::check(&file),
         Command::Repair { file, to } => files::repair(&file, to),
         Command::Compact { file } => files::compact(&file),

@@ -3,7 +3,7 @@
 use super::file::{at_rest, check_keys, path};
 use super::{database, tell};
 use crate::library::arguments::{Argument, out_of_range};
-use crate::library::listener::listener;
+use crate::library::network::socket::listener;
 use crate::library::{Builtin, Module};
 use crate::vm::{Context, Outcome, Stop};
 use kc3_facts::Database;

@@ -1,0 +1,194 @@
+//! `kc3db import` and `kc3db export`.
+
+use crate::{Outcome, files, open, print, read, tell, with_progress};
+use clap::{Args, ValueEnum};
+use kc3_exchange::{Input, Sink, TableOptions, Triple};
+use kc3_facts::file::Sync;
+use kc3_facts::{Database, Transaction};
+use kc3_lang::{Fault, FaultKind};
+use std::fs::File;
+use std::io;
+use std::path::{Path, PathBuf};
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+enum Format {
+    /// A database file of any kind; written as text
+    Facts,
+    Csv,
+    Tsv,
+    #[value(aliases = ["ndjson", "json-lines"])]
+    Jsonl,
+    #[value(aliases = ["nt", "n-triples"])]
+    Ntriples,
+    /// Graphviz, for export only
+    #[value(aliases = ["graphviz", "gv"])]
+    Dot,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Decimal {
+    #[value(aliases = [".", "dot"])]
+    Point,
+    #[value(alias = ",")]
+    Comma,
+}
+
+#[derive(Args)]
+pub struct Import {
+    /// The database, which is created if need be
+    file: PathBuf,
+    /// The file to read, or - for standard input
+    input: PathBuf,
+    /// [default: by the extension of INPUT]
+    #[arg(long, value_enum)]
+    format: Option<Format>,
+    /// For text that is neither UTF-8 nor UTF-16, such as windows-1252
+    #[arg(long, value_name = "NAME")]
+    encoding: Option<String>,
+    /// The column or key that gives the subjects [default: the first, or a key "id"]
+    #[arg(long, value_name = "NAME")]
+    subject: Option<String>,
+    /// Make 1, 2, 3... the subjects of a table's rows
+    #[arg(long, conflicts_with = "subject")]
+    number_rows: bool,
+    /// The character between cells, or "tab"
+    #[arg(long, value_name = "CHAR", value_parser = delimiter)]
+    delimiter: Option<u8>,
+    /// The mark before the fraction of a number
+    #[arg(long, value_enum, value_name = "MARK")]
+    decimal: Option<Decimal>,
+    /// The line that names the columns; what is above it is left out
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u64).range(1..))]
+    header_line: Option<u64>,
+    /// A column whose cells stay text; may be repeated
+    #[arg(long, value_name = "NAME")]
+    text: Vec<String>,
+}
+
+#[derive(Args)]
+pub struct Export {
+    file: PathBuf,
+    #[arg(long, value_enum, default_value_t = Format::Facts)]
+    format: Format,
+}
+
+fn delimiter(text: &str) -> Result<u8, &'static str> {
+    match text.as_bytes() {
+        b"tab" | b"\\t" => Ok(b'\t'),
+        [byte] if !b"\"\r\n".contains(byte) => Ok(*byte),
+        _ => Err("expected one ASCII character, or tab"),
+    }
+}
+
+struct Adding<'a> {
+    transaction: &'a mut Transaction,
+    count: usize,
+}
+
+impl Sink for Adding<'_> {
+    fn fact(&mut self, fact: Triple) -> Outcome {
+        self.count += 1;
+        Ok(self.transaction.add(fact)?)
+    }
+
+    fn notice(&mut self, text: String) {
+        tell(format_args!("notice: {text}"));
+    }
+}
+
+impl Import {
+    pub fn run(self) -> Outcome {
+        let format = self.format()?;
+        let named = |fault: Fault| fault.within(self.input.display());
+        let copy = self.copy_of_stream().map_err(|error| named(error.into()))?;
+        let path = copy.as_ref().map_or(&*self.input, |copy| copy.path());
+        // A new file is made only once the input has been read, so that a refusal leaves nothing.
+        let exists = self.file.exists();
+        let database = if exists { open(&self.file, Sync::Commit)? } else { Database::new() };
+        let (before, mut transaction) = (database.len(), database.begin("kc3db import".into()));
+        let mut sink = Adding { transaction: &mut transaction, count: 0 };
+        match format {
+            Format::Facts => read(path)?
+                .matches([None; 3])
+                .try_for_each(|fact| sink.fact(fact.terms().clone()))?,
+            _ => with_progress(path, |_| self.read(format, path, &mut sink)).map_err(named)?,
+        }
+        let found = sink.count;
+        with_progress(path, |_| transaction.run(|_| Ok(())))?;
+        let added = database.len() - before;
+        if !exists {
+            with_progress(path, |options| database.open(&self.file, options))?;
+        }
+        database.close()?;
+        let (found, file) = (files::counted(found, "fact"), self.file.display());
+        print(|out| Ok(writeln!(out, "imported {found} into {file}, {added} new")?))
+    }
+
+    fn format(&self) -> Outcome<Format> {
+        let extension =
+            self.input.extension().and_then(|extension| extension.to_str()).unwrap_or_default();
+        let by_extension = match extension.to_ascii_lowercase().as_str() {
+            "tab" | "txt" => Some(Format::Csv),
+            "json" => Some(Format::Jsonl),
+            other => Format::from_str(other, true).ok(),
+        };
+        self.format.or(by_extension).filter(|format| *format != Format::Dot).ok_or_else(|| {
+            Fault::new(FaultKind::Type, format!("cannot tell how to read {}", self.input.display()))
+                .with_hint("--format takes facts, csv, tsv, jsonl or ntriples; save a workbook as CSV first")
+        })
+    }
+
+    /// A table is read twice, which a pipe does not allow.
+    fn copy_of_stream(&self) -> io::Result<Option<tempfile::NamedTempFile>> {
+        let mut stream: Box<dyn io::Read> = match self.input.to_str() {
+            Some("-") => Box::new(io::stdin()),
+            _ if self.input.metadata()?.is_file() => return Ok(None),
+            _ => Box::new(File::open(&self.input)?),
+        };
+        let mut copy = tempfile::NamedTempFile::new()?;
+        io::copy(&mut stream, &mut copy)?;
+        Ok(Some(copy))
+    }
+
+    fn read(&self, format: Format, path: &Path, sink: &mut dyn Sink) -> Outcome {
+        let input = Input { path: path.into(), encoding: self.encoding.clone() };
+        let table = TableOptions {
+            delimiter: self.delimiter,
+            decimal: self
+                .decimal
+                .map(|mark| if matches!(mark, Decimal::Comma) { ',' } else { '.' }),
+            header_line: self.header_line,
+            subject: self.subject.clone(),
+            number_rows: self.number_rows,
+            text: self.text.clone(),
+        };
+        match format {
+            Format::Jsonl => kc3_exchange::read_json_lines(&input, self.subject.as_deref(), sink),
+            Format::Ntriples => kc3_exchange::read_ntriples(&input, sink),
+            _ => kc3_exchange::read_table(&input, &table, sink),
+        }
+    }
+}
+
+impl Export {
+    pub fn run(self) -> Outcome {
+        let database = read(&self.file)?;
+        let facts = &mut database.matches([None; 3]).map(|fact| fact.terms().clone());
+        print(|out| match self.format {
+            Format::Facts => files::write_text(&database, out),
+            Format::Jsonl => kc3_exchange::write_json_lines(facts, out),
+            Format::Ntriples => kc3_exchange::write_ntriples(facts, out),
+            Format::Dot => kc3_exchange::write_graphviz(facts, out),
+            Format::Csv | Format::Tsv => {
+                let mut predicates = std::collections::BTreeSet::new();
+                predicates.extend(database.matches([None; 3]).map(|fact| fact.predicate().clone()));
+                kc3_exchange::write_table(
+                    &predicates,
+                    facts,
+                    if self.format == Format::Csv { b',' } else { b'\t' },
+                    out,
+                )
+            }
+        })
+    }
+}

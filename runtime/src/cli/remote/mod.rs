@@ -1,0 +1,8 @@
+//! A REPL into another process, over a link that always needs the secret.
+
+mod client;
+mod server;
+mod wire;
+
+pub(super) use client::Client;
+pub(super) use server::serve;
