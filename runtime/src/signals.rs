@@ -8,9 +8,10 @@ pub(crate) use signal_hook::consts::{SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
 type Action = Arc<dyn Fn() + Send + Sync>;
+type Listener = (&'static [i32], Action);
 
 /// `None` until the thread that receives the signals has started.
-static LISTENERS: Mutex<Option<Vec<(&[i32], Action)>>> = Mutex::new(None);
+static LISTENERS: Mutex<Option<Vec<Listener>>> = Mutex::new(None);
 
 /// Listens until it is dropped.
 pub(crate) struct Listening(Action);

@@ -108,8 +108,9 @@ impl Session {
         let actors = self.pool.actors();
         let describe = |actor: &Actor| {
             let calls = kc3_scheduler::block_on(actor.inspect(|process, _| process.trace()))?;
+            let name = actor.info()?.name.map_or(String::new(), |name| format!(" (:{name})"));
             Some(format!(
-                "actor {} waits {}",
+                "actor {}{name} waits {}",
                 actor.id(),
                 calls.iter().take(3).cloned().collect::<Vec<_>>().join(", ")
             ))

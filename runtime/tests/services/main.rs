@@ -1,0 +1,7 @@
+//! Services, the REPL and the system library, through the real commands.
+
+mod exchange;
+mod harness;
+mod repl;
+mod scripts;
+mod terminal;
