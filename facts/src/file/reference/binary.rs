@@ -396,7 +396,7 @@ impl<'a> Chunk<'a> {
     fn array(&mut self) -> Read {
         let (_, written_type, rank) = (self.symbol()?, self.symbol()?, self.count()?);
         let item_type = if written_type == sym!("F80") { sym!("F64") } else { written_type };
-        let dimensions = self.repeat(rank, |chunk| Ok((chunk.count()?, chunk.count()?).0))?;
+        let mut dimensions = self.repeat(rank, |chunk| Ok((chunk.count()?, chunk.count()?).0))?;
         let mut items = Vec::new();
         if rank > 0 {
             let (count, _) = (self.count()?, self.count()?);
@@ -411,6 +411,9 @@ impl<'a> Chunk<'a> {
             {
                 return self.flaw("the dimensions of an array do not fit its items");
             }
+        }
+        if rank == 0 {
+            dimensions.push(0);
         }
         if is_number(item_type) {
             items =
