@@ -27,3 +27,5 @@ mod signals;
 mod vm;
 
 pub use embed::{Database, Error, Runtime, Transaction, Value};
+#[doc(hidden)]
+pub use library::reference as library_reference;

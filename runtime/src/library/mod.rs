@@ -276,3 +276,27 @@ pub(crate) fn documentation() -> impl Iterator<Item = Entry> {
         built_in.map(move |builtin| entry(builtin.usage, builtin.doc.to_owned())).chain(in_source)
     })
 }
+
+/// The text of `docs/library.md`.
+pub fn reference() -> String {
+    let mut entries: Vec<Entry> = documentation().collect();
+    entries.sort_by_key(|entry| (entry.module != "KC3", entry.module, entry.name));
+    let modules: Vec<&[Entry]> = entries.chunk_by(|a, b| a.module == b.module).collect();
+    let link = |entries: &&[Entry]| {
+        format!("[{0}](#{1})", entries[0].module, entries[0].module.to_lowercase().replace('.', ""))
+    };
+    let mut page = format!(
+        "# The library\n\nThis page is made from the texts that `help(List.map)` prints. Modules need no `require`, and the\n\
+         functions of `KC3` no prefix. Arguments in brackets are optional.\n\n{}\n",
+        modules.iter().map(link).collect::<Vec<_>>().join(" · ")
+    );
+    for entries in modules {
+        page += &format!("\n## {}\n\n| call | result |\n|---|---|\n", entries[0].module);
+        page.extend(
+            entries.iter().map(|entry| {
+                format!("| `{}` | {} |\n", entry.usage, entry.doc.replace('|', "\\|"))
+            }),
+        );
+    }
+    page
+}
