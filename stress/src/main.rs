@@ -1,11 +1,12 @@
 //! `kc3-stress`: workloads that try to break Facts, checkers that would notice, and benchmarks.
 //!
 //! Invariants:
-//! - Workloads are KC3 programs on the real runtime.
+//! - Workloads run the real code: as KC3 on the runtime, or on the store itself where files are at stake.
 //! - The exit status is 0 for a clean run, 1 for a violation and 2 for a run that could not be made.
 //! - It needs no other file: started under the name of a KC3 command, it is that command.
 
 mod bench;
+mod faults;
 mod history;
 mod report;
 mod summary;
@@ -36,6 +37,24 @@ enum Task {
         /// Only these workloads [default: all, for a share of the time each]
         #[arg(long, value_enum)]
         workload: Vec<transactions::Workload>,
+        #[command(flatten)]
+        settings: Settings,
+    },
+    /// Kill writers and break their disks, and check that no acknowledged write is lost
+    Crash {
+        #[command(flatten)]
+        settings: Settings,
+    },
+    /// Break the links, processes, files and clocks of five peers, and check that they converge
+    Replication {
+        /// Random schedules on which the merge code is simulated first
+        #[arg(long, default_value_t = 200)]
+        schedules: u64,
+        #[command(flatten)]
+        settings: Settings,
+    },
+    /// Break the members and links of a cluster, and check for strict serializability
+    Cluster {
         #[command(flatten)]
         settings: Settings,
     },
@@ -110,6 +129,13 @@ fn run(task: Task) -> Result<bool> {
         Task::Run { file, settings } => {
             conclude("run", &settings, &[transactions::run_file(&file, &settings)?])
         }
+        Task::Crash { settings } => conclude("crash", &settings, &faults::crash::run(&settings)?),
+        Task::Replication { schedules, settings } => {
+            conclude("replication", &settings, &faults::replication::run(&settings, schedules)?)
+        }
+        Task::Cluster { settings } => {
+            conclude("cluster", &settings, &faults::cluster::run(&settings)?)
+        }
         Task::Bench(options) => bench::run(&options),
     }
 }
@@ -117,6 +143,9 @@ fn run(task: Task) -> Result<bool> {
 fn main() -> ExitCode {
     if std::env::args_os().next().is_some_and(|name| name == "kc3s") {
         kc3::cli::main(kc3::cli::Command::Kc3s);
+    }
+    if std::env::args_os().next().is_some_and(|name| name == faults::node::NAME) {
+        faults::node::main();
     }
     match run(Arguments::parse().task) {
         Ok(is_clean) => ExitCode::from(u8::from(!is_clean)),

@@ -1,8 +1,11 @@
 //! `kc3-stress bench`. Speed is given as a ratio to a peer measured in the same run.
 
 mod chart;
+mod cluster;
+mod etcd;
 mod race;
 mod scaling;
+pub mod store;
 
 use crate::Result;
 use std::path::{Path, PathBuf};
@@ -36,6 +39,10 @@ struct Benchmark {
 static BENCHMARKS: &[Benchmark] = &[
     Benchmark { name: "start", group: "language", run: scaling::start },
     Benchmark { name: "cores", group: "actors", run: scaling::cores },
+    Benchmark { name: "durable", group: "facts", run: store::durable },
+    Benchmark { name: "replication", group: "facts", run: store::replication },
+    Benchmark { name: "capacity", group: "long", run: store::capacity },
+    Benchmark { name: "cluster", group: "long", run: cluster::run },
     Benchmark { name: "growth", group: "long", run: scaling::growth },
 ];
 
