@@ -76,7 +76,7 @@ fn reactor() -> io::Result<&'static Reactor> {
 }
 
 /// The usual soft limit of 1,024 open files is far below what a server needs.
-fn raise_file_limit() {
+pub fn raise_file_limit() {
     use rustix::process::{Resource, getrlimit, setrlimit};
     let mut limit = getrlimit(Resource::Nofile);
     limit.current = limit.maximum;

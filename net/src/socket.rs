@@ -12,6 +12,7 @@ use mio::event::Source;
 use parking_lot::Mutex;
 use socket2::{Domain, Socket, Type};
 
+pub use crate::reactor::raise_file_limit;
 use crate::reactor::{Direction, Watched};
 
 /// The longest line that [`Stream::read_line`] gives.

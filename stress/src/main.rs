@@ -66,6 +66,8 @@ enum Task {
     },
     /// Measure speed and memory beside the peers that are installed
     Bench(bench::Options),
+    /// Print a completion script for a shell
+    Completions { shell: clap_complete::Shell },
 }
 
 /// What every stress test takes.
@@ -137,6 +139,11 @@ fn run(task: Task) -> Result<bool> {
             conclude("cluster", &settings, &faults::cluster::run(&settings)?)
         }
         Task::Bench(options) => bench::run(&options),
+        Task::Completions { shell } => {
+            let mut parser = <Arguments as clap::CommandFactory>::command();
+            clap_complete::generate(shell, &mut parser, "kc3-stress", &mut std::io::stdout());
+            Ok(true)
+        }
     }
 }
 

@@ -5,6 +5,7 @@ mod cluster;
 mod etcd;
 mod race;
 mod scaling;
+mod services;
 pub mod store;
 
 use crate::Result;
@@ -43,6 +44,11 @@ static BENCHMARKS: &[Benchmark] = &[
     Benchmark { name: "replication", group: "facts", run: store::replication },
     Benchmark { name: "capacity", group: "long", run: store::capacity },
     Benchmark { name: "cluster", group: "long", run: cluster::run },
+    Benchmark { name: "idle", group: "services", run: services::idle },
+    Benchmark { name: "ticker", group: "services", run: services::ticker },
+    Benchmark { name: "unread", group: "services", run: services::unread },
+    Benchmark { name: "churn", group: "long", run: services::churn },
+    Benchmark { name: "http", group: "long", run: services::http },
     Benchmark { name: "growth", group: "long", run: scaling::growth },
 ];
 
