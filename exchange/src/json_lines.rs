@@ -1,10 +1,12 @@
 //! JSON Lines: a fact or a record on each line.
 
+use std::io::{BufRead, Read};
+
 use kc3_lang::value::Map;
 use kc3_lang::{Fault, FaultKind, Sym, Value, View, deep, read};
 
 use crate::json::{self, Layout};
-use crate::{Facts, Input, Output, Sink, Triple, source_of};
+use crate::{Facts, Input, Output, RECORD_BYTES, Sink, Triple, source_of, trim};
 
 /// `{"$kc3": source}` stands for a value that JSON has no form for.
 const ESCAPE: &str = "$kc3";
@@ -18,30 +20,56 @@ pub fn read_json_lines(
     sink: &mut dyn Sink,
 ) -> Result<(), Fault> {
     let mut subject_key = subject_key.map(Value::from);
+    if let Some(document) = whole_document(input)? {
+        let items = if document.is_list() { document.into_vec()? } else { vec![document] };
+        return (1..).zip(items).try_for_each(|(number, item)| {
+            read_item(&item, None, &mut subject_key, sink)
+                .map_err(|fault| fault.within(format_args!("item {number}")))
+        });
+    }
     input.each_line(|number, line| {
-        read_line(line, &mut subject_key, sink).map_err(|fault| {
-            // The position that the parser gives is within the one line.
-            let message = fault.message().replace("at line 1 column", "at column");
-            let hint = fault.hint().unwrap_or(
-                "each line must hold one whole JSON object, or [subject, predicate, object]",
-            );
-            Fault::raised(fault.data().clone(), format!("line {number}: {message}")).with_hint(hint)
-        })
+        let parsed = json::parse_with_first_key(line.as_bytes());
+        parsed
+            .and_then(|(item, first_key)| read_item(&item, first_key, &mut subject_key, sink))
+            .map_err(|fault| {
+                // The position that the parser gives is within the one line.
+                let message = fault.message().replace("at line 1 column", "at column");
+                let hint = fault.hint().unwrap_or(
+                    "each line must hold one whole JSON object, or [subject, predicate, object]",
+                );
+                Fault::raised(fault.data().clone(), format!("line {number}: {message}"))
+                    .with_hint(hint)
+            })
     })
 }
 
-fn read_line(
-    line: &str,
+/// A file that is one JSON array of items, or one object over several lines, is read whole.
+fn whole_document(input: &Input) -> Result<Option<Value>, Fault> {
+    let mut text = input.open()?.take(RECORD_BYTES as u64);
+    let mut start = String::new();
+    while trim(&start).is_empty() && text.read_line(&mut start)? > 0 {}
+    let is_item = |item: &Value| item.is_list() || item.as_map().is_some_and(|map| !is_escape(map));
+    if json::parse(trim(&start).as_bytes())
+        .is_ok_and(|line| !line.is_list() || !line.items().all(is_item))
+    {
+        return Ok(None);
+    }
+    text.read_to_string(&mut start)?;
+    Ok(json::parse(start.as_bytes()).ok().filter(|_| text.limit() > 0))
+}
+
+fn read_item(
+    value: &Value,
+    first_key: Option<Value>,
     subject_key: &mut Option<Value>,
     sink: &mut dyn Sink,
 ) -> Result<(), Fault> {
-    let (value, first_key) = json::parse_with_first_key(line.as_bytes())?;
     let Some(record) = value.as_map() else {
         return match value.items().collect::<Vec<_>>()[..] {
             [subject, predicate, object] if predicate.as_map().is_none_or(is_escape) => {
                 sink.fact(fact([subject, predicate, object])?)
             }
-            _ => Err(Fault::expected("a fact or a record", &value)),
+            _ => Err(Fault::expected("a fact or a record", value)),
         };
     };
     if let [Some(subject), Some(predicate), Some(object)] =
@@ -50,13 +78,16 @@ fn read_line(
     {
         return sink.fact(fact([subject, predicate, object])?);
     }
-    let Some(first_key) = first_key else { return Ok(()) };
-    let key = subject_key.get_or_insert_with(|| {
-        if record.get(&"id".into()).is_some() {
-            return "id".into();
-        }
-        sink.notice(format!("the key {first_key} gives the subjects; --subject chooses another"));
+    if record.is_empty() {
+        return Ok(());
+    }
+    let key = &*subject_key.get_or_insert_with(|| {
+        let first_key = first_key.filter(|_| record.get(&"id".into()).is_none());
         first_key
+            .inspect(|key| {
+                sink.notice(format!("the key {key} gives the subjects; --subject chooses another"))
+            })
+            .unwrap_or("id".into())
     });
     let subject = record.get(key).filter(|subject| !subject.is_void()).ok_or_else(|| {
         Fault::new(FaultKind::Syntax, format!("the record has no {key} to be its subject"))

@@ -94,6 +94,12 @@ fn what_is_ambiguous_or_broken_names_its_line_and_its_remedy() {
 }
 
 #[test]
+fn debits_and_wide_digits_are_numbers() {
+    let expected = facts(r#"[{"x", :b, -1.5}, {"y", :b, -2}, {"z", :b, 12.5}]"#);
+    assert_eq!(table("a,b\nx,(1.5)\ny,2-\nz,１２．５\n"), Ok(expected));
+}
+
+#[test]
 fn flags_settle_it() {
     let found = read(b"n;1;2\nZo\xe9;1,234;5\n", |input, found| {
         input.encoding = Some("latin1".into());
@@ -151,6 +157,11 @@ fn json_records_are_subjects() {
         ),
         Ok(facts(r#"[{"a", :b, 1}, {"z", :c, [2]}, {1, :p, 2}]"#))
     );
+    for document in
+        ["[{\"id\": 1, \"a\": 2}]", "[\n {\"a\": 2,\n  \"id\": 1}\n]", "[[1, \"a\", 2]]"]
+    {
+        assert_eq!(lines(document), Ok(facts("[{1, :a, 2}]")));
+    }
     assert!(lines("{\"id\": 1}\n{\"id\": }").unwrap_err().contains("line 2: bad JSON"));
 }
 

@@ -2,7 +2,7 @@
 
 use kc3_lang::{Fault, Value};
 
-use super::number::{boolean, is_code, number};
+use super::number::{boolean, is_amount, is_code, number};
 use super::without_formula_guard;
 use crate::refusal;
 
@@ -34,6 +34,7 @@ pub struct Survey {
     cells: u64,
     numbers: u64,
     booleans: u64,
+    amounts: u64,
     has_code: bool,
     point_only: Example,
     comma_only: Example,
@@ -55,6 +56,7 @@ impl Survey {
             (None, Some(_)) => &mut self.comma_only,
             (None, None) => {
                 self.booleans += u64::from(boolean(cell).is_some());
+                self.amounts += u64::from(is_amount(cell));
                 // Dotted runs such as `10.0.0.1` mark addresses and versions, of which some would
                 // pass for numbers in groups.
                 self.has_code |= is_code(cell)
@@ -67,6 +69,11 @@ impl Survey {
 
     fn is_numeric(&self) -> bool {
         2 * self.numbers >= self.cells.max(1) && !self.has_code
+    }
+
+    /// Whether a reader would take the column for numbers, with or without units.
+    pub fn looks_numeric(&self) -> bool {
+        2 * (self.numbers + self.amounts) >= self.cells.max(1) && !self.has_code
     }
 
     /// The decimal mark that this column proves.

@@ -5,6 +5,7 @@ mod column;
 mod number;
 mod rows;
 mod shape;
+mod subjects;
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -14,6 +15,7 @@ use crate::{Facts, Input, Output, Sink, refusal};
 use column::{Kind, Survey};
 use rows::Row;
 use shape::Shape;
+use subjects::Subjects;
 
 /// What is `None` or empty is found from the file.
 #[derive(Clone, Default)]
@@ -110,13 +112,11 @@ fn survey(
         .map(|name| column_named(header, name))
         .collect::<Result<Vec<_>, _>>()?;
     let mut surveys = vec![Survey::default(); header.cells.len()];
-    let (mut bare_rows, mut first_bare) = (0, None);
+    let mut subjects = Subjects::default();
     for row in shape.body(input)? {
         let row = row?;
         check_row(&row, header, subject_column)?;
-        if subject_column.is_some() && row.filled() == 1 {
-            bare_rows += 1;
-            first_bare.get_or_insert(row.line);
+        if subject_column.is_some_and(|at| !subjects.add(&row, at)) {
             continue;
         }
         for (at, cell) in
@@ -125,19 +125,15 @@ fn survey(
             surveys[at].add(row.line, cell);
         }
     }
-    if let Some(line) = first_bare {
-        sink.notice(format!(
-            "line {line}: a row with only a subject gives no facts ({bare_rows} such)"
-        ));
-    }
+    subjects.notices().for_each(|notice| sink.notice(notice));
     let marks: BTreeSet<char> = surveys.iter().filter_map(Survey::decimal).collect();
     let elsewhere = marks.first().copied().filter(|_| marks.len() == 1);
     let mut kinds = Vec::new();
     for (survey, name) in surveys.iter().zip(&header.cells) {
         let kind = survey.kind(name, options.decimal, elsewhere, shape.delimiter)?;
-        if let (Kind::Number(_), Some((line, cell))) = (kind, &survey.first_word) {
+        if let Some((line, cell)) = survey.first_word.as_ref().filter(|_| survey.looks_numeric()) {
             sink.notice(format!(
-                "line {line}: {cell:?} stays text among the numbers of column {name:?}"
+                "line {line}: {cell:?} in column {name:?} is no plain number, and stays text"
             ));
         }
         kinds.push(kind);

@@ -9,10 +9,13 @@ const LONGEST: usize = 400;
 
 /// The cell as a number, if it is one where `decimal` marks the fraction.
 pub fn number(cell: &str, decimal: char) -> Option<Value> {
-    let (sign, rest) = match cell.strip_prefix(['-', '\u{2212}']) {
-        Some(rest) => ("-", rest),
-        None => ("", cell),
-    };
+    if cell.chars().any(|it| narrow(it) != it) {
+        return number(&cell.chars().map(narrow).collect::<String>(), decimal);
+    }
+    // Accounts write a debit as `(5)` or `5-`.
+    let negated = (cell.strip_prefix(['-', '\u{2212}']).or(cell.strip_suffix('-')))
+        .or_else(|| cell.strip_prefix('(')?.strip_suffix(')'));
+    let (sign, rest) = negated.map_or(("", cell), |rest| ("-", rest));
     if cell.len() > LONGEST
         || !rest.starts_with(|first: char| first.is_ascii_digit() || first == decimal)
     {
@@ -30,6 +33,22 @@ pub fn number(cell: &str, decimal: char) -> Option<Value> {
     let whole = if whole.is_empty() { "0".into() } else { ungroup(whole)? };
     let point = if fraction.is_some() { "." } else { "" };
     parse_number(&format!("{sign}{whole}{point}{}{exponent}", fraction.unwrap_or("")))
+}
+
+/// East Asian keyboards type digits and signs at twice the width.
+fn narrow(character: char) -> char {
+    match character {
+        '，'..='９' => char::from((u32::from(character) - 0xfee0) as u8),
+        _ => character,
+    }
+}
+
+/// Whether it is a number with a unit, such as `$5`, `12 kg` or `7%`.
+pub fn is_amount(cell: &str) -> bool {
+    let digits = cell.trim_matches(|it: char| !it.is_ascii_digit());
+    is_number(digits)
+        && cell.chars().count() <= digits.chars().count() + 5
+        && !cell.starts_with(char::is_alphabetic)
 }
 
 fn all_digits(text: &str) -> bool {
