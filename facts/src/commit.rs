@@ -218,7 +218,7 @@ impl Shared {
     ) -> Result<()> {
         let run = |locked: &mut Locked, journal: &mut Journal, input, followers| {
             if export {
-                match self.log() {
+                match self.mode().is_logged().then(|| self.log()).flatten() {
                     Some(_) if Input::is_idle(&input, locked, &journal.lineage) => return Ok(()),
                     Some(log) => log.append_now(&Chunks::of(&input)?)?,
                     None => input.check_portable()?,

@@ -21,6 +21,7 @@ impl Mode {
     const PORTABLE: u8 = 2;
     const GROUPED: u8 = 4;
     const CLUSTERED: u8 = 8;
+    const LOGGED: u8 = 16;
 
     #[inline]
     pub fn is_journaled(self) -> bool {
@@ -37,6 +38,12 @@ impl Mode {
     #[inline]
     pub fn is_grouped(self) -> bool {
         self.0 & Mode::GROUPED != 0
+    }
+
+    /// Each commit writes to the log itself.
+    #[inline]
+    pub fn is_logged(self) -> bool {
+        self.0 & Mode::LOGGED != 0
     }
 
     #[inline]
@@ -169,7 +176,7 @@ impl Shared {
         let mode = match &*self.sink.read() {
             Sink::Cluster(_) => portable | Mode::CLUSTERED,
             Sink::Log(log) if log.groups_commits() => portable | Mode::GROUPED,
-            Sink::Log(_) => portable,
+            Sink::Log(_) => portable | Mode::LOGGED,
             Sink::Memory if journal.lineage.shared => portable,
             Sink::Memory if journal.audience.is_empty() && !journal.replaying => 0,
             Sink::Memory => Mode::JOURNALED,

@@ -140,8 +140,14 @@ impl Followers {
 }
 
 fn merge(tree: &mut Tree, order: Order, facts: &[Fact], positions: &[u32], keep: &[bool]) {
-    let kept = positions.iter().filter(|&&at| keep[at as usize]);
-    let kept = kept.map(|&at| facts[at as usize].clone());
+    // A count is raised by an instruction that waits for its row alone. Reading some rows first
+    // fetches them side by side.
+    const FETCHED_AT_ONCE: usize = 32;
+    let fetched = positions.chunks(FETCHED_AT_ONCE).flat_map(|some| {
+        std::hint::black_box(some.iter().fold(0, |any, &at| any | facts[at as usize].id()));
+        some
+    });
+    let kept = fetched.filter(|&&at| keep[at as usize]).map(|&at| facts[at as usize].clone());
     tree.merge(order, positions.len(), kept);
 }
 

@@ -1,5 +1,6 @@
 //! Ordered, copy-on-write indexes of facts.
 
+mod leaf;
 mod run;
 mod sorted;
 mod tree;
@@ -95,23 +96,30 @@ impl<'a> Probe<'a> {
     }
 
     /// Where `fact` lies with respect to the matches.
-    #[inline]
+    #[inline(always)]
     pub fn locate(&self, fact: &Fact) -> Ordering {
         self.locate_led_by(&fact.terms()[self.order as usize], fact)
     }
 
     /// As `locate`, given a copy of the fact's first term that saves reading its row.
-    #[inline]
+    #[inline(always)]
     fn locate_led_by(&self, lead: &Value, fact: &Fact) -> Ordering {
-        let Some(first) = self.terms[0] else {
-            return Ordering::Equal;
-        };
-        lead.cmp(first).then_with(|| {
-            let [_, second, third] = self.order.positions();
-            let compare = |term: Option<&Value>, position: usize| {
-                term.map_or(Ordering::Equal, |term| fact.terms()[position].cmp(term))
-            };
-            compare(self.terms[1], second).then_with(|| compare(self.terms[2], third))
-        })
+        match self.terms[0].map(|first| lead.cmp(first)) {
+            None => Ordering::Equal,
+            Some(Ordering::Equal) => self.locate_by_rest(fact),
+            Some(different) => different,
+        }
+    }
+
+    #[inline(never)]
+    fn locate_by_rest(&self, fact: &Fact) -> Ordering {
+        let ([_, second, third], held) = (self.order.positions(), fact.terms());
+        match self.terms[1].map(|term| held[second].cmp(term)) {
+            None => Ordering::Equal,
+            Some(Ordering::Equal) => {
+                self.terms[2].map_or(Ordering::Equal, |term| held[third].cmp(term))
+            }
+            Some(different) => different,
+        }
     }
 }

@@ -6,21 +6,15 @@ use std::ops::Range;
 use kc3_lang::Value;
 use triomphe::Arc;
 
+use super::leaf::{Leaf, leaf_size};
 use super::{Order, Probe};
 use crate::Fact;
 
 const BRANCH_SIZE: usize = 32;
-/// A leaf grows by this many facts, not by doubling, so that little room lies idle.
-const LEAF_GROWTH: usize = 8;
-
-/// Each comparison in a leaf reads a row, so the index that look-ups use has small leaves.
-fn leaf_size(order: Order) -> usize {
-    if order == Order::Spo { 32 } else { 128 }
-}
 
 #[derive(Clone)]
 pub(crate) enum Node {
-    Leaf(Vec<Fact>),
+    Leaf(Leaf),
     Branch(Vec<Child>),
 }
 
@@ -43,7 +37,7 @@ pub(crate) struct Tree {
 impl Child {
     fn new(order: Order, node: Node) -> Child {
         let (low, len) = match &node {
-            Node::Leaf(facts) => (facts[0].clone(), facts.len()),
+            Node::Leaf(leaf) => (leaf.facts()[0].clone(), leaf.facts().len()),
             Node::Branch(children) => (children[0].low.clone(), total(children)),
         };
         Child { lead: low.terms()[order as usize].clone(), low, len, node: Arc::new(node) }
@@ -57,18 +51,15 @@ fn total(children: &[Child]) -> usize {
 /// The last child whose low bound is `before` the probe.
 #[inline]
 fn descend(children: &[Child], probe: &Probe, before: impl Fn(Ordering) -> bool) -> usize {
+    // Each step of the search waits for the one before, so the memory that they read is asked for first.
+    std::hint::black_box(children.iter().step_by(2).fold(0, |any, child| any | child.len));
     children[1..].partition_point(|child| before(probe.locate_led_by(&child.lead, &child.low)))
-}
-
-#[inline]
-fn lower_bound(facts: &[Fact], probe: &Probe) -> usize {
-    facts.partition_point(|fact| probe.locate(fact).is_lt())
 }
 
 impl Node {
     pub fn facts(&self) -> &[Fact] {
         match self {
-            Node::Leaf(facts) => facts,
+            Node::Leaf(leaf) => leaf.facts(),
             Node::Branch(_) => &[],
         }
     }
@@ -76,7 +67,7 @@ impl Node {
     /// Entries held, and the most that fit.
     fn fill(&self, order: Order) -> (usize, usize) {
         match self {
-            Node::Leaf(facts) => (facts.len(), leaf_size(order)),
+            Node::Leaf(leaf) => (leaf.facts().len(), leaf_size(order)),
             Node::Branch(children) => (children.len(), BRANCH_SIZE),
         }
     }
@@ -84,26 +75,26 @@ impl Node {
     /// False once the matches have ended or `visit` has had enough.
     fn visit<'a>(&'a self, probe: &Probe, visit: &mut impl FnMut(&'a Fact) -> bool) -> bool {
         match self {
-            Node::Leaf(facts) => facts[lower_bound(facts, probe)..]
+            Node::Leaf(leaf) => leaf
+                .candidates(probe)
+                .1
                 .iter()
                 .all(|fact| probe.locate(fact).is_eq() && visit(fact)),
-            Node::Branch(children) => children[descend(children, probe, Ordering::is_lt)..]
-                .iter()
-                .all(|child| child.node.visit(probe, visit)),
+            Node::Branch(children) => {
+                let at = descend(children, probe, Ordering::is_lt);
+                children[at].node.visit(probe, visit)
+                    && children[at + 1..].iter().all(|child| {
+                        probe.locate_led_by(&child.lead, &child.low).is_eq()
+                            && child.node.visit(probe, visit)
+                    })
+            }
         }
     }
 
     /// Gives the place of the new entry in this node, or `None` if an equal fact is there.
     fn insert(&mut self, probe: &Probe, fact: &Fact) -> Option<usize> {
         match self {
-            Node::Leaf(facts) => {
-                let at = facts.binary_search_by(|held| probe.locate(held)).err()?;
-                if facts.len() == facts.capacity() {
-                    facts.reserve_exact(LEAF_GROWTH);
-                }
-                facts.insert(at, fact.clone());
-                Some(at)
-            }
+            Node::Leaf(leaf) => leaf.insert(probe, fact),
             Node::Branch(children) => {
                 let at = descend(children, probe, Ordering::is_le);
                 let child = &mut children[at];
@@ -133,7 +124,12 @@ impl Node {
             right
         }
         let right = match self {
-            Node::Leaf(facts) => Node::Leaf(split_off(facts, at)),
+            Node::Leaf(leaf) => {
+                let mut facts = std::mem::take(leaf).into_facts();
+                let right = Leaf::new(order, split_off(&mut facts, at));
+                *leaf = Leaf::new(order, facts);
+                Node::Leaf(right)
+            }
             Node::Branch(children) => Node::Branch(split_off(children, at)),
         };
         Some(Child::new(order, right))
@@ -141,10 +137,7 @@ impl Node {
 
     fn remove(&mut self, probe: &Probe) -> Option<Fact> {
         match self {
-            Node::Leaf(facts) => {
-                let at = facts.binary_search_by(|held| probe.locate(held)).ok()?;
-                Some(facts.remove(at))
-            }
+            Node::Leaf(leaf) => leaf.remove(probe),
             Node::Branch(children) => {
                 let at = descend(children, probe, Ordering::is_le);
                 let removed = Arc::make_mut(&mut children[at].node).remove(probe)?;
@@ -166,9 +159,11 @@ fn rebalance(children: &mut Vec<Child>, right: usize, order: Order) {
     left.len += gone.len;
     let node = Arc::make_mut(&mut left.node);
     match (&mut *node, Arc::unwrap_or_clone(gone.node)) {
-        (Node::Leaf(facts), Node::Leaf(more)) => {
-            facts.reserve_exact(more.len());
-            facts.extend(more);
+        (Node::Leaf(leaf), Node::Leaf(more)) => {
+            let mut facts = std::mem::take(leaf).into_facts();
+            facts.reserve_exact(more.facts().len());
+            facts.extend(more.into_facts());
+            *leaf = Leaf::new(order, facts);
         }
         (Node::Branch(entries), Node::Branch(mut more)) => {
             (more[0].lead, more[0].low) = (gone.lead, gone.low);
@@ -185,7 +180,8 @@ fn rebalance(children: &mut Vec<Child>, right: usize, order: Order) {
 impl Tree {
     /// Builds a tree of facts that are in order and distinct.
     pub fn from_sorted(order: Order, facts: impl Iterator<Item = Fact>) -> Tree {
-        let mut level = pack(order, facts, leaf_size(order), Node::Leaf);
+        let mut level =
+            pack(order, facts, leaf_size(order), |facts| Node::Leaf(Leaf::new(order, facts)));
         while level.len() > 1 {
             level = pack(order, level.into_iter(), BRANCH_SIZE, Node::Branch);
         }
@@ -243,8 +239,8 @@ impl Tree {
         let mut rank = 0;
         loop {
             match &**node {
-                Node::Leaf(facts) => {
-                    return rank + facts.partition_point(|fact| before(probe.locate(fact)));
+                Node::Leaf(leaf) => {
+                    return rank + leaf.facts().partition_point(|fact| before(probe.locate(fact)));
                 }
                 Node::Branch(children) => {
                     let at = descend(children, probe, before);
@@ -273,14 +269,14 @@ impl Tree {
 
     /// False if an equal fact is there already.
     pub fn insert(&mut self, order: Order, fact: &Fact) -> bool {
-        let root = self.root.get_or_insert_with(|| Arc::new(Node::Leaf(Vec::new())));
+        let root = self.root.get_or_insert_with(|| Arc::new(Node::Leaf(Leaf::default())));
         let node = Arc::make_mut(root);
         let Some(place) = node.insert(&Probe::of(order, fact), fact) else {
             return false;
         };
         self.len += 1;
         if let Some(right) = node.split(order, place) {
-            let left = std::mem::replace(node, Node::Leaf(Vec::new()));
+            let left = std::mem::replace(node, Node::Leaf(Leaf::default()));
             *node = Node::Branch(vec![Child::new(order, left), right]);
         }
         true
@@ -311,12 +307,7 @@ impl Tree {
                     node = Arc::make_mut(&mut children[at].node);
                     is_root = false;
                 }
-                Node::Leaf(facts) => {
-                    let at = lower_bound(facts, &probe);
-                    let is_match = |at: usize| facts.get(at).map(|held| probe.locate(held).is_eq());
-                    let alone = is_match(at)? && is_match(at + 1).map_or(is_root, |next| !next);
-                    return alone.then(|| std::mem::replace(&mut facts[at], fact.clone()));
-                }
+                Node::Leaf(leaf) => return leaf.swap(&probe, fact, is_root),
             }
         }
     }
@@ -327,21 +318,24 @@ fn pack<T>(
     order: Order,
     entries: impl Iterator<Item = T>,
     size: usize,
-    node: fn(Vec<T>) -> Node,
+    node: impl Fn(Vec<T>) -> Node,
 ) -> Vec<Child> {
-    let mut entries = entries.peekable();
-    let mut groups: Vec<Vec<T>> = Vec::new();
-    while entries.peek().is_some() {
+    let (mut entries, mut nodes, mut before) = (entries.fuse(), Vec::new(), Vec::new());
+    loop {
         let mut group = Vec::with_capacity(size);
         group.extend(entries.by_ref().take(size));
-        if let (Some(before), true) = (groups.last_mut(), group.len() < size / 4) {
+        if (1..size / 4).contains(&group.len()) && !before.is_empty() {
             group.splice(0..0, before.drain(size - size / 4..));
         }
-        group.shrink_to_fit();
-        groups.push(group);
+        let mut done = std::mem::replace(&mut before, group);
+        if !done.is_empty() {
+            done.shrink_to_fit();
+            nodes.push(Child::new(order, node(done)));
+        }
+        if before.is_empty() {
+            return nodes;
+        }
     }
-    let child = |group| Child::new(order, node(group));
-    groups.into_iter().map(child).collect()
 }
 
 #[cfg(test)]

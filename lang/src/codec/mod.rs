@@ -44,6 +44,9 @@ mod tag {
 pub fn check_portable(value: &Value) -> Result<(), Fault> {
     match value.kind() {
         Kind::Int | Kind::ShortStr | Kind::F64 | Kind::Bool => Ok(()),
+        Kind::Sym if value.as_sym().is_some_and(|name| name.as_bytes().len() < MAX_VALUE_BYTES) => {
+            Ok(())
+        }
         _ => check(value, 0, &mut 0),
     }
 }

@@ -2,6 +2,7 @@
 
 use super::{Bench, Target, find_program, output_of};
 use crate::Result;
+use crate::faults::eventually;
 use crate::faults::node::{Handler, Node};
 use crate::faults::proxy::{Mode, Proxy};
 use kc3_facts::Database;
@@ -11,6 +12,7 @@ use kc3_net::peer::Peers;
 use std::ops::Range;
 use std::path::Path;
 use std::process::Command;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 const PATIENCE: Duration = Duration::from_secs(600);
@@ -171,12 +173,12 @@ impl Host {
         Ok(Self(peers, listener.local_addr().to_string()))
     }
 
-    /// The seconds that `database` takes to connect and become level with this host.
-    fn level(&self, database: &Database) -> Result<f64> {
+    /// The seconds that `database` takes to connect and become level with this host, and the bytes.
+    fn level(&self, database: &Database) -> Result<(f64, u64)> {
         let peers = Peers::new(database, |_| {});
         let time = timed(|| Ok(peers.connect(&self.1).map(|()| peers.sync(PATIENCE))?));
         peers.close_all();
-        time
+        Ok((time?, peers.traffic().bytes_received.load(Relaxed)))
     }
 }
 
@@ -197,6 +199,9 @@ fn stalled_peer(bench: &mut Bench) -> Result<()> {
         let (proxy, other) = (Proxy::new(&host.1)?, Peers::new(&Database::new(), |_| {}));
         other.connect(&proxy.address)?;
         proxy.set(Mode::Stall);
+        // The peer is stalled only once the buffers on the way to it are full.
+        database.add([sym!("filler").into(), 0.into(), "x".repeat(48 << 20).into()])?;
+        eventually(|| (host.0.traffic().bytes_sent.load(Relaxed) > 0).then_some(()));
         let time = write(&database);
         drop(proxy);
         other.close_all();
@@ -211,8 +216,26 @@ fn stalled_peer(bench: &mut Bench) -> Result<()> {
     Ok(())
 }
 
+fn churn(bench: &mut Bench) -> Result<()> {
+    let (database, pairs) = (Database::new(), bench.scaled(1_000_000) as i64);
+    database.replica()?;
+    for terms in (0..pairs).map(|n| fact(n, pairs)) {
+        database.add(terms.clone()).and_then(|()| database.remove(terms))?;
+    }
+    let kept = database.bookkeeping();
+    let entries = (kept.history + kept.origins + kept.hidden) as f64;
+    bench.figure(
+        &format!("bookkeeping after {pairs} additions and removals"),
+        entries,
+        "entries",
+        Target::AtMost(10_000.0),
+    );
+    Ok(())
+}
+
 pub(super) fn replication(bench: &mut Bench) -> Result<()> {
     stalled_peer(bench)?;
+    churn(bench)?;
     let mut catch_ups = Vec::new();
     for size in [100_000, 1_000_000].map(|size| bench.scaled(size) as i64) {
         let (source, path) = (Database::new(), bench.folder().join(format!("peer-{size}.facts")));
@@ -222,15 +245,14 @@ pub(super) fn replication(bench: &mut Bench) -> Result<()> {
         let opening = best(bench, || timed(|| opened(&path, Sync::Commit)))?;
         let taking = best(bench, || {
             copy = Database::new();
-            host.level(&copy)
+            Ok(host.level(&copy)?.0)
         })?;
         let (mut times, mut sent) = (Vec::new(), 0);
         for round in 0..21 {
             (0..10).try_for_each(|n| source.replace([n, -1, round].map(Value::from)))?;
-            let count = || host.0.traffic().bytes_sent.load(std::sync::atomic::Ordering::Relaxed);
-            let before = count();
-            times.push(host.level(&copy)?);
-            sent = count() - before;
+            let (time, bytes) = host.level(&copy)?;
+            times.push(time);
+            sent += bytes;
         }
         if copy.len() != source.len() {
             return Err("the peer did not get every fact".into());

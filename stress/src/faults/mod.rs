@@ -70,7 +70,9 @@ impl Recorder {
         println!("{}", record.summary);
         let kinds: Vec<String> =
             record.faults.iter().map(|(kind, count)| format!("{count} {kind}")).collect();
-        println!("  {} faults: {}", record.faults.values().sum::<u64>(), kinds.join(", "));
+        if !kinds.is_empty() {
+            println!("  {} faults: {}", record.faults.values().sum::<u64>(), kinds.join(", "));
+        }
         record.summary
     }
 }

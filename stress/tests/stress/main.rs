@@ -1,3 +1,4 @@
+mod faults;
 mod transactions;
 
 use std::process::Command;

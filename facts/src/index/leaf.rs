@@ -1,0 +1,112 @@
+//! The leaves of a tree.
+//!
+//! Each comparison with a fact reads its row, which is mostly a miss in the cache. So a leaf of the
+//! subject index keeps a byte of each subject's hash, and a look-up reads only the rows it is after.
+
+use std::ops::Range;
+
+use kc3_lang::Value;
+
+use super::{Order, Probe};
+use crate::Fact;
+
+/// A leaf grows by this many facts, not by doubling, so that little room lies idle.
+const GROWTH: usize = 4;
+const TAGGED_SIZE: usize = 31;
+const PLAIN_SIZE: usize = 128;
+
+/// The most facts that a leaf keeps.
+pub(super) fn leaf_size(order: Order) -> usize {
+    if order == Order::Spo { TAGGED_SIZE } else { PLAIN_SIZE }
+}
+
+#[derive(Clone, Default)]
+pub(crate) struct Leaf {
+    facts: Vec<Fact>,
+    /// In the subject index, a tag for each fact, with room for the one that makes it split.
+    tags: [u8; TAGGED_SIZE + 1],
+}
+
+#[inline]
+fn tag(subject: &Value) -> u8 {
+    subject.hash64() as u8
+}
+
+impl Leaf {
+    /// A leaf with more than `leaf_size` facts must be split before it is searched.
+    pub fn new(order: Order, facts: Vec<Fact>) -> Leaf {
+        let mut tags = [0; _];
+        if order == Order::Spo {
+            tags.iter_mut().zip(&facts).for_each(|(slot, fact)| *slot = tag(fact.subject()));
+        }
+        Leaf { facts, tags }
+    }
+
+    #[inline]
+    pub fn facts(&self) -> &[Fact] {
+        &self.facts
+    }
+
+    pub fn into_facts(self) -> Vec<Fact> {
+        self.facts
+    }
+
+    /// A range that holds every match. If it is empty, its place means nothing.
+    #[inline]
+    fn narrow(&self, probe: &Probe) -> Range<usize> {
+        let Some(subject) = probe.subject() else { return 0..self.facts.len() };
+        let wanted = tag(subject);
+        let mark = |marks: u32, (at, tag): (usize, &u8)| marks | u32::from(*tag == wanted) << at;
+        let held = ((1u64 << self.facts.len()) - 1) as u32;
+        let marks = self.tags.iter().enumerate().fold(0, mark) & held;
+        let end = (u32::BITS - marks.leading_zeros()) as usize;
+        end.min(marks.trailing_zeros() as usize)..end
+    }
+
+    /// The facts from the first match on, as far as any may match, and where they begin.
+    #[inline]
+    pub fn candidates(&self, probe: &Probe) -> (usize, &[Fact]) {
+        let range = self.narrow(probe);
+        let facts = &self.facts[range.clone()];
+        let skipped = match facts.len() {
+            // Reading a few rows in turn lets their misses overlap.
+            ..=8 => facts.iter().take_while(|fact| probe.locate(fact).is_lt()).count(),
+            _ => facts.partition_point(|fact| probe.locate(fact).is_lt()),
+        };
+        (range.start + skipped, &facts[skipped..])
+    }
+
+    /// Gives the place of the fact, or `None` if an equal one is there.
+    pub fn insert(&mut self, probe: &Probe, fact: &Fact) -> Option<usize> {
+        let at = self.facts.binary_search_by(|held| probe.locate(held)).err()?;
+        if probe.order == Order::Spo {
+            self.tags.copy_within(at..self.facts.len(), at + 1);
+            self.tags[at] = tag(fact.subject());
+        }
+        if self.facts.len() == self.facts.capacity() {
+            self.facts.reserve_exact(GROWTH.max(self.facts.len() / 16));
+        }
+        self.facts.insert(at, fact.clone());
+        Some(at)
+    }
+
+    pub fn remove(&mut self, probe: &Probe) -> Option<Fact> {
+        let (at, candidates) = self.candidates(probe);
+        candidates.first().filter(|held| probe.locate(held).is_eq())?;
+        if probe.order == Order::Spo {
+            self.tags.copy_within(at + 1.., at);
+        }
+        Some(self.facts.remove(at))
+    }
+
+    /// Puts `fact` in the place of the only match of `siblings`. Unless the leaf is the whole tree,
+    /// a later fact of this leaf must show that no other match follows.
+    #[inline]
+    pub fn swap(&mut self, siblings: &Probe, fact: &Fact, is_root: bool) -> Option<Fact> {
+        let (at, candidates) = self.candidates(siblings);
+        let is_match =
+            |at: usize| candidates.get(at).is_some_and(|held| siblings.locate(held).is_eq());
+        let is_alone = is_match(0) && !is_match(1) && (is_root || at + 1 < self.facts.len());
+        is_alone.then(|| std::mem::replace(&mut self.facts[at], fact.clone()))
+    }
+}
