@@ -166,7 +166,7 @@ fn tell_monitor<P: Process>(
 fn is_watched<P: Process>(actor: &Actor<P>) -> bool {
     actor.has(flag::TIED)
         && actor.lock().state.ties.as_ref().is_some_and(|ties| {
-            !ties.links.is_empty()
+            ties.links.values().any(|linked| linked.has(flag::TRAPS))
                 || !ties.monitors.is_empty()
                 || ties.joins.iter().any(|join| join.is_awaited())
         })

@@ -33,7 +33,7 @@ pub trait Process: Send + Sized + 'static {
     /// `run` panicked. Gives `Done` with a reason, or `Yield` to run clean-ups first.
     fn panicked(&mut self, cause: &str) -> Step<Self::Message>;
 
-    /// The actor is ending abnormally and no link, monitor or join will learn why.
+    /// The actor is ending abnormally and no monitor, join or link that traps exits will learn why.
     fn unwatched(&mut self, me: &ActorRef<Self>, reason: &Self::Message);
 
     /// Whether linked actors survive an exit with this reason.

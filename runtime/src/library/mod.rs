@@ -92,6 +92,7 @@ static MODULES: &[&Module] = &[
     &network::socket::BUF,
     &network::http::HTTP,
     &os::file::FILE,
+    &os::file::STAT,
     &os::input::IO,
     &os::process::KC3,
     &os::time::TIME,

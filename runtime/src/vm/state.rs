@@ -215,5 +215,13 @@ impl State {
 
 /// The error for waiting on an actor that ended with `reason`.
 pub(crate) fn exit_fault(reason: &Value) -> Fault {
-    Fault::new(FaultKind::Exit, format!("the actor ended: {}", kc3_lang::print::brief(reason)))
+    let (cause, trace) = match Fault::from_value(reason) {
+        Some(error) => (error.message().to_owned(), error.trace().to_vec()),
+        None => (kc3_lang::print::brief(reason), Vec::new()),
+    };
+    let fault = Fault::new(FaultKind::Exit, format!("the actor ended: {cause}"));
+    match trace.first() {
+        Some(place) => fault.with_hint(format!("the error was raised {place}")),
+        None => fault,
+    }
 }

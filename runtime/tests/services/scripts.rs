@@ -79,7 +79,7 @@ fn a_deadlock_says_where_each_actor_waits() {
 
 #[test]
 fn only_an_error_that_nobody_watches_is_logged() {
-    let script = "Actor.spawn(fn () { raise(:watched) }, %{monitor: true})\nActor.spawn(fn () { raise(:alone) })\n\
+    let script = "Actor.spawn(fn () { raise(:watched) }, %{monitor: true})\nActor.spawn(fn () { Actor.spawn_link(fn () { raise(:alone) }); receive do _ -> 1 end })\n\
                   Actor.spawn(fn () { Actor.exit(:quiet) })\nreceive do :never -> 1 end";
     let stderr = Home::new().run(KC3S, &[], script).stderr;
     assert!(

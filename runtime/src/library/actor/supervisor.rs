@@ -54,6 +54,7 @@ pub(crate) static SUPERVISOR: Module = Module {
         }),
         Builtin::effect("await_signal()", "", await_signal),
         Builtin::blocking("close_databases()", "", |_| {
+            crate::library::facts::close_networks();
             kc3_facts::file::close_all()
                 .into_iter()
                 .next()

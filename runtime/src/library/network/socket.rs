@@ -1,6 +1,7 @@
 //! `Socket`, `Socket.Buf` and `Buf`. A socket is a struct whose field `handle` holds the real one.
 
 use crate::library::arguments::Argument;
+use crate::library::primitive::{field, struct_defaults};
 use crate::library::{Builtin, Module};
 use crate::vm::{Context, Outcome, Stop};
 use kc3_lang::number::IntType;
@@ -14,6 +15,9 @@ use std::sync::{Arc, Weak};
 pub(crate) static SOCKET: Module = Module {
     name: "Socket",
     builtins: &[
+        Builtin::constant("%struct", "", || {
+            struct_defaults(sym!("Socket"), vec![field("fd", -1, None), field("handle", (), None)])
+        }),
         Builtin::effect("listen(host, port)", "A TCP server. Port 0 picks a free one.", listen),
         Builtin::effect("accept(server)", "Waits for a connection.", |_, a| accept(&a[0], plain)),
         Builtin::effect(

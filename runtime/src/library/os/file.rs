@@ -2,6 +2,7 @@
 
 use super::{from_os, os_str, read_string};
 use crate::library::arguments::Argument;
+use crate::library::primitive::{field, struct_defaults};
 use crate::library::{Builtin, Module};
 use base64::Engine;
 use kc3_lang::number::IntType;
@@ -147,6 +148,30 @@ pub(crate) static FILE: Module = Module {
     source: "",
 };
 
+pub(crate) static STAT: Module = Module {
+    name: "File.Stat",
+    builtins: &[Builtin::constant("%struct", "", || {
+        struct_defaults(sym!("File.Stat"), STAT_FIELDS.map(|name| field(name, (), None)).into())
+    })],
+    source: "",
+};
+
+const STAT_FIELDS: [&str; 13] = [
+    "st_dev",
+    "st_ino",
+    "st_mode",
+    "st_nlink",
+    "st_uid",
+    "st_gid",
+    "st_rdev",
+    "st_size",
+    "st_blksize",
+    "st_blocks",
+    "st_atim",
+    "st_mtim",
+    "st_ctim",
+];
+
 fn path(value: &Value) -> Result<&Path, Fault> {
     os_str(value).map(Path::new)
 }
@@ -216,29 +241,22 @@ fn stat(metadata: &fs::Metadata) -> Value {
         (kind.is_block_device(), "block_device"),
     ];
     let number = |number: u64| IntType::Uw.wrap(number.into());
-    let fields = [
-        ("st_dev", number(metadata.dev())),
-        ("st_ino", number(metadata.ino())),
-        (
-            "st_mode",
-            kinds
-                .iter()
-                .filter(|(is, _)| *is)
-                .map(|(_, name)| Value::from(Sym::new(name)))
-                .collect(),
-        ),
-        ("st_nlink", number(metadata.nlink())),
-        ("st_uid", number(metadata.uid().into())),
-        ("st_gid", number(metadata.gid().into())),
-        ("st_rdev", number(metadata.rdev())),
-        ("st_size", number(metadata.size())),
-        ("st_blksize", number(metadata.blksize())),
-        ("st_blocks", number(metadata.blocks())),
-        ("st_atim", Value::time(metadata.atime(), metadata.atime_nsec())),
-        ("st_mtim", Value::time(metadata.mtime(), metadata.mtime_nsec())),
-        ("st_ctim", Value::time(metadata.ctime(), metadata.ctime_nsec())),
+    let values = [
+        number(metadata.dev()),
+        number(metadata.ino()),
+        kinds.iter().filter(|(is, _)| *is).map(|(_, name)| Value::from(Sym::new(name))).collect(),
+        number(metadata.nlink()),
+        number(metadata.uid().into()),
+        number(metadata.gid().into()),
+        number(metadata.rdev()),
+        number(metadata.size()),
+        number(metadata.blksize()),
+        number(metadata.blocks()),
+        Value::time(metadata.atime(), metadata.atime_nsec()),
+        Value::time(metadata.mtime(), metadata.mtime_nsec()),
+        Value::time(metadata.ctime(), metadata.ctime_nsec()),
     ];
-    Value::structure(sym!("File.Stat"), fields.map(|(name, value)| (Sym::new(name), value)))
+    Value::structure(sym!("File.Stat"), STAT_FIELDS.map(Sym::new).into_iter().zip(values))
 }
 
 fn list_recursive(arguments: &mut [Value]) -> Result<Value, Fault> {

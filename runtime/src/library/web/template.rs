@@ -167,7 +167,9 @@ impl Position {
 }
 
 fn parse(name: &str, mut text: &[u8], grammar: &Arc<Grammar>) -> Result<Value, Fault> {
-    // No template can spell this name.
+    let parse_str = Code::ident(Some(sym!("EKC3")), sym!("parse_str"), None);
+    let source = Code::node(Form::Call, [parse_str, Value::from_bytes(text)], None);
+    // No template is likely to spell this name.
     let parts = Code::ident(None, sym!("template parts"), None);
     let assign = |list: Value| {
         Code::node(Form::Operator, [Code::ident(None, sym!("="), None), parts.clone(), list], None)
@@ -202,6 +204,6 @@ fn parse(name: &str, mut text: &[u8], grammar: &Arc<Grammar>) -> Result<Value, F
     body.push(library_call("KC3", "str", library_call("List", "reverse", parts.clone())));
     let clause = Code::node(Form::Clause, [Value::NIL, Code::node(Form::Braces, body, None)], None);
     let function = Code::node(Form::Fn, [clause], None);
-    let call = Code::node(Form::Call, [function.clone()], None);
-    Ok(RUN.with_captured(Value::handle(Template(call)), function))
+    let call = Code::node(Form::Call, [function], None);
+    Ok(RUN.with_captured(Value::handle(Template(call)), source))
 }
