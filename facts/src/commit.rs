@@ -102,12 +102,11 @@ impl Input {
     pub fn footprint(&self) -> Footprint {
         match self {
             Input::Local { writes, .. } => Footprint::of(writes.iter().map(Write::touch)),
-            Input::Load(load) => Footprint::of(load.0.iter().map(|fact| Touch::new(fact, false))),
             // A stamped fact may hide or uncover a sibling.
             Input::Remote(delta) => {
                 Footprint::of(delta.facts().map(|fact| Touch::new(fact, fact.stamp().is_some())))
             }
-            Input::Merge(_) => Footprint::everything(),
+            Input::Load(_) | Input::Merge(_) => Footprint::everything(),
             Input::Share | Input::Session(_) => Footprint::default(),
         }
     }

@@ -104,22 +104,26 @@ impl<'a> Probe<'a> {
     /// As `locate`, given a copy of the fact's first term that saves reading its row.
     #[inline(always)]
     fn locate_led_by(&self, lead: &Value, fact: &Fact) -> Ordering {
-        match self.terms[0].map(|first| lead.cmp(first)) {
-            None => Ordering::Equal,
-            Some(Ordering::Equal) => self.locate_by_rest(fact),
-            Some(different) => different,
+        let Some(first) = self.terms[0] else { return Ordering::Equal };
+        match compare(lead, first) {
+            Ordering::Equal => self.locate_by_rest(fact),
+            different => different,
         }
     }
 
-    #[inline(never)]
+    #[inline]
     fn locate_by_rest(&self, fact: &Fact) -> Ordering {
         let ([_, second, third], held) = (self.order.positions(), fact.terms());
-        match self.terms[1].map(|term| held[second].cmp(term)) {
-            None => Ordering::Equal,
-            Some(Ordering::Equal) => {
-                self.terms[2].map_or(Ordering::Equal, |term| held[third].cmp(term))
-            }
-            Some(different) => different,
+        let Some(term) = self.terms[1] else { return Ordering::Equal };
+        match (compare(&held[second], term), self.terms[2]) {
+            (Ordering::Equal, Some(last)) => held[third].cmp(last),
+            (order, _) => order,
         }
     }
+}
+
+/// Neighbours in an index mostly share their first terms, bit for bit.
+#[inline(always)]
+fn compare(a: &Value, b: &Value) -> Ordering {
+    if a.words() == b.words() { Ordering::Equal } else { a.cmp(b) }
 }

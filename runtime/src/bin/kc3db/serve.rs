@@ -19,7 +19,7 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
-const DEFAULT_ADDRESS: &str = "127.0.0.1:7410";
+const DEFAULT_ADDRESS: &str = "127.0.0.1:0";
 /// How often the host looks whether its disk or its Raft has failed.
 const HEALTH_CHECK: Duration = Duration::from_millis(500);
 
@@ -28,7 +28,7 @@ pub struct Serve {
     /// The database. For a member: its folder, or a database that seeds a new cluster, in which
     /// case the folder is FILE.cluster
     file: PathBuf,
-    /// Where to listen [default: 127.0.0.1:7410, or the member's own address]
+    /// Where to listen [default: a free port on loopback, or the member's own address]
     #[arg(long, value_name = "HOST:PORT")]
     listen: Option<String>,
     /// A peer to replicate with; may be repeated
