@@ -12,15 +12,15 @@ use crate::Fact;
 
 /// A leaf grows by this many facts, not by doubling, so that little room lies idle.
 const GROWTH: usize = 4;
-const TAGGED_SIZE: usize = 31;
-const PLAIN_SIZE: usize = 128;
+const TAGGED_SIZE: usize = 63;
+const PLAIN_SIZE: usize = 256;
 
 /// The most facts that a leaf keeps.
 pub(super) fn leaf_size(order: Order) -> usize {
     if order == Order::Spo { TAGGED_SIZE } else { PLAIN_SIZE }
 }
 
-#[derive(Clone, Default)]
+#[derive(Clone)]
 pub(crate) struct Leaf {
     facts: Vec<Fact>,
     /// In the subject index, a tag for each fact, with room for the one that makes it split.
@@ -30,6 +30,12 @@ pub(crate) struct Leaf {
 #[inline]
 fn tag(subject: &Value) -> u8 {
     subject.hash64() as u8
+}
+
+impl Default for Leaf {
+    fn default() -> Leaf {
+        Leaf { facts: Vec::new(), tags: [0; _] }
+    }
 }
 
 impl Leaf {
@@ -55,12 +61,9 @@ impl Leaf {
     #[inline]
     fn narrow(&self, probe: &Probe) -> Range<usize> {
         let Some(subject) = probe.subject() else { return 0..self.facts.len() };
-        let wanted = tag(subject);
-        let mark = |marks: u32, (at, tag): (usize, &u8)| marks | u32::from(*tag == wanted) << at;
-        let held = ((1u64 << self.facts.len()) - 1) as u32;
-        let marks = self.tags.iter().enumerate().fold(0, mark) & held;
-        let end = (u32::BITS - marks.leading_zeros()) as usize;
-        end.min(marks.trailing_zeros() as usize)..end
+        let (wanted, tags) = (tag(subject), &self.tags[..self.facts.len()]);
+        let first = memchr::memchr(wanted, tags);
+        first.zip(memchr::memrchr(wanted, tags)).map_or(0..0, |(first, last)| first..last + 1)
     }
 
     /// The facts from the first match on, as far as any may match, and where they begin.
@@ -69,8 +72,11 @@ impl Leaf {
         let range = self.narrow(probe);
         let facts = &self.facts[range.clone()];
         let skipped = match facts.len() {
-            // Reading a few rows in turn lets their misses overlap.
-            ..=8 => facts.iter().take_while(|fact| probe.locate(fact).is_lt()).count(),
+            // A few rows are asked for all at once, so that their misses overlap.
+            ..=8 => {
+                std::hint::black_box(facts.iter().fold(0, |any, fact| any | fact.id()));
+                facts.iter().take_while(|fact| probe.locate(fact).is_lt()).count()
+            }
             _ => facts.partition_point(|fact| probe.locate(fact).is_lt()),
         };
         (range.start + skipped, &facts[skipped..])
@@ -84,7 +90,7 @@ impl Leaf {
             self.tags[at] = tag(fact.subject());
         }
         if self.facts.len() == self.facts.capacity() {
-            self.facts.reserve_exact(GROWTH.max(self.facts.len() / 16));
+            self.facts.reserve_exact(GROWTH.max(self.facts.len() / 32));
         }
         self.facts.insert(at, fact.clone());
         Some(at)

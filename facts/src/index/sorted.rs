@@ -2,13 +2,18 @@
 //!
 //! Each distinct value is compared as a value only to rank it; the facts are sorted by rank.
 
-use hashbrown::HashTable;
+use std::hint::black_box;
+
 use kc3_lang::Value;
 use rayon::prelude::*;
 
 use crate::Fact;
 use crate::limits::{BULK_WRITES, STRIPES};
 use crate::store::stripe_of;
+
+/// Values whose memory is asked for at once.
+const BATCH: usize = 32;
+const DIGIT_BITS: u32 = 11;
 
 /// Positions in a list of facts. Of equal facts only the first is listed.
 pub(crate) struct Sorted {
@@ -25,29 +30,71 @@ struct Column {
     stripes: Vec<u8>,
 }
 
+/// Numbers the distinct values of a column as they first occur.
+///
+/// It is no `HashTable`, because at millions of values each probe misses the cache twice, and only
+/// with the slots in view can a batch of probes be fetched side by side.
+struct Numbering {
+    distinct: Vec<(Value, u32)>,
+    /// Open addressing: 32 bits of the hash above the value's number plus one, or 0.
+    slots: Vec<u64>,
+}
+
+impl Numbering {
+    fn home(&self, hash: u32) -> usize {
+        hash as usize & (self.slots.len() - 1)
+    }
+
+    /// The first slot from the hash's home on that is empty or `is_it`.
+    fn find(&self, hash: u32, is_it: impl Fn(u64) -> bool) -> usize {
+        let mut at = self.home(hash);
+        while self.slots[at] != 0 && !is_it(self.slots[at]) {
+            at = (at + 1) & (self.slots.len() - 1);
+        }
+        at
+    }
+
+    fn number(&mut self, facts: &[Fact], position: usize, numbers: &mut Vec<u32>) {
+        while 2 * (self.distinct.len() + facts.len()) > self.slots.len() {
+            let grown = vec![0; (2 * self.slots.len()).max(2)];
+            for slot in
+                std::mem::replace(&mut self.slots, grown).into_iter().filter(|slot| *slot != 0)
+            {
+                let at = self.find((slot >> 32) as u32, |_| false);
+                self.slots[at] = slot;
+            }
+        }
+        let mut hashes = [0; BATCH];
+        let values = facts.iter().map(|fact| &fact.terms()[position]);
+        hashes
+            .iter_mut()
+            .zip(values.clone())
+            .for_each(|(hash, value)| *hash = value.hash64() as u32);
+        let held = |slot: u64| (slot as u32).wrapping_sub(1) as usize;
+        let fetch =
+            |hash: &u32| self.distinct.get(held(self.slots[self.home(*hash)])).map_or(0, |it| it.1);
+        black_box(hashes.iter().fold(0, |any, hash| any | self.slots[self.home(*hash)]));
+        black_box(hashes.iter().fold(0, |any, hash| any | fetch(hash)));
+        for (value, hash) in values.zip(hashes) {
+            let at = self.find(hash, |slot| {
+                (slot >> 32) as u32 == hash && self.distinct[held(slot)].0 == *value
+            });
+            if self.slots[at] == 0 {
+                self.distinct.push((value.clone(), self.distinct.len() as u32));
+                self.slots[at] = u64::from(hash) << 32 | self.distinct.len() as u64;
+            }
+            numbers.push(held(self.slots[at]) as u32);
+        }
+    }
+}
+
 impl Column {
     fn new(facts: &[Fact], position: usize, parallel: bool) -> Column {
-        let mut distinct: Vec<(Value, u32)> = Vec::new();
-        let mut table: HashTable<u32> = HashTable::new();
-        let mut last = 0;
-        let mut number = |value: &Value| {
-            if (distinct.get(last as usize)).is_some_and(|(held, _)| held == value) {
-                return last;
-            }
-            let entry = table.entry(
-                value.hash64(),
-                |&at| distinct[at as usize].0 == *value,
-                |&at| distinct[at as usize].0.hash64(),
-            );
-            last = *entry.or_insert(distinct.len() as u32).get();
-            if last as usize == distinct.len() {
-                distinct.push((value.clone(), last));
-            }
-            last
-        };
-        let mut ranks: Vec<u32> =
-            (facts.iter()).map(|fact| number(&fact.terms()[position])).collect();
-        drop(table);
+        let mut numbering = Numbering { distinct: Vec::new(), slots: Vec::new() };
+        let mut ranks = Vec::with_capacity(facts.len());
+        facts.chunks(BATCH).for_each(|some| numbering.number(some, position, &mut ranks));
+        drop(numbering.slots);
+        let mut distinct = numbering.distinct;
         match parallel {
             true => distinct.par_sort_unstable_by(|a, b| a.0.cmp(&b.0)),
             false => distinct.sort_unstable_by(|a, b| a.0.cmp(&b.0)),
@@ -64,22 +111,29 @@ impl Column {
         Column { ranks, stripes }
     }
 
-    /// A stable counting sort of positions by this column.
+    /// A stable radix sort of positions by this column, with digits small enough for the cache.
     fn sort(&self, positions: &[u32]) -> Vec<u32> {
-        let mut starts = vec![0u32; self.stripes.len() + 1];
-        for &at in positions {
-            starts[self.ranks[at as usize] as usize + 1] += 1;
+        let bits = self.stripes.len().next_power_of_two().ilog2();
+        let passes = bits.div_ceil(DIGIT_BITS);
+        let width = bits.div_ceil(passes.max(1));
+        let mut pairs: Vec<[u32; 2]> =
+            positions.iter().map(|&at| [self.ranks[at as usize], at]).collect();
+        let mut sorted = vec![[0; 2]; pairs.len()];
+        for pass in 0..passes {
+            let digit =
+                |[rank, _]: &[u32; 2]| (rank >> (pass * width)) as usize & ((1 << width) - 1);
+            let mut starts = vec![0u32; (1 << width) + 1];
+            pairs.iter().for_each(|pair| starts[digit(pair) + 1] += 1);
+            (1..starts.len()).for_each(|at| starts[at] += starts[at - 1]);
+            for pair in &pairs {
+                let start = &mut starts[digit(pair)];
+                sorted[*start as usize] = *pair;
+                *start += 1;
+            }
+            std::mem::swap(&mut pairs, &mut sorted);
         }
-        for rank in 1..starts.len() {
-            starts[rank] += starts[rank - 1];
-        }
-        let mut sorted = vec![0; positions.len()];
-        for &at in positions {
-            let start = &mut starts[self.ranks[at as usize] as usize];
-            sorted[*start as usize] = at;
-            *start += 1;
-        }
-        sorted
+        drop(sorted);
+        pairs.iter().map(|[_, at]| *at).collect()
     }
 }
 

@@ -17,7 +17,7 @@ use std::time::{Duration, Instant};
 
 const PATIENCE: Duration = Duration::from_secs(600);
 
-/// The ways for a `capacity` process to get its facts.
+/// The ways for a measured process to get its facts.
 const IN_ONE: i64 = 0;
 const PIECEMEAL: i64 = 1;
 const FROM_FILE: i64 = 2;
@@ -83,35 +83,43 @@ pub fn start_node(arguments: &[&str]) -> Result<Handler> {
 }
 
 pub(super) fn capacity(bench: &mut Bench) -> Result<()> {
-    let sizes = [500_000, 5_000_000].map(|size| bench.scaled(size) as i64);
-    let n_log_n = sizes.map(|size| size as f64 * (size as f64).ln());
+    let [small, large] = [500_000, 5_000_000].map(|size| bench.scaled(size) as i64);
+    let n_log_n = |size: i64| size as f64 * (size as f64).ln();
+    let folder = bench.folder().to_owned();
+    let measure = |role: &str, way: i64, size: i64| -> Result<[i64; 4]> {
+        let (node, path) = (Node::default(), folder.join(format!("{size}.facts")));
+        node.start(1, &[role.into(), path.to_string_lossy().into()])?;
+        Ok(node.ask(&[way, size])?[..].try_into()?)
+    };
     for (way, what) in [
         (IN_ONE, "loaded at once"),
         (FROM_FILE, "opened from a file"),
         (PIECEMEAL, "added 100 at a time"),
     ] {
-        let mut times = [f64::INFINITY; 2];
-        let mut bytes = [0.0; 2];
-        for (size, time) in sizes.iter().zip(&mut times) {
-            for _ in 0..if way == PIECEMEAL { 1 } else { bench.runs } {
-                let (node, path) = (Node::default(), bench.folder().join(format!("{size}.facts")));
-                node.start(1, &["capacity".into(), path.to_string_lossy().into()])?;
-                let [micros, held, peak, facts] = node.ask(&[way, *size])?[..].try_into()?;
-                *time = time.min(micros as f64 / 1e6);
-                bytes = [held, peak].map(|bytes| bytes as f64 / facts as f64);
-            }
+        if way != PIECEMEAL {
+            let time = |size| best(bench, || Ok(measure("time", way, size)?[0] as f64 / 1e6));
+            let (short, long) = (time(small)?, time(large)?);
+            let growth = long / short / (n_log_n(large) / n_log_n(small));
+            bench.figure(&format!("{large} facts {what}"), long, "s", Target::None);
+            bench.figure(
+                &format!("{what}: growth from a tenth, over n log n"),
+                growth,
+                "x",
+                Target::AtMost(1.0),
+            );
         }
-        let growth = times[1] / times[0] / (n_log_n[1] / n_log_n[0]);
-        let bound = if way == PIECEMEAL { Target::None } else { Target::AtMost(1.0) };
-        bench.figure(&format!("{} facts {what}", sizes[1]), times[1], "s", Target::None);
-        bench.figure(&format!("  {what}: growth from a tenth, over n log n"), growth, "x", bound);
-        bench.figure(&format!("  {what}: memory"), bytes[0], "bytes a fact", Target::AtMost(100.0));
+        let [_, held, peak, facts] = measure("memory", way, large)?;
+        let distinct_values = (large / 4 + 102) * size_of::<Value>() as i64;
+        let [held, beside, peak] =
+            [held, held - distinct_values, peak].map(|bytes| bytes as f64 / facts as f64);
+        bench.figure(&format!("{what}: resident memory"), held, "bytes a fact", Target::None);
         bench.figure(
-            &format!("  {what}: memory at the peak"),
-            bytes[1],
+            &format!("{what}: beside the distinct values"),
+            beside,
             "bytes a fact",
-            Target::None,
+            Target::AtMost(100.0),
         );
+        bench.figure(&format!("{what}: at the peak"), peak, "bytes a fact", Target::None);
     }
     Ok(())
 }

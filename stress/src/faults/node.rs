@@ -54,7 +54,7 @@ pub fn main() -> ! {
         [_, "writer", rest @ ..] => crash::start_node(rest),
         [_, "peer", rest @ ..] => replication::start_node(rest),
         [_, "member", rest @ ..] => cluster::start_node(rest),
-        [_, "capacity", rest @ ..] => crate::bench::store::start_node(rest),
+        [_, "time" | "memory", rest @ ..] => crate::bench::store::start_node(rest),
         _ => Err("unknown role".into()),
     };
     let handler = started.unwrap_or_else(|error| {
@@ -105,7 +105,7 @@ impl Node {
         self.kill();
         let mut command = crate::own_command(NAME)?;
         // Freed memory goes back at once, so that what is resident is what is used.
-        command.envs((arguments[0] == "capacity").then_some(("MIMALLOC_PURGE_DELAY", "0")));
+        command.envs((arguments[0] == "memory").then_some(("MIMALLOC_PURGE_DELAY", "0")));
         command
             .arg(threads.to_string())
             .args(arguments)
