@@ -10,10 +10,9 @@ use kc3_lang::Value;
 use super::{Order, Probe};
 use crate::Fact;
 
-/// A leaf grows by this many facts, not by doubling, so that little room lies idle.
-const GROWTH: usize = 4;
+// With the fact that makes it overflow, a leaf fills a block of the allocator exactly.
 const TAGGED_SIZE: usize = 63;
-const PLAIN_SIZE: usize = 256;
+const PLAIN_SIZE: usize = 255;
 
 /// The most facts that a leaf keeps.
 pub(super) fn leaf_size(order: Order) -> usize {
@@ -39,7 +38,6 @@ impl Default for Leaf {
 }
 
 impl Leaf {
-    /// A leaf with more than `leaf_size` facts must be split before it is searched.
     pub fn new(order: Order, facts: Vec<Fact>) -> Leaf {
         let mut tags = [0; _];
         if order == Order::Spo {
@@ -53,8 +51,24 @@ impl Leaf {
         &self.facts
     }
 
-    pub fn into_facts(self) -> Vec<Fact> {
-        self.facts
+    /// Moves facts between this leaf and the next, until this one has `len`.
+    pub fn shift(&mut self, next: &mut Leaf, len: usize, order: Order) {
+        let (own, other) = (self.facts.len(), next.facts.len());
+        if order == Order::Spo {
+            let mut tags = [0; 2 * (TAGGED_SIZE + 1)];
+            tags[..own].copy_from_slice(&self.tags[..own]);
+            tags[own..own + other].copy_from_slice(&next.tags[..other]);
+            self.tags[..len].copy_from_slice(&tags[..len]);
+            next.tags[..own + other - len].copy_from_slice(&tags[len..own + other]);
+        }
+        for leaf in [&mut *self, &mut *next] {
+            leaf.facts.reserve_exact(leaf_size(order) + 1 - leaf.facts.len());
+        }
+        if len < own {
+            next.facts.splice(0..0, self.facts.drain(len..));
+        } else {
+            self.facts.extend(next.facts.drain(..len - own));
+        }
     }
 
     /// A range that holds every match. If it is empty, its place means nothing.
@@ -82,18 +96,20 @@ impl Leaf {
         (range.start + skipped, &facts[skipped..])
     }
 
-    /// Gives the place of the fact, or `None` if an equal one is there.
-    pub fn insert(&mut self, probe: &Probe, fact: &Fact) -> Option<usize> {
+    /// `None` if an equal fact is there.
+    pub fn insert(&mut self, probe: &Probe, fact: &Fact) -> Option<()> {
         let at = self.facts.binary_search_by(|held| probe.locate(held)).err()?;
         if probe.order == Order::Spo {
             self.tags.copy_within(at..self.facts.len(), at + 1);
             self.tags[at] = tag(fact.subject());
         }
         if self.facts.len() == self.facts.capacity() {
-            self.facts.reserve_exact(GROWTH.max(self.facts.len() / 32));
+            self.facts.reserve_exact(
+                (self.facts.len() + 1).next_power_of_two().max(4) - self.facts.len(),
+            );
         }
         self.facts.insert(at, fact.clone());
-        Some(at)
+        Some(())
     }
 
     pub fn remove(&mut self, probe: &Probe) -> Option<Fact> {

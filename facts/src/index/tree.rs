@@ -91,46 +91,54 @@ impl Node {
         }
     }
 
-    /// Gives the place of the new entry in this node, or `None` if an equal fact is there.
-    fn insert(&mut self, probe: &Probe, fact: &Fact) -> Option<usize> {
+    /// `None` if an equal fact is there.
+    fn insert(&mut self, probe: &Probe, fact: &Fact) -> Option<()> {
         match self {
             Node::Leaf(leaf) => leaf.insert(probe, fact),
             Node::Branch(children) => {
                 let at = descend(children, probe, Ordering::is_le);
                 let child = &mut children[at];
                 let node = Arc::make_mut(&mut child.node);
-                let place = node.insert(probe, fact)?;
+                node.insert(probe, fact)?;
                 child.len += 1;
-                if let Some(right) = node.split(probe.order, place) {
-                    child.len -= right.len;
-                    children.insert(at + 1, right);
+                let (len, size) = node.fill(probe.order);
+                // Filling a neighbour before splitting keeps nodes about five sixths full, not two thirds.
+                let has_room = |other: &usize| {
+                    children
+                        .get(*other)
+                        .is_some_and(|it| it.node.fill(probe.order).0 < size - size / 8)
+                };
+                if len > size {
+                    match [at.wrapping_sub(1), at + 1].into_iter().find(has_room) {
+                        Some(other) => rebalance(children, at.max(other), probe.order),
+                        None => {
+                            let child = &mut children[at];
+                            let right = Arc::make_mut(&mut child.node).split(probe.order);
+                            child.len -= right.as_ref().map_or(0, |right| right.len);
+                            children.splice(at + 1..at + 1, right);
+                        }
+                    }
                 }
-                Some(at)
+                Some(())
             }
         }
     }
 
-    /// Splits an overfull node that has just grown at `place`.
-    fn split(&mut self, order: Order, place: usize) -> Option<Child> {
+    /// Splits a node in halves, if it is overfull.
+    fn split(&mut self, order: Order) -> Option<Child> {
         let (len, size) = self.fill(order);
-        if len <= size {
-            return None;
-        }
-        // Facts that arrive in order would leave every node half empty.
-        let at = if place + 2 >= len { len - len / 4 } else { len / 2 };
-        fn split_off<T>(items: &mut Vec<T>, at: usize) -> Vec<T> {
-            let right = items.split_off(at);
-            items.shrink_to_fit();
-            right
-        }
         let right = match self {
+            _ if len <= size => return None,
             Node::Leaf(leaf) => {
-                let mut facts = std::mem::take(leaf).into_facts();
-                let right = Leaf::new(order, split_off(&mut facts, at));
-                *leaf = Leaf::new(order, facts);
+                let mut right = Leaf::default();
+                leaf.shift(&mut right, len / 2, order);
                 Node::Leaf(right)
             }
-            Node::Branch(children) => Node::Branch(split_off(children, at)),
+            Node::Branch(children) => {
+                let right = children.split_off(len / 2);
+                children.shrink_to_fit();
+                Node::Branch(right)
+            }
         };
         Some(Child::new(order, right))
     }
@@ -152,29 +160,27 @@ impl Node {
     }
 }
 
-/// Joins child `right` to the one before it, and splits them evenly if that is too much.
+/// Joins child `right` to the one before it, or evens them out if that would be too much.
 fn rebalance(children: &mut Vec<Child>, right: usize, order: Order) {
     let gone = children.remove(right);
     let left = &mut children[right - 1];
-    left.len += gone.len;
     let node = Arc::make_mut(&mut left.node);
-    match (&mut *node, Arc::unwrap_or_clone(gone.node)) {
-        (Node::Leaf(leaf), Node::Leaf(more)) => {
-            let mut facts = std::mem::take(leaf).into_facts();
-            facts.reserve_exact(more.facts().len());
-            facts.extend(more.into_facts());
-            *leaf = Leaf::new(order, facts);
+    let rest = match (&mut *node, Arc::unwrap_or_clone(gone.node)) {
+        (Node::Leaf(leaf), Node::Leaf(mut next)) => {
+            let all = left.len + gone.len;
+            let fits = all <= leaf_size(order);
+            leaf.shift(&mut next, if fits { all } else { all / 2 }, order);
+            (!fits).then(|| Child::new(order, Node::Leaf(next)))
         }
         (Node::Branch(entries), Node::Branch(mut more)) => {
             (more[0].lead, more[0].low) = (gone.lead, gone.low);
             entries.extend(more);
+            node.split(order)
         }
         _ => unreachable!("siblings are of one height"),
-    }
-    if let Some(half) = node.split(order, 0) {
-        left.len -= half.len;
-        children.insert(right, half);
-    }
+    };
+    left.len = left.len + gone.len - rest.as_ref().map_or(0, |rest| rest.len);
+    children.splice(right..right, rest);
 }
 
 impl Tree {
@@ -271,11 +277,11 @@ impl Tree {
     pub fn insert(&mut self, order: Order, fact: &Fact) -> bool {
         let root = self.root.get_or_insert_with(|| Arc::new(Node::Leaf(Leaf::default())));
         let node = Arc::make_mut(root);
-        let Some(place) = node.insert(&Probe::of(order, fact), fact) else {
+        if node.insert(&Probe::of(order, fact), fact).is_none() {
             return false;
-        };
+        }
         self.len += 1;
-        if let Some(right) = node.split(order, place) {
+        if let Some(right) = node.split(order) {
             let left = std::mem::replace(node, Node::Leaf(Leaf::default()));
             *node = Node::Branch(vec![Child::new(order, left), right]);
         }
@@ -358,12 +364,12 @@ mod tests {
     #[test]
     fn a_tree_and_its_clones_follow_a_set_while_it_grows_and_shrinks() {
         let mut random = fastrand::Rng::with_seed(1);
-        let mut model: BTreeSet<[i64; 3]> = (0..1057).map(|s| [s, 0, 0]).collect();
+        let mut model: BTreeSet<[i64; 3]> = (0..2017).map(|s| [s, 0, 0]).collect();
         let mut tree = Tree::from_sorted(Order::Spo, model.iter().copied().map(fact));
         for adding in [90, 50, 0, 0, 0, 70] {
             let (frozen, frozen_model) = (tree.clone(), model.clone());
             for _ in 0..15_000 {
-                let key = [random.i64(0..1500), random.i64(0..2), random.i64(0..2)];
+                let key = [random.i64(0..2100), random.i64(0..2), random.i64(0..2)];
                 let row = fact(key);
                 let siblings = [key[0], key[1], 0]..=[key[0], key[1], 1];
                 let before: Vec<[i64; 3]> = model.range(siblings).copied().collect();
