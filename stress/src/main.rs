@@ -19,7 +19,7 @@ use std::process::{Command, ExitCode};
 use summary::Summary;
 
 #[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+static ALLOCATOR: kc3::cli::Allocator = kc3::cli::Allocator;
 
 type Result<T, E = Box<dyn std::error::Error + Send + Sync>> = std::result::Result<T, E>;
 

@@ -13,6 +13,7 @@ pub(crate) use op::Role;
 pub use op::{Guard, Hint, Op};
 pub use pattern::Pattern;
 
+use crate::number::Divisor;
 use crate::{Place, Sym, Value};
 use std::marker::PhantomData;
 
@@ -59,6 +60,7 @@ pub(crate) struct Keeper {
     values: Vec<Box<Value>>,
     patterns: Vec<Box<Pattern>>,
     sites: Vec<Box<StructSite>>,
+    divisors: Vec<Box<Divisor>>,
 }
 
 fn keep<T>(owner: &mut Vec<Box<T>>, thing: T) -> Kept<T> {
@@ -75,6 +77,10 @@ impl Keeper {
         keep(&mut self.patterns, pattern)
     }
 
+    pub fn divisor(&mut self, divisor: Divisor) -> Kept<Divisor> {
+        keep(&mut self.divisors, divisor)
+    }
+
     pub fn site(&mut self, site: StructSite) -> Kept<StructSite> {
         keep(&mut self.sites, site)
     }
@@ -85,7 +91,7 @@ pub struct StructSite {
     pub module: Sym,
     /// Holds the struct with all its defaults.
     pub defaults: &'static Global,
-    pub keys: Box<[Sym]>,
+    pub keys: Box<[(Sym, Hint)]>,
 }
 
 /// The name, in each module, of the global that `defstruct` sets.
@@ -116,6 +122,8 @@ pub struct Proto {
     pub(crate) kept: Keeper,
     /// For each instruction that can fail, in order.
     pub(crate) places: Box<[(u32, Place)]>,
+    /// From each of these instructions on, the global that a register means while it is unset.
+    pub(crate) fallbacks: Box<[(u32, Reg, &'static Global)]>,
     /// Opaque here: the runtime's description of a built-in, or 0.
     pub native: usize,
     pub purpose: Purpose,
@@ -172,6 +180,14 @@ impl Proto {
     pub fn place_of(&self, index: usize) -> Option<&Place> {
         let after = self.places.partition_point(|(at, _)| *at as usize <= index);
         self.places[..after].last().map(|(_, place)| place).or(self.source.place())
+    }
+
+    /// The global that the instruction at `index` reads if its operand in `register` is unset.
+    pub fn fallback(&self, index: usize, register: Reg) -> Option<&'static Global> {
+        self.fallbacks
+            .iter()
+            .rfind(|row| row.0 as usize <= index && row.1 == register)
+            .map(|row| row.2)
     }
 
     /// `Mod.name`, as it shows in a call stack.

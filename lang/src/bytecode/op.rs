@@ -2,10 +2,11 @@
 //!
 //! `to` is a jump, counted in instructions from this one. With `take`, the operand is not used
 //! again, so it is moved and not copied. A run of registers from `first` is always moved. An
-//! operand that holds a set variable reads as that variable's value.
+//! operand that holds a set variable reads as that variable's value. Arithmetic, jumps and `Field`
+//! may get an unset register, which reads as its global: see `Proto::fallback`.
 
 use super::{Global, Kept, Pattern, Reg, StructSite};
-use crate::number::Bitwise;
+use crate::number::{Bitwise, Divisor};
 use crate::{Sym, Value};
 use std::sync::atomic::AtomicU16;
 
@@ -56,10 +57,12 @@ pub enum Op {
     AddInt { take: bool, dst: Reg, a: Reg, b: i64 },
     SubtractInt { take: bool, dst: Reg, a: Reg, b: i64 },
     MultiplyInt { take: bool, dst: Reg, a: Reg, b: i64 },
-    DivideInt { take: bool, dst: Reg, a: Reg, b: i64 },
-    ModuloInt { take: bool, dst: Reg, a: Reg, b: i64 },
+    DivideInt { take: bool, dst: Reg, a: Reg, b: Kept<Divisor> },
+    ModuloInt { take: bool, dst: Reg, a: Reg, b: Kept<Divisor> },
     AddFloat { dst: Reg, a: Reg, b: f64 },
+    SubtractFloat { dst: Reg, a: Reg, b: f64 },
     MultiplyFloat { dst: Reg, a: Reg, b: f64 },
+    DivideFloat { dst: Reg, a: Reg, b: f64 },
     Float { dst: Reg, value: f64 },
     Bits { operation: Bitwise, dst: Reg, a: Reg, b: Reg },
     BitsInt { operation: Bitwise, dst: Reg, a: Reg, b: i64 },
@@ -79,12 +82,17 @@ pub enum Op {
     JumpGreaterOrEqualInt { a: Reg, to: i32, b: i64 },
     JumpEqualInt { a: Reg, to: i32, b: i64 },
     JumpNotEqualInt { a: Reg, to: i32, b: i64 },
+    /// Jumps if whether `a < b` is `when`.
+    JumpLessFloat { when: bool, a: Reg, to: i32, b: f64 },
+    JumpGreaterFloat { when: bool, a: Reg, to: i32, b: f64 },
     /// Jumps if whether `a` equals `b` is `when`. `b` has one representation: a symbol, `[]`, ….
     JumpSame { when: bool, a: Reg, to: i32, b: Kept<Value> },
 
     /// Takes a list apart, or jumps and changes nothing.
     MatchCons { take: bool, src: Reg, head: Reg, tail: Reg, to: i32 },
-    /// The same for a tuple of two.
+    /// If the list in `src` has a first item, moves that to `head` and jumps.
+    NextItem { src: Reg, head: Reg, to: i32 },
+    /// As `MatchCons`, for a tuple of two.
     MatchPair { take: bool, src: Reg, left: Reg, right: Reg, to: i32 },
     /// Jumps unless `src` matches.
     Test { src: Reg, to: i32, pattern: Kept<Pattern> },
@@ -174,13 +182,15 @@ impl Op {
             | TakeMessage { dst } => roles![Write(*dst)],
             Add { take, dst, a, b } | Subtract { take, dst, a, b } | Multiply { take, dst, a, b }
             | Divide { take, dst, a, b } | Modulo { take, dst, a, b } => roles![Take(*a, take), Read(*b), Write(*dst)],
-            AddFloat { dst, a: src, .. } | MultiplyFloat { dst, a: src, .. } | BitsInt { dst, a: src, .. }
+            AddFloat { dst, a: src, .. } | SubtractFloat { dst, a: src, .. } | DivideFloat { dst, a: src, .. }
+            | MultiplyFloat { dst, a: src, .. } | BitsInt { dst, a: src, .. }
             | Negate { dst, src } | Field { dst, src, .. } | Path { dst, src, .. } => roles![Read(*src), Write(*dst)],
             Bits { dst, a, b, .. } | Index { dst, src: a, key: b } => roles![Read(*a), Read(*b), Write(*dst)],
             Jump { to } | Escape { to, .. } | TestMessage { to, .. } | SkipMessage { to } => roles![To(to)],
             JumpIf { src: a, to } | JumpUnless { src: a, to } | JumpLessInt { a, to, .. }
             | JumpLessOrEqualInt { a, to, .. } | JumpGreaterInt { a, to, .. }
             | JumpGreaterOrEqualInt { a, to, .. } | JumpEqualInt { a, to, .. } | JumpNotEqualInt { a, to, .. }
+            | JumpLessFloat { a, to, .. } | JumpGreaterFloat { a, to, .. } | NextItem { src: a, to, .. }
             | JumpSame { a, to, .. } | Test { src: a, to, .. } | PeekUntil { limit: a, to } => roles![Read(*a), To(to)],
             JumpLess { a, b, to } | JumpLessOrEqual { a, b, to } | JumpEqual { a, b, to }
             | JumpNotEqual { a, b, to } => roles![Read(*a), Read(*b), To(to)],

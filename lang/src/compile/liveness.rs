@@ -15,6 +15,8 @@ struct Facts {
     /// Where it may go without having written anything.
     jumps: SmallVec<[usize; 2]>,
     falls_through: bool,
+    /// A jump that writes a register on its way.
+    writing_jump: Option<(usize, Reg)>,
 }
 
 /// Jumps in `code` are indexes. Registers from `variables` on are temporaries, marked already.
@@ -37,6 +39,11 @@ pub(super) fn mark_moves(code: &mut [Instruction], variables: usize) {
         for (at, facts) in facts.iter().enumerate().rev() {
             let mut before = live_after(facts, &live[at + 1], variables);
             facts.jumps.iter().for_each(|&to| before.add_all(&live[to]));
+            if let Some((to, written)) = facts.writing_jump {
+                let mut there = live[to].clone();
+                there.set(written.index(), false);
+                before.add_all(&there);
+            }
             facts.reads.iter().for_each(|register| before.set(register.index(), true));
             changed |= before != live[at];
             live[at] = before;
@@ -70,7 +77,13 @@ fn facts_of(instruction: &mut Instruction, escapes: &[usize]) -> Facts {
         writes: instruction.binds.iter().copied().collect(),
         jumps: instruction.landings.iter().copied().collect(),
         falls_through: instruction.op.falls_through(),
+        writing_jump: None,
     };
+    if let Op::NextItem { src, head, to } = instruction.op {
+        facts.reads.push(src);
+        facts.writing_jump = Some((to as usize, head));
+        return facts;
+    }
     if matches!(instruction.op, Op::Continue { .. }) {
         facts.jumps.extend_from_slice(escapes);
     }

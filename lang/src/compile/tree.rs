@@ -114,6 +114,11 @@ pub enum Kind {
         next: ExitId,
         assigned: Vec<VarId>,
     },
+    /// The test of a loop over a list: moves its first item into a variable, if it has one.
+    NextItem {
+        list: VarId,
+        item: VarId,
+    },
     /// With a name, `return_from` finds it from any depth of calls.
     Block {
         exit: ExitId,

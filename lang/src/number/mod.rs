@@ -3,6 +3,7 @@
 mod arithmetic;
 mod bitwise;
 mod complex;
+mod divisor;
 mod exact;
 mod float_text;
 mod int_type;
@@ -11,6 +12,7 @@ mod power;
 pub use arithmetic::{Arithmetic, negate};
 pub use bitwise::{Bitwise, complement};
 pub use complex::plus_i;
+pub use divisor::Divisor;
 pub use exact::{compare, to_f64, to_f128, to_ratio};
 pub(crate) use exact::{residue, residue_of_int};
 pub(crate) use float_text::Decimal;

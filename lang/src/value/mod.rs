@@ -9,6 +9,7 @@ mod object;
 mod order;
 mod record;
 mod repr;
+mod spare;
 mod trie;
 
 pub use cell::{Cow, Var};
@@ -18,6 +19,7 @@ pub use map::Map;
 pub use object::{Array, Function, Handle, Pointer};
 pub use record::{Field, Record, Shape};
 pub use repr::{Kind, Value};
+pub use spare::keep_spare_memory;
 
 use crate::bytecode::Proto;
 use crate::number::IntType;
@@ -153,7 +155,7 @@ impl Value {
         self.kind() == Kind::Void
     }
 
-    /// Whether it is a cow or a variable.
+    /// Whether it is a cow, a variable or an unset register: something to read through.
     #[inline(always)]
     pub fn is_cell(&self) -> bool {
         self.kind() >= Kind::Cow

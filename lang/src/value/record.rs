@@ -162,6 +162,17 @@ impl Value {
         self.as_record().filter(|record| record.module().is_some())
     }
 
+    /// The values of a record, which is copied first if it is shared.
+    #[doc(hidden)]
+    #[inline(always)]
+    pub fn record_values_mut(&mut self) -> &mut [Self] {
+        if self.kind() == Kind::Record {
+            self.slots_mut().get_mut(1..).unwrap_or_default()
+        } else {
+            &mut []
+        }
+    }
+
     /// Changes one field of a struct, converting the value to the field's type.
     pub fn put_field(&mut self, key: &Self, value: Self) -> Result<(), Fault> {
         let shape = self.as_struct().ok_or_else(|| Fault::expected("a struct", self))?.shape;

@@ -6,7 +6,7 @@
 //! a *slab* of `len` values, the `len` bytes of a string's buffer, or one boxed Rust value.
 #![allow(unsafe_code)]
 
-use super::{Array, Code, Cow, Function, Handle, Pointer, Shape, Var};
+use super::{Array, Code, Cow, Function, Handle, Pointer, Shape, Var, spare};
 use crate::bytecode::Proto;
 use crate::sym::{Interned, Sym};
 use num_bigint::BigInt;
@@ -32,8 +32,6 @@ pub struct Value {
 pub enum Kind {
     Int,
     Void,
-    /// A register that was never bound, or a branch in a large map. Programs never see it.
-    Unset,
     Bool,
     F64,
     F32,
@@ -62,6 +60,10 @@ pub enum Kind {
     Handle,
     Cow,
     Var,
+    /// A register that was never bound, or a branch in a large map. Programs never see it. Its
+    /// number is last without a sign and first with one: like a cell it is no plain operand, and
+    /// like a scalar it is no object.
+    Unset = 0x80,
 }
 
 #[repr(C, align(8))]
@@ -131,6 +133,14 @@ fn layout(bytes: usize) -> Layout {
 }
 
 #[inline(always)]
+fn allocate_slab(len: usize) -> *mut Header {
+    let Some(block) = spare::take(len) else { return allocate(len, size_of::<Value>()) };
+    // SAFETY: the block had this layout before.
+    unsafe { block.cast::<Header>().write(Header { count: AtomicU32::new(1), len: len as u32 }) };
+    block.cast()
+}
+
+#[inline(always)]
 fn allocate(len: usize, item_size: usize) -> *mut Header {
     let stored = u32::try_from(len).expect("the size limits keep objects under 2^32 items");
     let layout = layout(len * item_size);
@@ -153,10 +163,10 @@ impl Value {
     #[doc(hidden)]
     pub const UNSET: Self = Self::scalar(Kind::Unset, 0);
 
-    /// `kind` is one of those before `Sym`, or `Nil`; callers in this module tree keep to that.
+    /// `kind` is one of those before `Sym`, `Nil` or `Unset`; callers in this module tree keep to that.
     #[inline(always)]
     pub(super) const fn scalar(kind: Kind, bits: u64) -> Self {
-        assert!((kind as u8) < Kind::Sym as u8 || matches!(kind, Kind::Nil));
+        assert!((kind as u8) < Kind::Sym as u8 || matches!(kind, Kind::Nil | Kind::Unset));
         Self { head: kind as u64, bits }
     }
 
@@ -211,7 +221,7 @@ impl Value {
     #[doc(hidden)]
     #[inline(always)]
     pub fn is_heap(&self) -> bool {
-        self.head as u8 >= Kind::Tuple as u8
+        self.head as i8 >= Kind::Tuple as i8
     }
 
     #[inline(always)]
@@ -261,7 +271,8 @@ impl Value {
     #[doc(hidden)]
     #[inline(always)]
     pub fn is_unique(&self) -> bool {
-        self.header().is_some_and(|header| header.count.load(Ordering::Acquire) == 1)
+        // SAFETY: a heap value holds a reference to its object.
+        self.is_heap() && unsafe { (*self.address()).count.load(Ordering::Acquire) } == 1
     }
 
     /// How many copies of a heap value there are just now.
@@ -308,7 +319,7 @@ impl Value {
         assert!(
             (Kind::Tuple..=Kind::Complex).contains(&kind) && (kind != Kind::Tuple || size <= len)
         );
-        let address = allocate(len, size_of::<Self>());
+        let address = allocate_slab(len);
         for index in 0..len {
             // SAFETY: there is room for `len` values. If `slot` panics the object leaks, unseen.
             unsafe { address.add(1).cast::<Self>().add(index).write(slot(index)) };
@@ -339,7 +350,7 @@ impl Value {
     #[inline(always)]
     pub(super) fn new_pair(kind: Kind, first: Self, second: Self) -> Self {
         assert!(matches!(kind, Kind::Cons | Kind::Complex));
-        let address = allocate(2, size_of::<Self>());
+        let address = allocate_slab(2);
         // SAFETY: there is room for two values.
         unsafe { address.add(1).cast::<[Self; 2]>().write([first, second]) };
         Self::object(kind, 0, address)
@@ -393,7 +404,7 @@ impl Value {
         // SAFETY: each slot is read once, and then the object is freed without dropping them.
         unsafe {
             slots.iter().enumerate().for_each(|(index, slot)| take(index, ptr::read(slot)));
-            alloc::dealloc(this.address().cast(), layout(size_of_val(slots)));
+            spare::give(this.address().cast(), slots.len());
         }
     }
 
@@ -408,7 +419,7 @@ impl Value {
         // SAFETY: both slots are read once, and then the object is freed without dropping them.
         unsafe {
             let pair = (ptr::read(first), ptr::read(second));
-            alloc::dealloc(ManuallyDrop::new(self).address().cast(), layout(2 * size_of::<Self>()));
+            spare::give(ManuallyDrop::new(self).address().cast(), 2);
             pair
         }
     }
@@ -424,11 +435,8 @@ impl Value {
     fn joined(first: &[u8], second: &[u8], capacity: usize) -> Self {
         let len = first.len() + second.len();
         if len <= SHORT_STR_MAX {
-            let mut raw = [0u8; 16];
-            (raw[0], raw[1]) = (Kind::ShortStr as u8, len as u8);
-            raw[2..2 + first.len()].copy_from_slice(first);
-            raw[2 + first.len()..2 + len].copy_from_slice(second);
-            let raw = u128::from_le_bytes(raw);
+            let text = packed(first) | packed(second) << (8 * first.len());
+            let raw = Kind::ShortStr as u128 | (len as u128) << 8 | text << 16;
             return Self { head: raw as u64, bits: (raw >> 64) as u64 };
         }
         let address = allocate(capacity.max(len), 1);
@@ -512,13 +520,30 @@ impl Value {
     }
 }
 
+/// Up to 16 bytes as a number. Copying them through memory would stall the reads that follow.
+#[inline(always)]
+fn packed(bytes: &[u8]) -> u128 {
+    let ends = |first: u64, last: u64, width: usize| {
+        u128::from(first) | u128::from(last) << (8 * (bytes.len() - width))
+    };
+    if let Some((first, last)) = bytes.first_chunk().zip(bytes.last_chunk()) {
+        ends(u64::from_le_bytes(*first), u64::from_le_bytes(*last), 8)
+    } else if let Some((first, last)) = bytes.first_chunk().zip(bytes.last_chunk()) {
+        ends(u32::from_le_bytes(*first).into(), u32::from_le_bytes(*last).into(), 4)
+    } else {
+        bytes.iter().rfold(0u32, |number, &byte| number << 8 | u32::from(byte)).into()
+    }
+}
+
 impl Clone for Value {
     #[inline(always)]
     fn clone(&self) -> Self {
-        if let Some(header) = self.header()
-            && header.count.load(Ordering::Relaxed) < IMMORTAL
-        {
-            header.count.fetch_add(1, Ordering::Relaxed);
+        if self.is_heap() {
+            // SAFETY: a heap value holds a reference to its object.
+            let count = unsafe { &(*self.address()).count };
+            if count.load(Ordering::Relaxed) < IMMORTAL {
+                count.fetch_add(1, Ordering::Relaxed);
+            }
         }
         Self { head: self.head, bits: self.bits }
     }
@@ -585,7 +610,7 @@ unsafe fn free(mut kind: Kind, mut address: *mut Header, depth: u32) {
                     }
                 }
             }
-            alloc::dealloc(address.cast(), layout(size_of_val(slots)));
+            spare::give(address.cast(), slots.len());
             let Some(next) = pending else { return };
             (kind, address) = next;
         }

@@ -1,5 +1,5 @@
 #[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+static ALLOCATOR: kc3::cli::Allocator = kc3::cli::Allocator;
 
 fn main() {
     kc3::cli::main(kc3::cli::Command::Ikc3)

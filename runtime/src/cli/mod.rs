@@ -1,5 +1,6 @@
 //! The commands `ikc3` and `kc3s`. Nothing here is part of the public API.
 
+mod allocator;
 mod console;
 mod editor;
 mod files;
@@ -8,6 +9,8 @@ mod local;
 mod options;
 mod piped;
 mod remote;
+
+pub use allocator::Allocator;
 
 use crate::env::World;
 use crate::eval::Evaluation;

@@ -167,7 +167,11 @@ impl Builtin {
         };
         match self.body {
             Body::Heavy(body) => {
-                let cost = arguments.iter().map(weight).sum();
+                let cost: usize = arguments.iter().map(weight).sum();
+                if cost <= crate::vm::LONG_WORK {
+                    cx.charge(cost / 8);
+                    return Ok(body(arguments)?);
+                }
                 let mut arguments = owned(arguments);
                 offload_above(cx, cost, move || body(&mut arguments))
             }
@@ -218,17 +222,19 @@ impl Builtin {
 }
 
 /// About how many nanoseconds a pass over the value takes, counted no further than matters.
+#[inline]
 pub(crate) fn weight(value: &Value) -> usize {
     const ENOUGH: usize = 200_000;
     const DEEPEST: usize = 32;
     fn add(value: &Value, total: &mut usize, depth: usize) {
-        *total += 16;
         let mut each = |item: &Value| {
-            add(item, total, depth + 1);
+            *total += 16;
+            if item.is_heap() {
+                add(item, total, depth + 1);
+            }
             *total < ENOUGH
         };
         match value.view() {
-            _ if !value.is_heap() => {}
             _ if depth > DEEPEST => *total += ENOUGH,
             View::Cons(..) => _ = value.items().all(each),
             View::Tuple(items) => _ = items.iter().all(each),
@@ -242,7 +248,9 @@ pub(crate) fn weight(value: &Value) -> usize {
             }
         }
     }
-    let mut total = 0;
-    add(value, &mut total, 0);
+    let mut total = 16;
+    if value.is_heap() {
+        add(value, &mut total, 0);
+    }
     total
 }

@@ -102,10 +102,10 @@ pub(super) static STR: Module = Module {
             ))
         }),
         Builtin::heavy("to_lower(s)", "In lower case.", |a| {
-            Ok(Value::from_bytes(&recase(a[0].bytes()?, str::to_lowercase)))
+            in_case(&a[0], u8::to_ascii_lowercase, str::to_lowercase)
         }),
         Builtin::heavy("to_upper(s)", "In upper case.", |a| {
-            Ok(Value::from_bytes(&recase(a[0].bytes()?, str::to_uppercase)))
+            in_case(&a[0], u8::to_ascii_uppercase, str::to_uppercase)
         }),
         Builtin::heavy("reverse(s)", "The characters from last to first.", |a| {
             Ok(a[0].text()?.chars().rev().collect::<String>().into())
@@ -204,6 +204,19 @@ fn recase(bytes: &[u8], change: fn(&str) -> String) -> Vec<u8> {
         .utf8_chunks()
         .flat_map(|chunk| [change(chunk.valid()).as_bytes(), chunk.invalid()].concat())
         .collect()
+}
+
+#[inline]
+fn in_case(
+    text: &Value,
+    of_ascii: impl Fn(&u8) -> u8,
+    of_any: fn(&str) -> String,
+) -> Result<Value, Fault> {
+    let bytes = text.bytes()?;
+    if !bytes.is_ascii() {
+        return Ok(Value::from_bytes(&recase(bytes, of_any)));
+    }
+    Ok(Value::from_bytes(&bytes.iter().map(of_ascii).collect::<smallvec::SmallVec<[u8; 64]>>()))
 }
 
 fn words(bytes: &[u8]) -> Value {

@@ -85,6 +85,11 @@ impl<'a, 't> Context<'a, 't> {
         }
     }
 
+    #[inline]
+    pub(super) fn is_in_transaction(&mut self) -> bool {
+        self.state.existing_extras().is_some_and(|extras| extras.transactions.is_open())
+    }
+
     /// Comes before each effect outside the actor: open transactions will not be rerun after it.
     #[inline]
     pub fn secure(&mut self) -> Result<(), Stop> {

@@ -7,10 +7,10 @@
 use super::frame::{self, Pc, kept};
 use super::{Machine, Stop, pattern};
 use crate::library::Builtin;
-use kc3_lang::Value;
-use kc3_lang::bytecode::{Op, Proto, Reg};
+use kc3_lang::bytecode::{Op, Proto, Reg, StructSite};
 use kc3_lang::number::Arithmetic;
-use kc3_lang::value::Kind;
+use kc3_lang::value::{Kind, Var};
+use kc3_lang::{Sym, Value};
 use std::hint::cold_path;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -43,15 +43,18 @@ impl Registers {
 
     #[inline(always)]
     fn set(self, value: Value) {
-        // SAFETY: as for `get`.
-        unsafe {
-            if self.get().is_heap() {
-                cold_path();
-                drop(self.0.replace(value));
-            } else {
-                self.0.write(value);
-            }
+        if self.get().is_heap() {
+            self.release();
         }
+        // SAFETY: as for `get`; what it held needs no dropping.
+        unsafe { self.0.write(value) }
+    }
+
+    /// Out of line, so that the common case of a scalar runs straight through.
+    #[cold]
+    #[inline(never)]
+    fn release(self) {
+        drop(self.take());
     }
 
     #[inline(always)]
@@ -69,7 +72,7 @@ impl Registers {
     fn clear(self, range: std::ops::Range<usize>) {
         for index in range {
             if self.skip(index).get().is_heap() {
-                drop(self.skip(index).take());
+                self.skip(index).release();
             }
         }
     }
@@ -86,18 +89,36 @@ fn is_var(value: &Value) -> bool {
     value.kind() == Kind::Var
 }
 
-/// Two numbers of which one is an `F64`, as floats, unless that would change an integer.
+/// An `F64` and an integer as floats, unless that would change the integer.
 #[inline(always)]
-fn floats(a: &Value, b: &Value) -> Option<(f64, f64)> {
+fn mixed(a: &Value, b: &Value) -> Option<(f64, f64)> {
     let widen = |value: &Value| {
         value.as_int().filter(|it| it.unsigned_abs() <= 1 << 53).map(|it| it as f64)
     };
-    match (a.as_f64(), b.as_f64()) {
-        (Some(a), Some(b)) => Some((a, b)),
-        (Some(a), None) => Some((a, widen(b)?)),
-        (None, Some(b)) => Some((widen(a)?, b)),
-        (None, None) => None,
+    a.as_f64().zip(widen(b)).or_else(|| widen(a).zip(b.as_f64()))
+}
+
+/// Changes the fields of a struct, if the site's hints are right and no field converts its value.
+#[inline(always)]
+fn fill_struct(record: &mut Value, site: &StructSite, values: &mut [Value]) -> Option<()> {
+    let shape = record.as_record().filter(|record| record.module() == Some(site.module))?.shape;
+    // A byte a field. Hints are read once, since another core may change them meanwhile.
+    let mut positions: u64 = 0;
+    for index in (0..values.len()).rev() {
+        let (key, hint) = site.keys.get(index)?;
+        let position = usize::from(hint.0.load(Relaxed));
+        let is_as_cast = |to: Sym| values[index].as_f64().is_some() && to == kc3_lang::sym!("F64");
+        let fits = shape.keys().get(position)? == key
+            && shape.fields().get(position)?.cast.is_none_or(is_as_cast);
+        positions =
+            (fits && position < 256 && index < 8).then_some(positions << 8 | position as u64)?;
     }
+    let fields = record.record_values_mut();
+    for value in values {
+        fields[(positions & 0xff) as usize] = value.take();
+        positions >>= 8;
+    }
+    Some(())
 }
 
 impl Machine<'_, '_> {
@@ -155,15 +176,28 @@ impl Machine<'_, '_> {
                 }
             };
         }
+        // Writes a result that can be computed again. Keeping it across a call would spill it.
+        macro_rules! put {
+            ($dst:expr, $number:expr) => {{
+                if r!($dst).get().is_heap() {
+                    r!($dst).release();
+                    continue;
+                }
+                r!($dst).set($number.into())
+            }};
+        }
         macro_rules! arithmetic {
             ($operation:ident, $dst:expr, $a:expr, $b:expr) => {{
                 let (a, b): (&Value, &Value) = (r!($a).get(), $b);
                 if let (Some(a), Some(b)) = (a.as_int(), b.as_int()) {
                     let Some(result) = Arithmetic::$operation.on_ints(a, b) else { slow!() };
-                    r!($dst).set(result.into());
+                    put!($dst, result)
+                } else if let (Some(a), Some(b)) = (a.as_f64(), b.as_f64()) {
+                    put!($dst, Arithmetic::$operation.on_floats(a, b))
                 } else {
-                    let Some((a, b)) = floats(a, b) else { slow!() };
-                    r!($dst).set(Arithmetic::$operation.on_floats(a, b).into());
+                    cold_path();
+                    let Some((a, b)) = mixed(a, b) else { slow!() };
+                    r!($dst).set(Arithmetic::$operation.on_floats(a, b).into())
                 }
             }};
         }
@@ -172,12 +206,24 @@ impl Machine<'_, '_> {
                 let (a, b): (&Value, &Value) = (r!($a).get(), $b);
                 if let (Some(a), Some(b)) = (a.as_int(), b.as_int()) {
                     jump_if!(a $operator b, $to)
-                } else if let Some((a, b)) = floats(a, b).filter(|(a, b)| !a.is_nan() && !b.is_nan()) {
+                } else if let Some((a, b)) = a.as_f64().zip(b.as_f64()).filter(|(a, b)| a.partial_cmp(b).is_some()) {
                     jump_if!(a $operator b, $to)
-                } else if a.is_heap() || b.is_heap() {
+                } else if a.kind() >= Kind::Tuple || b.kind() >= Kind::Tuple {
                     slow!()
                 } else {
+                    cold_path();
                     jump_if!(*a $operator *b, $to)
+                }
+            }};
+        }
+        macro_rules! compare_float {
+            ($holds:expr, $when:expr, $a:expr, $b:expr, $to:expr) => {{
+                if let Some(a) = r!($a).get().as_f64() {
+                    jump_if!($holds(a) == $when, $to)
+                } else {
+                    cold_path();
+                    let Some((a, _)) = mixed(r!($a).get(), &scalar($b)) else { slow!() };
+                    jump_if!($holds(a) == $when, $to)
                 }
             }};
         }
@@ -269,7 +315,7 @@ impl Machine<'_, '_> {
                     r!(dst).set(r!(src).fetch(take));
                 }
                 Op::MoveOrGlobal { take, dst, src, .. } => {
-                    if matches!(r!(src).get().kind(), Kind::Var | Kind::Unset) {
+                    if r!(src).get().kind() >= Kind::Var {
                         slow!()
                     }
                     r!(dst).set(r!(src).fetch(take));
@@ -299,8 +345,26 @@ impl Machine<'_, '_> {
                 Op::AddInt { dst, a, b, .. } => arithmetic!(Add, dst, a, &scalar(b)),
                 Op::SubtractInt { dst, a, b, .. } => arithmetic!(Subtract, dst, a, &scalar(b)),
                 Op::MultiplyInt { dst, a, b, .. } => arithmetic!(Multiply, dst, a, &scalar(b)),
-                Op::DivideInt { dst, a, b, .. } => arithmetic!(Divide, dst, a, &scalar(b)),
-                Op::ModuloInt { dst, a, b, .. } => arithmetic!(Modulo, dst, a, &scalar(b)),
+                Op::DivideInt { dst, a, ref b, .. } => {
+                    match r!(a).get().as_int().and_then(|a| kept(b).divide(a)) {
+                        Some((quotient, _)) => put!(dst, quotient),
+                        None => {
+                            cold_path();
+                            arithmetic!(Divide, dst, a, &scalar(kept(b).value))
+                        }
+                    }
+                }
+                Op::ModuloInt { dst, a, ref b, .. } => {
+                    match r!(a).get().as_int().and_then(|a| kept(b).divide(a)) {
+                        Some((_, remainder)) => put!(dst, remainder),
+                        None => {
+                            cold_path();
+                            arithmetic!(Modulo, dst, a, &scalar(kept(b).value))
+                        }
+                    }
+                }
+                Op::SubtractFloat { dst, a, b } => arithmetic!(Subtract, dst, a, &scalar(b)),
+                Op::DivideFloat { dst, a, b } => arithmetic!(Divide, dst, a, &scalar(b)),
                 Op::AddFloat { dst, a, b } => arithmetic!(Add, dst, a, &scalar(b)),
                 Op::MultiplyFloat { dst, a, b } => arithmetic!(Multiply, dst, a, &scalar(b)),
                 Op::Bits { operation, dst, a, b } => {
@@ -349,6 +413,22 @@ impl Machine<'_, '_> {
                 Op::JumpGreaterOrEqualInt { a, to, b } => compare!(>=, a, &scalar(b), to),
                 Op::JumpEqualInt { a, to, b } => compare!(==, a, &scalar(b), to),
                 Op::JumpNotEqualInt { a, to, b } => compare!(!=, a, &scalar(b), to),
+                Op::JumpLessFloat { when, a, to, b } => {
+                    compare_float!(|a: f64| a < b, when, a, b, to)
+                }
+                Op::JumpGreaterFloat { when, a, to, b } => {
+                    compare_float!(|a: f64| a > b || a.is_nan(), when, a, b, to)
+                }
+                Op::NextItem { src, head, to } => {
+                    if r!(src).get().as_cons().is_some() {
+                        let (first, rest) = r!(src).take().into_pair();
+                        r!(head).set(first);
+                        r!(src).set(rest);
+                        go!(pc.offset(to))
+                    } else if is_var(r!(src).get()) {
+                        slow!()
+                    }
+                }
                 Op::JumpSame { when, a, to, ref b } => {
                     if r!(a).get().is_cell() {
                         slow!()
@@ -391,6 +471,23 @@ impl Machine<'_, '_> {
                 Op::Record { dst, first, ref shape } => {
                     r!(dst).set(Value::record(kept(shape), |index| r!(first).skip(index).take()));
                 }
+                Op::Struct { update, dst, first, ref site } => {
+                    let site = kept(site);
+                    let values = r!(first).skip(update.into()).slice(site.keys.len());
+                    let mut record = match site.defaults.pinned() {
+                        _ if update => r!(first).take(),
+                        Some(defaults) => defaults.value.clone(),
+                        None => slow!(),
+                    };
+                    if fill_struct(&mut record, site, values).is_none() {
+                        if update {
+                            r!(first).set(record);
+                        }
+                        slow!()
+                    }
+                    r!(dst).set(record);
+                }
+                Op::Var { dst, type_name } => r!(dst).set(Var::new(type_name).into()),
                 Op::Closure { dst, first, count, ref proto } => {
                     r!(dst).set(Value::closure(kept(proto), count.into(), |index| {
                         r!(first).skip(index).take()
@@ -472,7 +569,43 @@ impl Machine<'_, '_> {
                     self.calls_left += 1;
                     continue;
                 }
-                _ => break,
+                // Named one by one, so that the dispatch needs no range check.
+                Op::Import { .. }
+                | Op::Export { .. }
+                | Op::Cast { .. }
+                | Op::NoClause { .. }
+                | Op::List { .. }
+                | Op::Map { .. }
+                | Op::Concat { .. }
+                | Op::Path { .. }
+                | Op::Enter { .. }
+                | Op::Leave
+                | Op::Escape { .. }
+                | Op::Continue { .. }
+                | Op::ReturnFrom { .. }
+                | Op::Resume
+                | Op::PeekUntil { .. }
+                | Op::SkipMessage { .. } => break,
+                Op::Peek => {
+                    if self.cx.is_in_transaction() || self.cx.turn.peek().is_none() {
+                        break;
+                    }
+                }
+                Op::TestMessage { to, ref pattern } => {
+                    let frame =
+                        registers.slice(frame::function_of(registers.get()).proto.frame_size());
+                    let message = self.cx.turn.peek();
+                    jump_if!(
+                        !message.is_some_and(|it| pattern::matches(
+                            kept(pattern),
+                            it,
+                            frame,
+                            self.cx.state
+                        )),
+                        to
+                    )
+                }
+                Op::TakeMessage { dst } => r!(dst).set(self.cx.turn.take().unwrap_or_default()),
             }
             pc = pc.offset(1);
         }

@@ -5,7 +5,7 @@
 //! to. The second holds the distance to the caller's frame and where the caller goes on.
 #![allow(unsafe_code)]
 
-use kc3_lang::bytecode::{Kept, Op, Proto, Reg};
+use kc3_lang::bytecode::{Global, Kept, Op, Proto, Reg};
 use kc3_lang::value::Function;
 use kc3_lang::{Place, Value};
 
@@ -108,9 +108,16 @@ impl<'a> Frame<'a> {
         self.proto.frame_size().max(ROUTINE_FRAME)
     }
 
+    fn index(&self) -> usize {
+        self.pc.0.wrapping_sub(self.proto.code().as_ptr().addr()) / size_of::<Op>()
+    }
+
     pub fn place(&self) -> Option<&'a Place> {
-        let index = self.pc.0.wrapping_sub(self.proto.code().as_ptr().addr()) / size_of::<Op>();
-        self.proto.place_of(index).filter(|_| self.proto.native == 0)
+        self.proto.place_of(self.index()).filter(|_| self.proto.native == 0)
+    }
+
+    pub fn fallback(&self, register: Reg) -> Option<&'static Global> {
+        self.proto.fallback(self.index(), register)
     }
 }
 

@@ -3,11 +3,11 @@
 use super::fast::as_pair;
 use super::frame::{self, kept};
 use super::unwind::Unwind;
-use super::{Machine, Stop, access, pattern};
+use super::{Machine, Stop, access};
 use crate::library::arguments::Argument;
 use kc3_lang::bytecode::{Global, Op, Reg, StructSite};
 use kc3_lang::number::{self, Arithmetic::*};
-use kc3_lang::value::{Kind, Var};
+use kc3_lang::value::Kind;
 use kc3_lang::{Fault, Value, cast, print};
 use std::cell::RefCell;
 use std::cmp::Ordering;
@@ -32,34 +32,55 @@ impl Machine<'_, '_> {
         self.cx.state.resolve(value)
     }
 
-    /// Looks at two operands, read through variables and cows, without copying them if it can.
+    /// An operand as operators see it: read through variables and cows, or the global if it is unset.
+    pub(super) fn operand(&mut self, operand: Operand<'_>, take: bool) -> Result<Value, Fault> {
+        let value = match operand {
+            Operand::Is(value) => value.clone(),
+            Operand::In(register) if self.register(register).kind() == Kind::Unset => {
+                let global = frame::frames(self.stack, self.pc, self.cx.base)
+                    .next()
+                    .and_then(|frame| frame.fallback(register));
+                global.map_or(Ok(Value::VOID), |global| self.global(global))?
+            }
+            Operand::In(register) => self.fetch(register, take),
+        };
+        Ok(self.cx.state.read_through(value))
+    }
+
+    /// Looks at two operands, without copying them if it can.
     #[inline]
     pub(super) fn with_operands<T>(
-        &self,
+        &mut self,
         a: Reg,
         b: Operand<'_>,
         look: impl FnOnce(&Value, &Value) -> T,
-    ) -> T {
-        let a = &self.stack[self.cx.base + a.index()];
-        let b = match b {
+    ) -> Result<T, Fault> {
+        let first = &self.stack[self.cx.base + a.index()];
+        let second = match b {
             Operand::In(register) => &self.stack[self.cx.base + register.index()],
             Operand::Is(value) => value,
         };
-        if a.is_cell() || b.is_cell() {
-            return look(
-                &self.cx.state.read_through(a.clone()),
-                &self.cx.state.read_through(b.clone()),
-            );
+        if first.is_cell() || second.is_cell() {
+            return Ok(look(&self.operand(Operand::In(a), false)?, &self.operand(b, false)?));
         }
-        look(a, b)
+        Ok(look(first, second))
     }
 
-    fn holds(&self, a: Reg, b: Operand<'_>, test: fn(Ordering) -> bool) -> bool {
-        self.with_operands(a, b, |a, b| test(a.cmp(b)))
+    /// Jumps if the order of the operands passes the test.
+    fn compare(
+        &mut self,
+        a: Reg,
+        b: Operand<'_>,
+        test: impl FnOnce(Ordering) -> bool,
+        to: i32,
+    ) -> Result<(), Stop> {
+        let order = self.with_operands(a, b, Value::cmp)?;
+        self.jump_if(test(order), to)
     }
 
-    fn truth(&self, register: Reg) -> bool {
-        self.with_operands(register, Operand::Is(&Value::VOID), |value, _| value.is_true())
+    fn branch(&mut self, src: Reg, when: bool, to: i32) -> Result<(), Stop> {
+        let truth = self.operand(Operand::In(src), false)?.is_true();
+        self.jump_if(truth == when, to)
     }
 
     /// Runs the instruction at `pc`. If it stops, `pc` still points to it.
@@ -99,21 +120,25 @@ impl Machine<'_, '_> {
             Op::MultiplyInt { take, dst, a, b } => {
                 (dst, self.operate(Multiply, take, dst, a, Is(&b.into()))?)
             }
-            Op::DivideInt { take, dst, a, b } => {
-                (dst, self.operate(Divide, take, dst, a, Is(&b.into()))?)
+            Op::DivideInt { take, dst, a, ref b } => {
+                (dst, self.operate(Divide, take, dst, a, Is(&kept(b).value.into()))?)
             }
-            Op::ModuloInt { take, dst, a, b } => {
-                (dst, self.operate(Modulo, take, dst, a, Is(&b.into()))?)
+            Op::ModuloInt { take, dst, a, ref b } => {
+                (dst, self.operate(Modulo, take, dst, a, Is(&kept(b).value.into()))?)
             }
             Op::AddFloat { dst, a, b } => (dst, self.operate(Add, false, dst, a, Is(&b.into()))?),
+            Op::SubtractFloat { dst, a, b } => {
+                (dst, self.operate(Subtract, false, dst, a, Is(&b.into()))?)
+            }
+            Op::DivideFloat { dst, a, b } => {
+                (dst, self.operate(Divide, false, dst, a, Is(&b.into()))?)
+            }
             Op::MultiplyFloat { dst, a, b } => {
                 (dst, self.operate(Multiply, false, dst, a, Is(&b.into()))?)
             }
             Op::Bits { operation, dst, a, b } => (dst, self.bits(operation, a, In(b))?),
             Op::BitsInt { operation, dst, a, b } => (dst, self.bits(operation, a, Is(&b.into()))?),
-            Op::Negate { dst, src } => {
-                (dst, self.with_operands(src, Is(&Value::VOID), |value, _| number::negate(value))?)
-            }
+            Op::Negate { dst, src } => (dst, number::negate(&self.operand(In(src), false)?)?),
             Op::Cast { take, dst, src, type_name } => {
                 let value = self.fetch(src, take);
                 let keeps_cell = matches!(type_name.as_str(), "Cow" | "Tag");
@@ -126,40 +151,45 @@ impl Machine<'_, '_> {
                 )
             }
 
-            Op::JumpIf { src, to } => return self.jump_if(self.truth(src), to),
-            Op::JumpUnless { src, to } => return self.jump_if(!self.truth(src), to),
-            Op::JumpLess { a, b, to } => {
-                return self.jump_if(self.holds(a, In(b), Ordering::is_lt), to);
-            }
-            Op::JumpLessOrEqual { a, b, to } => {
-                return self.jump_if(self.holds(a, In(b), Ordering::is_le), to);
-            }
-            Op::JumpEqual { a, b, to } => {
-                return self.jump_if(self.with_operands(a, In(b), Value::eq), to);
-            }
-            Op::JumpNotEqual { a, b, to } => {
-                return self.jump_if(self.with_operands(a, In(b), Value::ne), to);
-            }
+            Op::JumpIf { src, to } => return self.branch(src, true, to),
+            Op::JumpUnless { src, to } => return self.branch(src, false, to),
+            Op::JumpLess { a, b, to } => return self.compare(a, In(b), Ordering::is_lt, to),
+            Op::JumpLessOrEqual { a, b, to } => return self.compare(a, In(b), Ordering::is_le, to),
+            Op::JumpEqual { a, b, to } => return self.compare(a, In(b), Ordering::is_eq, to),
+            Op::JumpNotEqual { a, b, to } => return self.compare(a, In(b), Ordering::is_ne, to),
             Op::JumpLessInt { a, to, b } => {
-                return self.jump_if(self.holds(a, Is(&b.into()), Ordering::is_lt), to);
+                return self.compare(a, Is(&b.into()), Ordering::is_lt, to);
             }
             Op::JumpLessOrEqualInt { a, to, b } => {
-                return self.jump_if(self.holds(a, Is(&b.into()), Ordering::is_le), to);
+                return self.compare(a, Is(&b.into()), Ordering::is_le, to);
             }
             Op::JumpGreaterInt { a, to, b } => {
-                return self.jump_if(self.holds(a, Is(&b.into()), Ordering::is_gt), to);
+                return self.compare(a, Is(&b.into()), Ordering::is_gt, to);
             }
             Op::JumpGreaterOrEqualInt { a, to, b } => {
-                return self.jump_if(self.holds(a, Is(&b.into()), Ordering::is_ge), to);
+                return self.compare(a, Is(&b.into()), Ordering::is_ge, to);
             }
             Op::JumpEqualInt { a, to, b } => {
-                return self.jump_if(self.holds(a, Is(&b.into()), Ordering::is_eq), to);
+                return self.compare(a, Is(&b.into()), Ordering::is_eq, to);
             }
             Op::JumpNotEqualInt { a, to, b } => {
-                return self.jump_if(self.holds(a, Is(&b.into()), Ordering::is_ne), to);
+                return self.compare(a, Is(&b.into()), Ordering::is_ne, to);
+            }
+            Op::JumpLessFloat { when, a, to, b } => {
+                return self.compare(a, Is(&b.into()), |it| it.is_lt() == when, to);
+            }
+            Op::JumpGreaterFloat { when, a, to, b } => {
+                return self.compare(a, Is(&b.into()), |it| it.is_gt() == when, to);
             }
             Op::JumpSame { when, a, to, ref b } => {
-                return self.jump_if(self.with_operands(a, Is(kept(b)), Value::eq) == when, to);
+                return self.compare(a, Is(kept(b)), |it| it.is_eq() == when, to);
+            }
+            Op::NextItem { src, head, to } => {
+                let mut list = self.fetch(src, true);
+                let first = list.pop_front();
+                let found = first.map(|first| *self.register(head) = first).is_some();
+                *self.register(src) = list;
+                return self.jump_if(found, to);
             }
             Op::MatchCons { src, head, tail, to, .. } => {
                 return self.unpack(src, Value::as_cons, [head, tail], to);
@@ -203,15 +233,15 @@ impl Machine<'_, '_> {
                 self.cx.charge(text.as_bytes().map_or(0, |bytes| bytes.len() / 64));
                 (dst, text)
             }
-            Op::Var { dst, type_name } => (dst, Var::new(type_name).into()),
             Op::Field { dst, src, ref hint, key } => {
                 if let Some(position) =
                     self.register(src).as_record().and_then(|record| record.shape.position(key))
                 {
                     hint.0.store(position as u16, Relaxed);
                 }
-                let field = self
-                    .with_operands(src, Is(&Value::VOID), |record, _| access::field(record, key))?;
+                let field = self.with_operands(src, Is(&Value::VOID), |record, _| {
+                    access::field(record, key)
+                })??;
                 (dst, self.cx.state.resolve(field))
             }
             Op::Index { dst, src, key } => {
@@ -283,14 +313,6 @@ impl Machine<'_, '_> {
                     false => Err(Stop::Wait),
                 };
             }
-            Op::TestMessage { to, ref pattern } => {
-                let frame = &self.stack[self.cx.base..];
-                let fits = self.cx.turn.peek().is_some_and(|message| {
-                    pattern::matches(kept(pattern), message, frame, self.cx.state)
-                });
-                return self.jump_if(!fits, to);
-            }
-            Op::TakeMessage { dst } => (dst, self.cx.turn.take().unwrap_or_default()),
             Op::SkipMessage { to } => {
                 self.cx.turn.skip();
                 return self.jump_if(true, to);
@@ -356,10 +378,16 @@ impl Machine<'_, '_> {
         }
         let values =
             &mut self.run_of(first, site.keys.len() + usize::from(update))[usize::from(update)..];
-        site.keys
-            .iter()
-            .zip(values)
-            .try_for_each(|(&key, value)| record.put_field(&key.into(), value.take()))?;
+        for ((key, hint), value) in site.keys.iter().zip(values) {
+            record.put_field(&(*key).into(), value.take())?;
+            let position =
+                record.as_record().and_then(|record| record.shape.position(*key)).unwrap_or(0)
+                    as u16;
+            // A write that changes nothing would still take the line from the other cores.
+            if hint.0.load(Relaxed) != position {
+                hint.0.store(position, Relaxed);
+            }
+        }
         Ok(record)
     }
 }
@@ -377,7 +405,10 @@ fn concat(parts: &mut [Value]) -> Result<Value, Fault> {
     let head = parts.first_mut().filter(|first| first.kind() == Kind::Str).map(Value::take);
     TEXT.with_borrow_mut(|text| {
         text.clear();
-        parts.iter_mut().try_for_each(|part| print::write_text(&part.take(), text))?;
+        for part in parts.iter_mut().filter(|part| !part.is_void()) {
+            print::write_text(part, text)?;
+            *part = Value::VOID;
+        }
         let joined = match head {
             Some(head) => head.with_appended(text),
             None => Ok(Value::from_bytes(text)),

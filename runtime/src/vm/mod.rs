@@ -21,7 +21,7 @@ mod unwind;
 
 pub(crate) use call::takes_only_one;
 pub(crate) use context::Context;
-pub(crate) use operate::{arithmetic, offload_above};
+pub(crate) use operate::{LONG_WORK, arithmetic, offload_above};
 pub(crate) use routine::{Next, Outcome, Routine, Stop};
 pub(crate) use state::{Guarded, State, exit_fault};
 
@@ -115,6 +115,7 @@ impl kc3_scheduler::Process for Process {
     type Message = Value;
 
     fn run(&mut self, turn: &mut Turn<'_, Self>) -> Step<Value> {
+        kc3_lang::value::keep_spare_memory();
         let is_first = self.stack.is_empty();
         if is_first {
             self.stack = SPARE_STACK.take();

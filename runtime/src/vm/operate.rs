@@ -10,7 +10,7 @@ use kc3_scheduler::offload;
 use std::pin::Pin;
 
 /// Work is counted in steps of a few nanoseconds. Past this many it is handed to another thread.
-const LONG_WORK: usize = 100_000;
+pub(crate) const LONG_WORK: usize = 100_000;
 
 /// Does `work` here if `cost` is small, and else on another thread while the actor waits.
 pub(crate) fn offload_above(
@@ -76,10 +76,10 @@ impl Machine<'_, '_> {
             let grows =
                 !divides && a.is_integer() && b.is_integer() && fits(8 * (words(a) + words(b)));
             (cost(operation, a, b), b.clone(), joins || grows)
-        });
+        })?;
         // In `s = s + t` the old `s` is needed only if this fails, so it may change in place.
-        let a = self.fetch(a, cost <= LONG_WORK && (take || (dst == a && cannot_fail)));
-        let a = self.cx.state.read_through(a);
+        let a =
+            self.operand(Operand::In(a), cost <= LONG_WORK && (take || (dst == a && cannot_fail)))?;
         self.work(cost, move || operation.apply(a, &b))
     }
 
@@ -87,7 +87,7 @@ impl Machine<'_, '_> {
         if let Some(result) = self.poll_job() {
             return result;
         }
-        let (a, b) = self.with_operands(a, b, |a, b| (a.clone(), b.clone()));
+        let (a, b) = self.with_operands(a, b, |a, b| (a.clone(), b.clone()))?;
         let shifts = matches!(operation, Bitwise::ShiftLeft | Bitwise::ShiftRight);
         let distance =
             b.as_int().filter(|_| shifts).map_or(0, |bits| bits.unsigned_abs() as usize / 64);

@@ -35,6 +35,13 @@ impl<'a> Emitter<'a> {
                         this.emit(Op::Jump { to });
                     }
                 }
+                &Kind::NextItem { list, item } => {
+                    assert!(when, "only a loop tests for the next item");
+                    let (src, head) = (this.register_of(list), this.register_to_assign(item));
+                    this.emit(Op::NextItem { src, head, to });
+                    this.primitive("end_of_list", Some(src))?;
+                    this.mark_assigned(item);
+                }
                 Kind::Not(inner) => this.branch(inner, !when, to)?,
                 Kind::And(left, right) | Kind::Or(left, right) => {
                     // The truth of the left side that settles the whole.
@@ -50,7 +57,7 @@ impl<'a> Emitter<'a> {
                     this.compare(if when { *comparison } else { comparison.negated() }, a, b, to)?
                 }
                 _ => {
-                    let src = this.operand(test)?;
+                    let src = this.loose_operand(test)?;
                     this.emit(if when {
                         Op::JumpIf { src, to }
                     } else {
@@ -67,11 +74,22 @@ impl<'a> Emitter<'a> {
             return self.compare(comparison.mirrored(), b, a, to);
         }
         let op = if let Some(b) = plain_int(b) {
-            compare_with_int(comparison, self.operand(a)?, b, to)
+            compare_with_int(comparison, self.loose_operand(a)?, b, to)
+        } else if let Some(b) = b
+            .constant()
+            .and_then(Value::as_f64)
+            .filter(|b| !b.is_nan() && !matches!(comparison, Equal | NotEqual))
+        {
+            let (a, when) = (self.loose_operand(a)?, matches!(comparison, Less | Greater));
+            if matches!(comparison, Less | GreaterOrEqual) {
+                Op::JumpLessFloat { when, a, to, b }
+            } else {
+                Op::JumpGreaterFloat { when, a, to, b }
+            }
         } else if let (Equal | NotEqual, Some(value)) =
             (comparison, b.constant().filter(|it| is_canonical(it)))
         {
-            let a = self.operand(a)?;
+            let a = self.loose_operand(a)?;
             Op::JumpSame {
                 when: comparison == Equal,
                 a,
@@ -79,7 +97,7 @@ impl<'a> Emitter<'a> {
                 b: self.writer().kept.value(value.clone()),
             }
         } else {
-            let (a, b) = self.operands(a, b)?;
+            let (a, b) = self.loose_operands(a, b)?;
             match comparison {
                 Less => Op::JumpLess { a, b, to },
                 LessOrEqual => Op::JumpLessOrEqual { a, b, to },

@@ -5,6 +5,7 @@ use super::{Emitted, Emitter, Target};
 use crate::bytecode::{Hint, Op, Reg, STRUCT_DEFAULTS, StructSite};
 use crate::compile::tree::{Expr, Kind};
 use crate::number::Arithmetic::{self, *};
+use crate::number::Divisor;
 use crate::value::Shape;
 use crate::{Sym, Value, deep};
 
@@ -48,6 +49,21 @@ impl<'a> Emitter<'a> {
         self.resident(expr).map_or_else(|| self.fresh(expr), Ok)
     }
 
+    /// The same for an instruction that takes an unset register too.
+    pub(super) fn loose_operand(&mut self, expr: &'a Expr) -> Emitted<Reg> {
+        match *expr.kind {
+            Kind::Read(id) if let (Location::Register(register), _) = self.find(id) => Ok(register),
+            _ => self.operand(expr),
+        }
+    }
+
+    pub(super) fn loose_operands(&mut self, a: &'a Expr, b: &'a Expr) -> Emitted<(Reg, Reg)> {
+        Ok((
+            if b.assigns { self.fresh(a)? } else { self.loose_operand(a)? },
+            self.loose_operand(b)?,
+        ))
+    }
+
     pub(super) fn fresh(&mut self, expr: &'a Expr) -> Emitted<Reg> {
         let register = self.temporary()?;
         self.expr(expr, Target::Register(register))?;
@@ -62,7 +78,23 @@ impl<'a> Emitter<'a> {
     /// The values in a run of new temporaries.
     pub(super) fn run(&mut self, exprs: &'a [Expr]) -> Emitted<(Reg, u16)> {
         let first = self.temporaries(0)?;
-        exprs.iter().try_for_each(|expr| self.fresh(expr).map(drop))?;
+        // Variables go last, so that in `Map.put(m, k, m[k] + 1)` the first `m` is a last use.
+        let last_assignment = exprs.iter().rposition(|expr| expr.assigns);
+        let mut variables: Vec<(&Expr, Reg)> = Vec::new();
+        for (index, expr) in exprs.iter().enumerate() {
+            match *expr.kind {
+                Kind::Read(id)
+                    if Some(index) > last_assignment
+                        && matches!(self.find(id).0, Location::Register(_)) =>
+                {
+                    variables.push((expr, self.temporary()?));
+                }
+                _ => _ = self.fresh(expr)?,
+            }
+        }
+        variables
+            .into_iter()
+            .try_for_each(|(expr, register)| self.expr(expr, Target::Register(register)))?;
         Ok((first, exprs.len() as u16))
     }
 
@@ -181,13 +213,13 @@ impl<'a> Emitter<'a> {
                 let site = self.writer().kept.site(StructSite {
                     module,
                     defaults,
-                    keys: keys.as_slice().into(),
+                    keys: keys.iter().map(|&key| (key, Hint::default())).collect(),
                 });
                 Op::Struct { update: values.len() > keys.len(), dst, first, site }
             }
             &Kind::Var(type_name) => Op::Var { dst, type_name },
             &Kind::Field(ref record, key) => {
-                Op::Field { dst, src: self.operand(record)?, hint: Hint::default(), key }
+                Op::Field { dst, src: self.loose_operand(record)?, hint: Hint::default(), key }
             }
             Kind::Index(container, keys) if let [key] = &keys[..] => {
                 self.operands(container, key).map(|(src, key)| Op::Index { dst, src, key })?
@@ -214,27 +246,38 @@ impl<'a> Emitter<'a> {
         b: &'a Expr,
     ) -> Emitted<Op> {
         let float = |expr: &Expr| expr.constant().and_then(Value::as_f64);
-        let swaps = operation == Multiply
+        let swaps = matches!(operation, Add | Multiply)
             && (plain_int(a).is_some() || float(a).is_some())
             && b.constant().is_none();
         let (a, b) = if swaps { (b, a) } else { (a, b) };
-        if let Some(b) = plain_int(b) {
-            let a = self.operand(a)?;
+        let divides = matches!(operation, Divide | Modulo);
+        if let Some(b) = plain_int(b).filter(|&b| !divides || b > 1) {
+            let a = self.loose_operand(a)?;
             let take = self.is_temporary(a);
-            return Ok(match operation {
-                Add => Op::AddInt { take, dst, a, b },
-                Subtract => Op::SubtractInt { take, dst, a, b },
-                Multiply => Op::MultiplyInt { take, dst, a, b },
-                Divide => Op::DivideInt { take, dst, a, b },
-                Modulo => Op::ModuloInt { take, dst, a, b },
+            return Ok(match (operation, Divisor::new(b)) {
+                (Divide, Some(b)) => {
+                    Op::DivideInt { take, dst, a, b: self.writer().kept.divisor(b) }
+                }
+                (Modulo, Some(b)) => {
+                    Op::ModuloInt { take, dst, a, b: self.writer().kept.divisor(b) }
+                }
+                (Add, _) => Op::AddInt { take, dst, a, b },
+                (Subtract, _) => Op::SubtractInt { take, dst, a, b },
+                _ => Op::MultiplyInt { take, dst, a, b },
             });
         }
         match (operation, float(b)) {
-            (Add, Some(b)) => return Ok(Op::AddFloat { dst, a: self.operand(a)?, b }),
-            (Multiply, Some(b)) => return Ok(Op::MultiplyFloat { dst, a: self.operand(a)?, b }),
+            (Add, Some(b)) => return Ok(Op::AddFloat { dst, a: self.loose_operand(a)?, b }),
+            (Subtract, Some(b)) => {
+                return Ok(Op::SubtractFloat { dst, a: self.loose_operand(a)?, b });
+            }
+            (Multiply, Some(b)) => {
+                return Ok(Op::MultiplyFloat { dst, a: self.loose_operand(a)?, b });
+            }
+            (Divide, Some(b)) => return Ok(Op::DivideFloat { dst, a: self.loose_operand(a)?, b }),
             _ => {}
         }
-        let (a, b) = self.operands(a, b)?;
+        let (a, b) = self.loose_operands(a, b)?;
         let take = self.is_temporary(a);
         Ok(match operation {
             Add => Op::Add { take, dst, a, b },

@@ -13,7 +13,7 @@ mod variable;
 use super::bits::Bits;
 use super::tree::{Clause, ExitId, Function, Kind, Shape};
 use super::{Compiled, Setting, liveness};
-use crate::bytecode::{Keeper, Op, Proto, Purpose, Reg, Role};
+use crate::bytecode::{Global, Keeper, Op, Proto, Purpose, Reg, Role};
 use crate::{Fault, FaultKind, Place, Sym, Value};
 use smallvec::SmallVec;
 use variable::Binding;
@@ -34,6 +34,7 @@ pub(super) struct Instruction {
 
 enum Line {
     Label(Label),
+    Fallback(Reg, &'static Global),
     Instruction(Instruction),
 }
 
@@ -219,9 +220,13 @@ impl Writer<'_> {
     fn assemble(self, entries: &[(usize, Label)], module: Sym) -> Proto {
         let mut positions = vec![0; self.labels as usize];
         let mut code: Vec<Instruction> = Vec::with_capacity(self.lines.len());
+        let mut fallbacks: Vec<(u32, Reg, &Global)> = Vec::new();
         for line in self.lines {
             match line {
                 Line::Label(label) => positions[label as usize] = code.len(),
+                Line::Fallback(register, global) => {
+                    fallbacks.push((code.len() as u32, register, global))
+                }
                 Line::Instruction(instruction) => code.push(instruction),
             }
         }
@@ -236,6 +241,7 @@ impl Writer<'_> {
             retarget(&mut instruction.op, &|label| positions[label as usize] as i32);
             instruction.landings.iter_mut().for_each(|label| *label = positions[*label]);
         }
+        shorten_jumps(&mut code);
         liveness::mark_moves(&mut code, self.most_variables);
         let mut places: Vec<(u32, Place)> = Vec::new();
         let mut finish = |(at, Instruction { mut op, place, .. }): (usize, Instruction)| {
@@ -266,6 +272,7 @@ impl Writer<'_> {
                 .collect(),
             kept: self.kept,
             places: places.into(),
+            fallbacks: fallbacks.into(),
             native: 0,
             purpose: self.function.purpose,
             source: self.function.source.clone(),
@@ -273,6 +280,23 @@ impl Writer<'_> {
             name: self.function.name,
             captures: self.captures.into(),
             callees: callees.into(),
+        }
+    }
+}
+
+/// Sends each jump to a `Jump` straight on to where that leads. Jumps in `code` are indexes.
+fn shorten_jumps(code: &mut [Instruction]) {
+    let onward = |instruction: &Instruction| {
+        if let Op::Jump { to } = instruction.op { Some(to) } else { None }
+    };
+    let leads_to: Vec<Option<i32>> = code.iter().map(onward).collect();
+    for role in code.iter_mut().flat_map(|instruction| instruction.op.roles()) {
+        if let Role::Jump(to) = role {
+            // A few steps will do, and a loop of jumps must not hold up the compiler.
+            *to = std::iter::successors(Some(*to), |&at| *leads_to.get(at as usize)?)
+                .take(4)
+                .last()
+                .unwrap_or(*to);
         }
     }
 }

@@ -1,6 +1,6 @@
 //! Where each variable lives: in a register, in the closure, or not at all, and then it is a global.
 
-use super::{Emitted, Emitter, closed};
+use super::{Emitted, Emitter, Line, closed};
 use crate::Sym;
 use crate::bytecode::{Global, Op, Purpose, Reg};
 use crate::compile::tree::{Clause, Function, Shape, VarId, Variable};
@@ -81,6 +81,8 @@ impl<'a> Emitter<'a> {
             else {
                 continue;
             };
+            let fallback = self.global_behind(id).map(|global| Line::Fallback(dst, global));
+            self.writer().lines.extend(fallback);
             match variable.name.filter(|_| variable.is_outermost) {
                 Some(name) if self.is_top_level(level) => self.emit(Op::Import { dst, name }),
                 Some(name) => {

@@ -233,21 +233,27 @@ impl Lowerer<'_> {
         body: &Value,
         keep: Keep,
     ) -> Lowered<Kind> {
-        let (rest, item, kept) =
-            (self.hidden_variable(), self.hidden_variable(), self.hidden_variable());
+        let (rest, kept) = (self.hidden_variable(), self.hidden_variable());
         let list = self.expr(list)?;
         let start = self.assign(rest, list);
+        let name = pattern.as_bare_ident().filter(|&name| name != sym!("_"));
+        let item = match name {
+            Some(name) => self.variable(name),
+            None => self.hidden_variable(),
+        };
         let passes = self.repeat(
             |this| {
-                let more = Shape::List(vec![Shape::Bind(item), Shape::Bind(rest)]);
-                let end = this.primitive("end_of_list", vec![this.make(Kind::Peek(rest))]);
-                let arms = vec![(more, this.constant(true)), (Shape::Any, end)];
-                Ok(this.make(Kind::Match(this.make(Kind::Peek(rest)), arms)))
+                this.note_assignment(item);
+                Ok(this.make(Kind::NextItem { list: rest, item }))
             },
             |this| {
                 let (shape, value) = (this.shape(pattern)?, this.expr(body)?);
                 let pass = if keep == Keep::Last { value } else { this.keep(kept, value, keep) };
-                Ok(this.make(Kind::Match(this.make(Kind::Peek(item)), vec![(shape, pass)])))
+                Ok(if name.is_some() {
+                    pass
+                } else {
+                    this.make(Kind::Match(this.make(Kind::Peek(item)), vec![(shape, pass)]))
+                })
             },
         )?;
         let result =

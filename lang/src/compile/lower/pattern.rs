@@ -92,7 +92,13 @@ impl Lowerer<'_> {
     pub(super) fn equal(&mut self, left: &Value, right: &Value) -> Lowered {
         let (pattern, value) = sides(left, right);
         let name = without_parentheses(&pattern).as_bare_ident();
-        let lowered = self.named(&value, name, name.is_some())?;
+        let lowered = match (pattern.as_tuple(), value.as_tuple()) {
+            // Not folded into one constant, so that `{a, b} = {1, 2}` is seen to be two assignments.
+            (Some(_), Some(items)) if items.len() <= super::LONGEST_RUN => {
+                self.all(items).map(|items| self.make(Kind::Tuple(items)))?
+            }
+            _ => self.named(&value, name, name.is_some())?,
+        };
         let shape = self.shape(&pattern)?;
         if let Some(name) = name.filter(|_| value.as_form(Form::Macro).is_some()) {
             self.frame().macros.insert(name, value.clone());

@@ -19,7 +19,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 #[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+static ALLOCATOR: kc3::cli::Allocator = kc3::cli::Allocator;
 
 /// Files from this size on get a progress bar in a terminal.
 const LONG_WORK_BYTES: u64 = 4 << 20;

@@ -1,0 +1,79 @@
+//! The memory of small slabs that this thread has just freed, kept for the next ones. Most tuples,
+//! list cells and closures live briefly, and this spares them both trips to the allocator.
+#![allow(unsafe_code)]
+
+use std::alloc::{Layout, dealloc};
+use std::cell::Cell;
+
+/// Slabs of fewer values than this are kept.
+const CLASSES: usize = 8;
+const KEPT_EACH: usize = 1024;
+
+/// Free blocks, each of which starts with the address of the next.
+struct Class {
+    first: Cell<*mut u8>,
+    room: Cell<usize>,
+}
+
+struct Keeper;
+
+thread_local! {
+    // Without a destructor, so that reaching it costs nothing. It has no room until `Keeper` exists.
+    static SPARE: [Class; CLASSES] = const { [const { Class { first: Cell::new(std::ptr::null_mut()), room: Cell::new(0) } }; CLASSES] };
+    static KEEPER: Keeper = {
+        SPARE.with(|classes| classes.iter().for_each(|class| class.room.set(KEPT_EACH)));
+        Keeper
+    };
+}
+
+/// From now on this thread keeps spare memory, until it ends.
+#[doc(hidden)]
+#[inline]
+pub fn keep_spare_memory() {
+    KEEPER.with(|_| ());
+}
+
+impl Drop for Keeper {
+    fn drop(&mut self) {
+        for len in 0..CLASSES {
+            while let Some(block) = take(len) {
+                // SAFETY: `give` got it with this layout.
+                unsafe { dealloc(block, layout(len)) };
+            }
+            SPARE.with(|classes| classes[len].room.set(0));
+        }
+    }
+}
+
+/// A header and `len` values.
+#[inline(always)]
+pub(super) fn layout(len: usize) -> Layout {
+    // SAFETY: slabs have at most 2^32 values, far from overflow.
+    unsafe { Layout::from_size_align_unchecked(8 + 16 * len, 8) }
+}
+
+#[inline(always)]
+pub(super) fn take(len: usize) -> Option<*mut u8> {
+    SPARE.with(|classes| {
+        let class = classes.get(len).filter(|class| !class.first.get().is_null())?;
+        class.room.set(class.room.get() + 1);
+        // SAFETY: `give` wrote the next address at the start of the block.
+        Some(class.first.replace(unsafe { class.first.get().cast::<*mut u8>().read() }))
+    })
+}
+
+/// # Safety
+/// `block` was allocated with `layout(len)`, and nothing uses it any more.
+#[inline(always)]
+pub(super) unsafe fn give(block: *mut u8, len: usize) {
+    // SAFETY: the caller's promise; a block holds at least one address.
+    SPARE.with(|classes| unsafe {
+        match classes.get(len).filter(|class| class.room.get() > 0) {
+            Some(class) => {
+                class.room.set(class.room.get() - 1);
+                block.cast::<*mut u8>().write(class.first.replace(block));
+            }
+            None => dealloc(block, layout(len)),
+        }
+    });
+}
