@@ -21,6 +21,9 @@ pub static INTEGER_BITS: Limit =
 pub static BYTES: Limit =
     Limit::new(1 << 31, u32::MAX as usize, "bytes in one string, list or array", "--max-bytes");
 
+/// What one item of a list counts for against [`BYTES`].
+pub const LIST_CELL_BYTES: usize = 40;
+
 impl Limit {
     const fn new(value: usize, ceiling: usize, what: &'static str, flag: &'static str) -> Self {
         Self { value: AtomicUsize::new(value), ceiling, what, flag }

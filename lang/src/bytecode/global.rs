@@ -61,7 +61,9 @@ impl Global {
     /// Callers do not race with each other.
     pub fn set(&self, value: Option<Value>) {
         let pins = |value: &&Value| {
-            let is_code = value.as_function().is_some_and(|function| function.captures.is_empty());
+            let is_code = value
+                .as_function()
+                .is_some_and(|function| function.captures.iter().all(Value::is_pinned));
             (is_code || value.is_pinned()) && self.pins.load(Ordering::Relaxed) < PINNED_DEFINITIONS
         };
         let pinned = value.as_ref().filter(pins).map_or(ptr::null_mut(), |value| {

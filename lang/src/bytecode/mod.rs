@@ -190,6 +190,11 @@ impl Proto {
             .map(|row| row.2)
     }
 
+    /// The global that the call at `index` calls if the variable that it names holds no function.
+    pub fn call_fallback(&self, index: usize, base: Reg) -> Option<&'static Global> {
+        self.fallbacks.iter().rfind(|row| row.0 as usize == index && row.1 == base).map(|row| row.2)
+    }
+
     /// `Mod.name`, as it shows in a call stack.
     pub fn label(&self) -> String {
         match (self.purpose, self.module.filter(|&module| module != crate::sym!("KC3")), self.name)

@@ -182,7 +182,9 @@ impl Arithmetic {
                 return a.with_appended(second);
             }
             if a.is_list() && b.is_list() {
-                return Ok(Value::list_with_tail(a.into_vec()?, b.clone()));
+                let items = a.into_vec()?;
+                limits::BYTES.check(items.len() * limits::LIST_CELL_BYTES)?;
+                return Ok(Value::list_with_tail(items, b.clone()));
             }
         }
         let (Some((a, b)), Add | Subtract) = (a.as_time().zip(b.as_time()), self) else {

@@ -25,6 +25,12 @@ pub fn read_data(name: &str, text: &str) -> Result<Value, Fault> {
 /// Turns the maps, structs, arrays and complex numbers written in `code` into values. Names and
 /// calls stay code, and a struct has just the fields written.
 pub fn to_data(code: &Value) -> Result<Value, Fault> {
+    to_data_where(code, &|_| true)
+}
+
+/// The same, but a struct stays code unless `is_whole` accepts it.
+pub fn to_data_where(code: &Value, is_whole: &dyn Fn(&Value) -> bool) -> Result<Value, Fault> {
+    let to_data = |code: &Value| to_data_where(code, is_whole);
     let Some(node) = code.as_code() else { return inside(code, &to_data) };
     let all = |items: &[Value]| {
         items.iter().map(|item| deep(|| to_data(item))).collect::<Result<Vec<Value>, Fault>>()
@@ -33,6 +39,7 @@ pub fn to_data(code: &Value) -> Result<Value, Fault> {
         (Form::Map, items) => Ok(map_of(all(items)?, false)),
         (Form::Struct, [module, old, items @ ..]) if old.is_nil() => {
             structure(module, &all(items)?)
+                .map(|record| if is_whole(&record) { record } else { code.clone() })
         }
         (Form::Cast, [type_name, operand]) => {
             match (type_name.as_sym(), deep(|| to_data(operand))?) {

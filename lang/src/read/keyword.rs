@@ -19,8 +19,11 @@ impl Reader {
             "true" | "false" | "void" | "__FILE__" | "__DIR__" | "do" | "if" | "while" | "fn"
             | "return" => true,
             "try" => !called && self.operand_after(len),
-            "receive"
-            | "match"
+            "receive" => self.rest()[len..]
+                .trim_start()
+                .strip_prefix("do")
+                .is_some_and(|rest| crate::syntax::name_len(rest) == 0),
+            "match"
             | "let"
             | "block"
             | "return_from"
@@ -225,6 +228,7 @@ impl Reader {
         self.nested(false, |reader| {
             let mut arms: Vec<(usize, Value, Vec<Value>)> = Vec::new();
             let mut after: Option<usize> = None;
+            reader.in_receive = takes_after;
             loop {
                 reader.skip_blank();
                 if reader.eat_word("end") {

@@ -6,7 +6,7 @@ mod expression;
 mod keyword;
 mod literal;
 
-pub use data::{expose_maps, read_data, to_data};
+pub use data::{expose_maps, read_data, to_data, to_data_where};
 
 use crate::grammar::Grammar;
 use crate::value::{Code, Form};
@@ -27,6 +27,8 @@ pub struct Reader {
     in_string: bool,
     /// In `defstruct`, where it matters that a number was written with a cast.
     keeps_casts: bool,
+    /// Directly among the clauses of `receive`, the only place where `after` is a keyword.
+    in_receive: bool,
     /// In data files, `#{` is plain text.
     interpolates: bool,
 }
@@ -41,6 +43,7 @@ impl Reader {
             in_brackets: false,
             in_string: false,
             keeps_casts: false,
+            in_receive: false,
             interpolates: true,
         }
     }
@@ -140,7 +143,8 @@ impl Reader {
 
     fn at_closer(&self) -> bool {
         matches!(self.peek(), None | Some(')' | ']' | '}'))
-            || matches!(self.word(), "end" | "else" | "after")
+            || matches!(self.word(), "end" | "else")
+            || (self.in_receive && self.word() == "after")
     }
 
     fn place(&self, range: Range<usize>) -> Place {
@@ -209,8 +213,9 @@ impl Reader {
             .check(self.depth)
             .map_err(|fault| fault.at(Some(&self.place(self.at..self.at))))?;
         let outer = std::mem::replace(&mut self.in_brackets, in_brackets);
+        let in_receive = std::mem::take(&mut self.in_receive);
         let result = deep(|| read(self));
-        (self.depth, self.in_brackets) = (self.depth - 1, outer);
+        (self.depth, self.in_brackets, self.in_receive) = (self.depth - 1, outer, in_receive);
         result
     }
 

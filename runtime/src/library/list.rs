@@ -9,7 +9,6 @@ use kc3_lang::{Fault, Value, cast, limits, print};
 
 /// How many cells are handled between looks at the turn's budget.
 const STRIDE: usize = 8192;
-const CELL_BYTES: usize = 40;
 
 pub(super) static LIST: Module = Module {
     name: "List",
@@ -223,7 +222,7 @@ fn parts(list: &Value) -> Result<(&Value, &Value), Fault> {
 }
 
 fn checked_length(count: usize) -> Result<usize, Fault> {
-    limits::BYTES.check(count.saturating_mul(CELL_BYTES)).map(|()| count)
+    limits::BYTES.check(count.saturating_mul(limits::LIST_CELL_BYTES)).map(|()| count)
 }
 
 /// Repeats `stride` until it gives a value, letting other actors run in between.

@@ -25,7 +25,7 @@ mod testing;
 pub(crate) mod text;
 mod web;
 
-pub(crate) use builtin::Builtin;
+pub(crate) use builtin::{Builtin, weight};
 pub(crate) use load::read_source;
 
 use foldhash::HashMap;

@@ -4,7 +4,7 @@ use super::arguments::Argument;
 use super::core::call_parts;
 use super::{Builtin, Module};
 use kc3_lang::number::IntType;
-use kc3_lang::read::{Reader, expose_maps, to_data};
+use kc3_lang::read::{Reader, expose_maps, to_data_where};
 use kc3_lang::value::Code;
 use kc3_lang::{Fault, Source, Sym, Value, print};
 
@@ -35,10 +35,22 @@ pub(super) static TAG: Module = Module {
         "The first expression in the string, read and not evaluated.",
         |cx, a| {
             let mut reader = Reader::new(Source::decode("string", a[0].bytes()?)?);
-            reader.set_grammar(cx.world().grammar());
+            let world = cx.world();
+            reader.set_grammar(world.grammar());
             crate::vm::offload_above(cx, 64 * a[0].bytes()?.len(), move || {
                 let code = reader.first_expression()?;
-                Ok(to_data(&code).unwrap_or_else(|_| expose_maps(&code, false)))
+                // A struct that lacks fields or holds code is left for `eval` to build.
+                let is_whole = |value: &Value| {
+                    value.as_struct().is_some_and(|record| {
+                        let shape = record.module().and_then(|module| world.struct_shape(module));
+                        let has_all = shape
+                            .as_ref()
+                            .and_then(Value::as_shape)
+                            .is_some_and(|shape| shape.keys() == record.shape.keys());
+                        has_all && record.values.iter().all(|value| value.as_code().is_none())
+                    })
+                };
+                Ok(to_data_where(&code, &is_whole).unwrap_or_else(|_| expose_maps(&code, false)))
             })
         },
     )],

@@ -94,7 +94,15 @@ impl Machine<'_, '_> {
             self.stack[callee] = self.cx.state.read_through(self.stack[callee].clone());
         }
         if self.stack[callee].as_function().is_none() {
-            return Err(Fault::expected("a function to call", &self.stack[callee]).into());
+            // After `type = :a`, `type(x)` still calls the global function.
+            let global = frame::frames(self.stack, self.pc, self.cx.base)
+                .next()
+                .and_then(|frame| frame.call_fallback(base));
+            let function =
+                global.and_then(|global| global.get().or_else(|| self.cx.world().load(global)));
+            let function = function.filter(|value| value.as_function().is_some());
+            self.stack[callee] = function
+                .ok_or_else(|| Fault::expected("a function to call", &self.stack[callee]))?;
         }
         let function = frame::function_of(&self.stack[callee]);
         let proto = function.proto;

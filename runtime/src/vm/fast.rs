@@ -327,7 +327,10 @@ impl Machine<'_, '_> {
                 Op::Unset { dst } => r!(dst).set(Value::UNSET),
                 Op::Global { dst, global } => match global.pinned() {
                     Some(pinned) => r!(dst).set(pinned.value.clone()),
-                    None => slow!(),
+                    None => match global.get().filter(|value| !is_var(value)) {
+                        Some(value) => r!(dst).set(value),
+                        None => slow!(),
+                    },
                 },
                 Op::Capture { dst, index } => {
                     match frame::function_of(registers.get()).captures.get(usize::from(index)) {

@@ -116,6 +116,10 @@ impl<'a> Frame<'a> {
         self.proto.place_of(self.index()).filter(|_| self.proto.native == 0)
     }
 
+    pub fn call_fallback(&self, base: Reg) -> Option<&'static Global> {
+        self.proto.call_fallback(self.index(), base)
+    }
+
     pub fn fallback(&self, register: Reg) -> Option<&'static Global> {
         self.proto.fallback(self.index(), register)
     }

@@ -8,8 +8,7 @@ use crate::library::arguments::Argument;
 use kc3_lang::bytecode::{Global, Op, Reg, StructSite};
 use kc3_lang::number::{self, Arithmetic::*};
 use kc3_lang::value::Kind;
-use kc3_lang::{Fault, Value, cast, print};
-use std::cell::RefCell;
+use kc3_lang::{Fault, Value};
 use std::cmp::Ordering;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -139,17 +138,7 @@ impl Machine<'_, '_> {
             Op::Bits { operation, dst, a, b } => (dst, self.bits(operation, a, In(b))?),
             Op::BitsInt { operation, dst, a, b } => (dst, self.bits(operation, a, Is(&b.into()))?),
             Op::Negate { dst, src } => (dst, number::negate(&self.operand(In(src), false)?)?),
-            Op::Cast { take, dst, src, type_name } => {
-                let value = self.fetch(src, take);
-                let keeps_cell = matches!(type_name.as_str(), "Cow" | "Tag");
-                (
-                    dst,
-                    cast::cast(
-                        type_name,
-                        if keeps_cell { value } else { self.cx.state.read_through(value) },
-                    )?,
-                )
-            }
+            Op::Cast { take, dst, src, type_name } => (dst, self.cast(type_name, src, take)?),
 
             Op::JumpIf { src, to } => return self.branch(src, true, to),
             Op::JumpUnless { src, to } => return self.branch(src, false, to),
@@ -223,16 +212,7 @@ impl Machine<'_, '_> {
             Op::Struct { update, dst, first, ref site } => {
                 (dst, self.structure(kept(site), update, first)?)
             }
-            Op::Concat { dst, first, count } => {
-                let parts = &mut self.stack[self.cx.base + first.index()..][..count.into()];
-                parts
-                    .iter_mut()
-                    .filter(|part| part.is_cell())
-                    .for_each(|part| *part = self.cx.state.read_through(part.take()));
-                let text = concat(parts)?;
-                self.cx.charge(text.as_bytes().map_or(0, |bytes| bytes.len() / 64));
-                (dst, text)
-            }
+            Op::Concat { dst, first, count } => (dst, self.concat(first, count)?),
             Op::Field { dst, src, ref hint, key } => {
                 if let Some(position) =
                     self.register(src).as_record().and_then(|record| record.shape.position(key))
@@ -396,24 +376,4 @@ impl Machine<'_, '_> {
 pub(super) enum Operand<'a> {
     In(Reg),
     Is(&'a Value),
-}
-
-/// The text of the parts, which are taken. A long first part is extended in place.
-fn concat(parts: &mut [Value]) -> Result<Value, Fault> {
-    const KEPT_CAPACITY: usize = 1 << 16;
-    thread_local!(static TEXT: RefCell<Vec<u8>> = RefCell::default());
-    let head = parts.first_mut().filter(|first| first.kind() == Kind::Str).map(Value::take);
-    TEXT.with_borrow_mut(|text| {
-        text.clear();
-        for part in parts.iter_mut().filter(|part| !part.is_void()) {
-            print::write_text(part, text)?;
-            *part = Value::VOID;
-        }
-        let joined = match head {
-            Some(head) => head.with_appended(text),
-            None => Ok(Value::from_bytes(text)),
-        };
-        text.shrink_to(KEPT_CAPACITY);
-        joined
-    })
 }

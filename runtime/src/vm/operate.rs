@@ -1,12 +1,14 @@
-//! Arithmetic beyond machine numbers. What would take long leaves the worker.
+//! Arithmetic beyond machine numbers, casts and interpolation. What would take long leaves the worker.
 
 use super::instruction::Operand;
 use super::{Context, Machine, Outcome, Stop};
+use crate::library::weight;
 use kc3_lang::bytecode::Reg;
 use kc3_lang::number::{Arithmetic, Bitwise, size_in_bits};
 use kc3_lang::value::Kind;
-use kc3_lang::{Fault, Value, limits};
+use kc3_lang::{Fault, Sym, Value, cast, limits, print};
 use kc3_scheduler::offload;
+use std::cell::RefCell;
 use std::pin::Pin;
 
 /// Work is counted in steps of a few nanoseconds. Past this many it is handed to another thread.
@@ -94,6 +96,43 @@ impl Machine<'_, '_> {
         self.work((words(&a) + words(&b) + distance) / 4, move || operation.apply(&a, &b))
     }
 
+    pub(super) fn cast(&mut self, type_name: Sym, src: Reg, take: bool) -> Outcome {
+        if let Some(result) = self.poll_job() {
+            return result;
+        }
+        let passes_over_it =
+            self.register(src).is_heap() && self.register(src).type_name() != type_name;
+        let cost = if passes_over_it { weight(self.register(src)) } else { 0 };
+        let mut value = self.fetch(src, take && cost <= LONG_WORK);
+        if value.is_cell() && !matches!(type_name.as_str(), "Cow" | "Tag") {
+            value = self.cx.state.read_through(value);
+        }
+        self.work(cost, move || cast::cast(type_name, value))
+    }
+
+    pub(super) fn concat(&mut self, first: Reg, count: u16) -> Outcome {
+        if let Some(result) = self.poll_job() {
+            return result;
+        }
+        let parts = &mut self.stack[self.cx.base + first.index()..][..count.into()];
+        let mut cost = 0;
+        for (index, part) in parts.iter_mut().enumerate().filter(|(_, part)| part.is_heap()) {
+            *part = self.cx.state.read_through(part.take());
+            let grows_in_place = index == 0 && part.is_unique();
+            cost += part.as_bytes().map_or_else(
+                || 4 * weight(part),
+                |bytes| if grows_in_place { 0 } else { bytes.len() / 32 },
+            );
+        }
+        if cost <= LONG_WORK {
+            let text = concat(parts)?;
+            self.cx.charge(2 + cost / 4);
+            return Ok(text);
+        }
+        let mut parts: Vec<Value> = parts.iter_mut().map(Value::take).collect();
+        self.work(cost, move || concat(&mut parts))
+    }
+
     /// An instruction has no frame to wait in, so it is run again until its job is done.
     fn work(
         &mut self,
@@ -119,4 +158,24 @@ impl Machine<'_, '_> {
             }
         })
     }
+}
+
+/// The text of the parts, which are taken. A long first part is extended in place.
+fn concat(parts: &mut [Value]) -> Result<Value, Fault> {
+    const KEPT_CAPACITY: usize = 1 << 16;
+    thread_local!(static TEXT: RefCell<Vec<u8>> = RefCell::default());
+    let head = parts.first_mut().filter(|first| first.kind() == Kind::Str).map(Value::take);
+    TEXT.with_borrow_mut(|text| {
+        text.clear();
+        for part in parts.iter_mut().filter(|part| !part.is_void()) {
+            print::write_text(part, text)?;
+            *part = Value::VOID;
+        }
+        let joined = match head {
+            Some(head) => head.with_appended(text),
+            None => Ok(Value::from_bytes(text)),
+        };
+        text.shrink_to(KEPT_CAPACITY);
+        joined
+    })
 }

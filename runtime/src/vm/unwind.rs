@@ -114,6 +114,7 @@ impl Machine<'_, '_> {
 
     /// Goes on where the unwinding stops. If nothing stops it, gives the actor's exit reason.
     pub(super) fn unwind(&mut self, unwind: Unwind) -> Option<Value> {
+        self.cx.charge(if matches!(unwind, Unwind::Error(_)) { 200 } else { 8 });
         self.abandon_work(&unwind);
         let floor = if let Unwind::Jump(guards, _) = unwind { guards } else { 0 };
         while self.cx.state.guards.len() > floor {
@@ -186,8 +187,6 @@ impl Machine<'_, '_> {
             Destination::InFrame { base, pc } => {
                 self.pop_to(base as usize);
                 self.pc = pc;
-                // A loop of escapes has no other jump that would end the turn.
-                self.cx.charge(8);
             }
             Destination::Caller(base, value) => {
                 self.pop_to(base);

@@ -1,4 +1,5 @@
 mod commands;
+mod compiler;
 mod diagnostics;
 mod docs;
 mod kc3db;

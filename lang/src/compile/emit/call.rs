@@ -1,7 +1,7 @@
 //! Calls.
 
 use super::variable::Location;
-use super::{Emitted, Emitter, Target};
+use super::{Emitted, Emitter, Line, Target};
 use crate::Sym;
 use crate::bytecode::{Global, Op, PRIMITIVES, Reg};
 use crate::compile::tree::{Expr, Kind};
@@ -48,6 +48,12 @@ impl<'a> Emitter<'a> {
         }
         self.temporaries(Reg::ARGUMENTS - 1)?;
         let (_, count) = self.run(arguments)?;
+        if let (Kind::Read(id), Callee::Local(_) | Callee::Capture(_) | Callee::Computed) =
+            (&*callee.kind, &how)
+        {
+            let fallback = self.global_behind(*id).map(|global| Line::Fallback(base, global));
+            self.writer().lines.extend(fallback);
+        }
         let used = self.used();
         self.emit(match how {
             Callee::Global(global) if is_tail => Op::TailCallGlobal { base, count, used, global },

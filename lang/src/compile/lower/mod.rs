@@ -30,6 +30,7 @@ struct Lowerer<'a> {
     place: Option<Place>,
     exits_made: usize,
     expansion_depth: usize,
+    pattern_depth: usize,
 }
 
 /// The expression as a function without parameters, or the macro calls that stand in the way.
@@ -47,6 +48,7 @@ pub(super) fn statement(
         place: setting.place.cloned(),
         exits_made: 0,
         expansion_depth: 0,
+        pattern_depth: 0,
     };
     let body = lowerer.top_level(code, name)?;
     if !lowerer.wanted.is_empty() {

@@ -3,7 +3,7 @@
 use super::{Lowered, Lowerer, without_parentheses};
 use crate::compile::tree::{Kind, Shape};
 use crate::value::{Code, Form};
-use crate::{Sym, Value, View, deep, sym};
+use crate::{Sym, Value, View, deep, limits, sym};
 
 /// The module, if it is a struct, and the keys and values of a map or struct literal.
 fn keyed(code: &Value) -> Option<(Option<Sym>, Vec<[Value; 2]>)> {
@@ -107,7 +107,11 @@ impl Lowerer<'_> {
     }
 
     pub(super) fn shape(&mut self, code: &Value) -> Lowered<Shape> {
-        deep(|| self.shape_here(without_parentheses(code)))
+        self.pattern_depth += 1;
+        limits::NESTING.check(self.pattern_depth)?;
+        let shape = deep(|| self.shape_here(without_parentheses(code)))?;
+        self.pattern_depth -= 1;
+        Ok(shape)
     }
 
     fn shapes<'v>(&mut self, codes: impl IntoIterator<Item = &'v Value>) -> Lowered<Vec<Shape>> {
