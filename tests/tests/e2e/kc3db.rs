@@ -220,3 +220,16 @@ fn the_bank_example_runs_on_a_cluster_that_was_seeded_from_a_file() {
         folder.run("kc3db", &["serve", "two", "--id", "1", &members[0], &members[1]]).failure();
     assert!(wrong.contains("belongs to member 2"), "{wrong}");
 }
+
+#[test]
+fn a_process_that_has_run_no_kc3_reads_the_binary_form_of_the_c_implementation() {
+    let word = [&b"_KC3UW__KC3U64_"[..], &1u64.to_le_bytes()].concat();
+    let term = [&b"_KC3PTAG_"[..], &40u64.to_le_bytes()].concat();
+    let heap = b"_KC3TAG__KC3U8_\x12_KC3U16_\x07\0";
+    let body = [&word[..], b"_KC3U8_\0_KC3FACT_", &term.repeat(3), &word].concat();
+    let sizes = [0, 1, heap.len() as u64, body.len() as u64].map(u64::to_le_bytes).concat();
+    let folder = Folder::default();
+    folder.write("old.facts", [b"KC3MARSH", &sizes[..], heap, &body].concat());
+    let dump = folder.run("kc3db", &["dump", "old.facts"]).clean();
+    assert!(dump.ends_with("\nadd {(U16) 7, (U16) 7, (U16) 7}\n"), "{dump}");
+}

@@ -333,7 +333,7 @@ impl<'a> Chunk<'a> {
             }
             "Struct" => self.required("PSTRUCT", Chunk::structure)?,
             name if name == "Array" || name.ends_with("[]") => self.array()?,
-            name => match Sym::find(name.as_bytes()).and_then(IntType::from_name) {
+            name => match IntType::from_name(Sym::new(name)) {
                 Some(int_type) => self.fixed_integer(int_type)?,
                 None => self.structure()?,
             },
