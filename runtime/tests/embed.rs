@@ -81,3 +81,17 @@ fn the_library_reference_is_current() {
         "run the tests once with UPDATE_DOCS=1"
     );
 }
+
+#[test]
+fn a_panic_in_a_built_in_reaches_links_and_monitors() {
+    let runtime = kc3::Runtime::new();
+    runtime.register("Host.broken", |_| panic!("out of order"));
+    let heard = runtime.eval(
+        "Actor.trap_exits(true)
+         Actor.spawn(fn () { Host.broken() }, %{link: true, monitor: true})
+         List.map([:exit, :down], fn (tag) {
+           receive do {^ tag, _, {:error, text, :panic, _}} -> Str.has_str?(text, \"out of order\") end
+         })",
+    );
+    assert_eq!(heard.unwrap().to_string(), "[true, true]");
+}

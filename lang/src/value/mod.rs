@@ -2,6 +2,7 @@
 
 mod cell;
 mod code;
+mod garbage;
 mod hash;
 mod list;
 mod map;
@@ -14,6 +15,7 @@ mod trie;
 
 pub use cell::{Cow, Var};
 pub use code::{Code, Form};
+pub use garbage::Garbage;
 pub use list::{Items, ListBuilder};
 pub use map::Map;
 pub use object::{Array, Function, Handle, Pointer};

@@ -6,7 +6,7 @@
 //! a *slab* of `len` values, the `len` bytes of a string's buffer, or one boxed Rust value.
 #![allow(unsafe_code)]
 
-use super::{Array, Code, Cow, Function, Handle, Pointer, Shape, Var, spare};
+use super::{Array, Code, Cow, Function, Garbage, Handle, Pointer, Shape, Var, spare};
 use crate::bytecode::Proto;
 use crate::sym::{Interned, Sym};
 use num_bigint::BigInt;
@@ -581,8 +581,37 @@ unsafe fn release(kind: Kind, address: *mut Header) {
     // SAFETY: the reference keeps the object alive until `was_last` gives it up.
     unsafe {
         if was_last(&*address) {
-            free(kind, address, 1);
+            free(kind, address, 1, &mut { FREED_AT_ONCE });
         }
+    }
+}
+
+/// Objects that one drop frees before it leaves the rest to [`Garbage`]: a fraction of a millisecond.
+const FREED_AT_ONCE: i64 = 8192;
+
+/// Whether the object was put off until later. If not, nothing more in this drop will be.
+///
+/// # Safety
+/// Nothing refers to the object any more.
+#[cold]
+unsafe fn postpone(kind: Kind, address: *mut Header, budget: &mut i64) -> bool {
+    let is_postponed = Garbage::accept(|| Remains(kind, address));
+    if !is_postponed {
+        *budget = i64::MAX;
+    }
+    is_postponed
+}
+
+/// An object that nothing refers to, and that is freed when this is dropped.
+pub(super) struct Remains(Kind, *mut Header);
+
+// SAFETY: it is the only way to the object, and values may be dropped on any thread.
+unsafe impl Send for Remains {}
+
+impl Drop for Remains {
+    fn drop(&mut self) {
+        // SAFETY: nothing else refers to the object.
+        unsafe { free(self.0, self.1, 1, &mut { FREED_AT_ONCE }) }
     }
 }
 
@@ -591,11 +620,15 @@ unsafe fn release(kind: Kind, address: *mut Header) {
 /// # Safety
 /// Nothing refers to the object any more.
 #[inline(never)]
-unsafe fn free(mut kind: Kind, mut address: *mut Header, depth: u32) {
+unsafe fn free(mut kind: Kind, mut address: *mut Header, depth: u32, budget: &mut i64) {
     const STACK_CHECK_PERIOD: u32 = 32;
     // SAFETY: the object has the layout of its kind, and each of its slots is a reference we own.
     unsafe {
         while kind < Kind::Str {
+            *budget -= 1;
+            if *budget < 0 && postpone(kind, address, budget) {
+                return;
+            }
             let slots =
                 slice::from_raw_parts(address.add(1).cast::<Value>(), (*address).len as usize);
             let mut pending: Option<(Kind, *mut Header)> = None;
@@ -604,9 +637,9 @@ unsafe fn free(mut kind: Kind, mut address: *mut Header, depth: u32) {
                     && let Some((kind, address)) = pending.replace((slot.kind(), slot.address()))
                 {
                     if depth.is_multiple_of(STACK_CHECK_PERIOD) {
-                        crate::deep(|| free(kind, address, depth + 1));
+                        crate::deep(|| free(kind, address, depth + 1, budget));
                     } else {
-                        free(kind, address, depth + 1);
+                        free(kind, address, depth + 1, budget);
                     }
                 }
             }

@@ -27,6 +27,7 @@ pub(crate) use state::{Guarded, State, exit_fault};
 
 use crate::env::World;
 use frame::Pc;
+use kc3_lang::value::Garbage;
 use kc3_lang::{Fault, FaultKind, Value, limits, sym};
 use kc3_scheduler::{ActorRef, Signal, Step, Turn};
 use std::cell::Cell;
@@ -36,6 +37,8 @@ pub(crate) type Actor = ActorRef<Process>;
 
 /// Jumps and calls in one turn: about a fifth of a millisecond.
 const TURN_BUDGET: i32 = 20_000;
+/// How long a turn spends on freeing.
+const SWEEP_TIME: std::time::Duration = std::time::Duration::from_micros(200);
 /// The registers that an actor borrows for its first turn.
 const FIRST_STACK: usize = 48;
 
@@ -52,6 +55,12 @@ pub(crate) struct Process {
     /// How many more frames may be pushed.
     calls_left: u32,
     pub state: State,
+}
+
+/// Large values that a turn dropped, to be freed before the process goes on.
+pub(super) struct Sweep {
+    garbage: Garbage,
+    then: Step<Value>,
 }
 
 /// A process during its turn.
@@ -87,6 +96,47 @@ impl Process {
             .map(|frame| frame.proto.label())
     }
 
+    #[inline]
+    fn run_code(&mut self, turn: &mut Turn<'_, Self>) -> Step<Value> {
+        let is_first = self.stack.is_empty();
+        if is_first {
+            self.stack = SPARE_STACK.take();
+            if self.stack.is_empty() {
+                self.stack = vec![Value::VOID; FIRST_STACK].into();
+            }
+            self.stack[0] = self.state.take_function();
+        }
+        let signal = turn.take_signal();
+        let cx = Context::new(&mut self.state, turn, TURN_BUDGET, self.base as usize);
+        let mut machine =
+            Machine { stack: &mut self.stack, pc: self.pc, calls_left: self.calls_left, cx };
+        let step = machine.take_turn(signal);
+        (self.pc, self.base, self.calls_left) =
+            (machine.pc, machine.cx.base as u32, machine.calls_left);
+        match step {
+            Step::Wait => self.shrink_stack(is_first),
+            Step::Done(_) => {
+                self.pc = Pc::start();
+                recycle(std::mem::take(&mut self.stack));
+            }
+            Step::Yield => {}
+        }
+        step
+    }
+
+    #[cold]
+    fn sweep(&mut self, Sweep { garbage, then }: Sweep) -> Step<Value> {
+        match (garbage.free_for(SWEEP_TIME), then) {
+            (None, Step::Done(reason)) => return Step::Done(reason),
+            (Some(garbage), then) => {
+                self.state.extras().sweep = Some(Box::new(Sweep { garbage, then }))
+            }
+            // A process that was waiting finds that out again in its next turn.
+            (None, _) => {}
+        }
+        Step::Yield
+    }
+
     /// Gives back the registers that no frame uses, if they are many.
     fn shrink_stack(&mut self, is_borrowed: bool) {
         const SLACK: usize = 256;
@@ -116,34 +166,20 @@ impl kc3_scheduler::Process for Process {
 
     fn run(&mut self, turn: &mut Turn<'_, Self>) -> Step<Value> {
         kc3_lang::value::keep_spare_memory();
-        let is_first = self.stack.is_empty();
-        if is_first {
-            self.stack = SPARE_STACK.take();
-            if self.stack.is_empty() {
-                self.stack = vec![Value::VOID; FIRST_STACK].into();
-            }
-            self.stack[0] = self.state.take_function();
+        if let Some(sweep) = self.state.existing_extras().and_then(|extras| extras.sweep.take()) {
+            return self.sweep(*sweep);
         }
-        let signal = turn.take_signal();
-        let cx = Context::new(&mut self.state, turn, TURN_BUDGET, self.base as usize);
-        let mut machine =
-            Machine { stack: &mut self.stack, pc: self.pc, calls_left: self.calls_left, cx };
-        let step = machine.take_turn(signal);
-        (self.pc, self.base, self.calls_left) =
-            (machine.pc, machine.cx.base as u32, machine.calls_left);
-        match step {
-            Step::Wait => self.shrink_stack(is_first),
-            Step::Done(_) => {
-                self.pc = Pc::start();
-                recycle(std::mem::take(&mut self.stack));
-            }
-            Step::Yield => {}
+        Garbage::begin();
+        let step = self.run_code(turn);
+        match Garbage::finish() {
+            Some(garbage) => self.sweep(Sweep { garbage, then: step }),
+            None => step,
         }
-        step
     }
 
     /// Built-ins have their panics turned into errors, so this is a fault of the machine itself.
     fn panicked(&mut self, cause: &str) -> Step<Value> {
+        drop(Garbage::finish());
         (self.stack, self.pc) = (Box::default(), Pc::start());
         let fault = Fault::new(FaultKind::Panic, format!("internal error: {cause}"));
         Step::Done(self.state.end(Err(fault)))

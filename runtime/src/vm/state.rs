@@ -68,6 +68,7 @@ pub(crate) struct Extras {
     pub(super) ending: Option<Value>,
     pub(super) job: Option<Job<Result<Value, Fault>>>,
     pub(super) retried_call: Option<u16>,
+    pub(super) sweep: Option<Box<super::Sweep>>,
     failure: Option<Fault>,
 }
 

@@ -6,4 +6,5 @@ mod kc3db;
 mod language;
 mod queries;
 mod robustness;
+mod services;
 mod transactions;

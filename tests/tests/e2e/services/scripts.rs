@@ -3,12 +3,12 @@ use std::net::TcpStream;
 
 use rustix::process::Signal;
 
-use crate::harness::*;
+use super::harness::*;
 
 fn passes(home: &Home, file: &str) {
-    let path = in_package(&format!("tests/services/kc3/{file}"));
+    let path = in_repository(&format!("tests/tests/e2e/services/kc3/{file}"));
     for threads in ["1", "3"] {
-        let output = home.output(KC3S, &["--threads", threads, "--test", &path], "");
+        let output = home.output("kc3s", &["--threads", threads, "--test", &path], "");
         assert!(output.ends_with(" passed, 0 failed\n"), "{output}");
     }
 }
@@ -33,7 +33,13 @@ fn c_calls() {
     let home = Home::new();
     home.output(
         "cc",
-        &["-shared", "-fPIC", "-o", "sample.so", &in_package("tests/services/kc3/sample.c")],
+        &[
+            "-shared",
+            "-fPIC",
+            "-o",
+            "sample.so",
+            &in_repository("tests/tests/e2e/services/kc3/sample.c"),
+        ],
         "",
     );
     passes(&home, "c.kc3");
@@ -45,7 +51,7 @@ fn the_test_runner_shows_failures_and_goes_on() {
     std::fs::create_dir(home.path("tests")).unwrap();
     let tests = "Test.add(:sums, fn () { assert_equal(1 + 1, 3) })\nTest.add(:fine, fn () { 1 })";
     std::fs::write(home.path("tests/a.kc3"), tests).unwrap();
-    let finished = home.run(KC3S, &["--test", "tests"], "");
+    let finished = home.run("kc3s", &["--test", "tests"], "");
     assert_eq!(finished.status, Some(1));
     for part in ["FAILED sums", "left: 2", "tests/a.kc3:1:", "1 passed, 1 failed"] {
         assert!(finished.stdout.contains(part), "{}", finished.stdout);
@@ -53,24 +59,10 @@ fn the_test_runner_shows_failures_and_goes_on() {
 }
 
 #[test]
-fn a_panic_in_a_built_in_reaches_links_and_monitors() {
-    let runtime = kc3::Runtime::new();
-    runtime.register("Host.broken", |_| panic!("out of order"));
-    let heard = runtime.eval(
-        "Actor.trap_exits(true)
-         Actor.spawn(fn () { Host.broken() }, %{link: true, monitor: true})
-         List.map([:exit, :down], fn (tag) {
-           receive do {^ tag, _, {:error, text, :panic, _}} -> Str.has_str?(text, \"out of order\") end
-         })",
-    );
-    assert_eq!(heard.unwrap().to_string(), "[true, true]");
-}
-
-#[test]
 fn a_deadlock_says_where_each_actor_waits() {
     let script = "def keeper = fn (m) { Mutex.lock(m) }\nm = Mutex.new()\nMutex.lock(m)\n\
                   Actor.spawn(fn () { keeper(m); 1 }, %{name: :second})\nreceive do _ -> 1 end";
-    let finished = Home::new().run(KC3S, &[], script);
+    let finished = Home::new().run("kc3s", &[], script);
     assert_eq!(finished.status, Some(1));
     for part in ["deadlock", "stdin:5", ":second", "Mutex.lock", "stdin:1"] {
         assert!(finished.stderr.contains(part), "{}", finished.stderr);
@@ -81,7 +73,7 @@ fn a_deadlock_says_where_each_actor_waits() {
 fn only_an_error_that_nobody_watches_is_logged() {
     let script = "Actor.spawn(fn () { raise(:watched) }, %{monitor: true})\nActor.spawn(fn () { Actor.spawn_link(fn () { raise(:alone) }); receive do _ -> 1 end })\n\
                   Actor.spawn(fn () { Actor.exit(:quiet) })\nreceive do :never -> 1 end";
-    let stderr = Home::new().run(KC3S, &[], script).stderr;
+    let stderr = Home::new().run("kc3s", &[], script).stderr;
     assert!(
         stderr.contains("error: :alone")
             && !stderr.contains(":watched")
@@ -103,21 +95,21 @@ fn slow_work_leaves_the_only_worker_free() {
         File.write_str("done", "")
         Err.puts(inspect([Task.await(tasks[0]), Task.await(tasks[1])]))"#;
     let home = Home::new();
-    let mut service = home.start(KC3S, &["--threads", "1", "-e", script]);
+    let mut service = home.start("kc3s", &["--threads", "1", "-e", script]);
     assert_eq!(line(&mut service.stderr), r#"["through", {0, ""}]"#);
 }
 
 #[test]
 fn standard_input_is_read_by_lines() {
     let script = "puts([IO.read_line(), IO.gets(), IO.read_all(), IO.read_line()])";
-    let output = Home::new().output(KC3S, &["-e", script], "one\r\n\nrest\nof it");
+    let output = Home::new().output("kc3s", &["-e", script], "one\r\n\nrest\nof it");
     assert_eq!(output, "[\"one\", \"\\n\", \"rest\\nof it\", void]\n");
 }
 
 #[test]
 fn a_closed_pipe_ends_a_script_quietly() {
     let home = Home::new();
-    let mut service = home.start(KC3S, &["-e", "while true do puts(1) end"]);
+    let mut service = home.start("kc3s", &["-e", "while true do puts(1) end"]);
     service.stdout = Box::new(std::io::empty());
     assert_eq!(service.child.wait().unwrap().code(), Some(141));
     assert_eq!(std::io::read_to_string(&mut service.stderr).unwrap(), "");
@@ -140,19 +132,19 @@ fn a_signal_stops_supervisors_in_order_before_the_databases_close() {
         puts(:after)"#;
     for signal in [Signal::TERM, Signal::INT] {
         let home = Home::new();
-        let mut service = home.start(KC3S, &["-e", script]);
+        let mut service = home.start("kc3s", &["-e", script]);
         assert_eq!(line(&mut service.stdout), ":ready");
         service.signal(signal);
         assert_eq!(std::io::read_to_string(&mut service.stdout).unwrap(), ":c\n:b\n:a\n:after\n");
         assert!(service.child.wait().unwrap().success());
-        assert!(home.output(KC3DB, &["check", "log.facts"], "").contains("ok, 3 facts"));
+        assert!(home.output("kc3db", &["check", "log.facts"], "").contains("ok, 3 facts"));
     }
 }
 
 #[test]
 fn the_chat_example_relays_lines() {
     let home = Home::new();
-    let mut service = home.start(KC3S, &[&in_package("../examples/chat.kc3")]);
+    let mut service = home.start("kc3s", &[&in_repository("examples/chat.kc3")]);
     let address = format!("127.0.0.1:{}", port(&mut service.stdout));
     let [mut ada, mut bo] = ["Ada", "Bo"].map(|name| {
         let mut member = BufReader::new(TcpStream::connect(&address).unwrap());
@@ -172,7 +164,7 @@ fn the_chat_example_relays_lines() {
 #[test]
 fn the_http_example_keeps_facts() {
     let home = Home::new();
-    let mut service = home.start(KC3S, &[&in_package("../examples/http_facts.kc3")]);
+    let mut service = home.start("kc3s", &[&in_repository("examples/http_facts.kc3")]);
     let address = format!("127.0.0.1:{}", port(&mut service.stdout));
     let ask = |request: &str, body: &str| {
         let (mut stream, mut response) = (TcpStream::connect(&address).unwrap(), String::new());

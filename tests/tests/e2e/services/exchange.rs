@@ -1,41 +1,41 @@
-use crate::harness::*;
+use super::harness::*;
 
 const TABLE: &str = "name;height\nAda;1,65\n=Bo;2\n";
 
 #[test]
 fn each_format_comes_back_as_it_went() {
     let home = Home::new();
-    let said = home.output(KC3DB, &["import", "a.db", "-", "--format", "csv"], TABLE);
+    let said = home.output("kc3db", &["import", "a.db", "-", "--format", "csv"], TABLE);
     assert_eq!(said, "imported 2 facts into a.db, 2 new\n");
-    let dump = home.output(KC3DB, &["dump", "a.db"], "");
+    let dump = home.output("kc3db", &["dump", "a.db"], "");
     assert!(dump.contains(r#"add {"Ada", :height, (F64) 1.65}"#), "{dump}");
     for format in ["facts", "csv", "tsv", "jsonl", "nt"] {
         let (exported, copy) = (format!("out.{format}"), format!("{format}.db"));
         std::fs::write(
             home.path(&exported),
-            home.output(KC3DB, &["export", "a.db", "--format", format], ""),
+            home.output("kc3db", &["export", "a.db", "--format", format], ""),
         )
         .unwrap();
-        home.output(KC3DB, &["import", &copy, &exported], "");
-        assert_eq!(home.output(KC3DB, &["dump", &copy], ""), dump, "{format}");
+        home.output("kc3db", &["import", &copy, &exported], "");
+        assert_eq!(home.output("kc3db", &["dump", &copy], ""), dump, "{format}");
     }
-    let graph = home.output(KC3DB, &["export", "a.db", "--format", "graphviz"], "");
+    let graph = home.output("kc3db", &["export", "a.db", "--format", "graphviz"], "");
     assert!(graph.contains(r#"  "\"=Bo\"" -> "2" [label=":height"];"#), "{graph}");
 }
 
 #[test]
 fn an_import_that_fails_changes_nothing() {
     let home = Home::new();
-    home.output(KC3DB, &["import", "old.db", "-", "--format", "csv"], TABLE);
+    home.output("kc3db", &["import", "old.db", "-", "--format", "csv"], TABLE);
     std::fs::write(home.path("bad.jsonl"), "[1, \"p\", 2]\n[3, \"p\"\n").unwrap();
     for file in ["old.db", "new.db"] {
-        let finished = home.run(KC3DB, &["import", file, "bad.jsonl"], "");
+        let finished = home.run("kc3db", &["import", file, "bad.jsonl"], "");
         assert!(
             finished.status == Some(1) && finished.stderr.contains("bad.jsonl: line 2"),
             "{}",
             finished.stderr
         );
     }
-    assert!(home.output(KC3DB, &["check", "old.db"], "").contains("ok, 2 facts"));
+    assert!(home.output("kc3db", &["check", "old.db"], "").contains("ok, 2 facts"));
     assert!(!home.path("new.db").exists());
 }

@@ -1,56 +1,39 @@
-use std::io::{BufRead, BufReader, Write};
+use std::io::{BufRead, BufReader};
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 
+use kc3_tests::{Folder, Output, binary, root};
 use rustix::process::{Pid, Signal, kill_process};
-use tempfile::TempDir;
 
-pub const IKC3: &str = env!("CARGO_BIN_EXE_ikc3");
-pub const KC3S: &str = env!("CARGO_BIN_EXE_kc3s");
-pub const KC3DB: &str = env!("CARGO_BIN_EXE_kc3db");
-
-pub fn in_package(path: &str) -> String {
-    format!("{}/{path}", env!("CARGO_MANIFEST_DIR"))
+pub fn in_repository(path: &str) -> String {
+    root().join(path).display().to_string()
 }
 
 /// A scratch folder that is both the working and the home folder of the commands run in it.
-pub struct Home(TempDir);
-
-pub struct Finished {
-    pub status: Option<i32>,
-    pub stdout: String,
-    pub stderr: String,
-}
+pub struct Home(Folder);
 
 impl Home {
     pub fn new() -> Self {
-        Self(TempDir::new().unwrap())
+        Self(Folder::default())
     }
 
     pub fn path(&self, name: impl AsRef<Path>) -> PathBuf {
         self.0.path().join(name)
     }
 
+    /// `program` is one of ours, or a tool on `PATH`.
     pub fn command(&self, program: &str, arguments: &[&str]) -> Command {
-        let mut command = Command::new(program);
+        let mut command =
+            Command::new(if program.contains("kc3") { binary(program) } else { program.into() });
         command.args(arguments).current_dir(self.0.path()).env_clear();
         command.env("HOME", self.0.path()).env("TERM", "xterm").env("PORT", "0");
         command.env("PATH", std::env::var_os("PATH").unwrap());
-        command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
+        command.stdout(Stdio::piped()).stderr(Stdio::piped());
         command
     }
 
-    pub fn run(&self, program: &str, arguments: &[&str], input: &str) -> Finished {
-        let mut child = self.command(program, arguments).spawn().unwrap();
-        // A command may end without reading its input.
-        let _ = child.stdin.take().unwrap().write_all(input.as_bytes());
-        let output = child.wait_with_output().unwrap();
-        let text = |bytes| String::from_utf8(bytes).unwrap();
-        Finished {
-            status: output.status.code(),
-            stdout: text(output.stdout),
-            stderr: text(output.stderr),
-        }
+    pub fn run(&self, program: &str, arguments: &[&str], input: &str) -> Output {
+        kc3_tests::run(&mut self.command(program, arguments), input.as_bytes())
     }
 
     /// The output of a command that must succeed.

@@ -3,11 +3,13 @@ use std::net::TcpStream;
 use std::os::unix::fs::PermissionsExt;
 use std::process::Command;
 
-use crate::harness::*;
-use crate::terminal::Terminal;
+use super::harness::*;
+use super::terminal::Terminal;
 
 fn ikc3(home: &Home, arguments: &[&str]) -> Command {
-    home.command("setsid", &[&["--ctty", IKC3], arguments].concat())
+    let mut command = home.command("setsid", &["--ctty"]);
+    command.arg(kc3_tests::binary("ikc3")).args(arguments);
+    command
 }
 
 #[test]
@@ -24,7 +26,7 @@ fn two_hundred_pasted_lines_all_run() {
 
 #[test]
 fn a_pipe_gets_no_prompt_no_colour_and_whole_results() {
-    let finished = Home::new().run(IKC3, &[], "1 +\n2\nnope\nList.count(5000)\n");
+    let finished = Home::new().run("ikc3", &[], "1 +\n2\nnope\nList.count(5000)\n");
     assert_eq!(finished.status, Some(1));
     assert!(finished.stdout.starts_with("3\n[1,") && finished.stdout.ends_with("5000]\n"));
     assert!(finished.stderr.contains("stdin:3:1") && !finished.stderr.contains('\x1b'));
@@ -105,7 +107,7 @@ fn a_terminal_gets_short_results_help_and_colour_unless_refused() {
 
 fn server(home: &Home) -> (Service, String) {
     let mut service = home.start(
-        KC3S,
+        "kc3s",
         &["--server", "127.0.0.1", "0", "-e", "def answer = 42; puts(:up); Actor.wait()"],
     );
     let port = port(&mut service.stderr);
@@ -120,7 +122,7 @@ fn a_remote_repl_works_inside_the_service() {
     let client = ["--client", "127.0.0.1", &port];
     let mode = std::fs::metadata(home.path(".config/kc3/secret")).unwrap().permissions().mode();
     assert_eq!(mode & 0o777, 0o600);
-    let finished = home.run(IKC3, &client, "def answer = answer +\n 1\nputs(:here)\n1 / 0\n");
+    let finished = home.run("ikc3", &client, "def answer = answer +\n 1\nputs(:here)\n1 / 0\n");
     assert_eq!((finished.status, &*finished.stdout), (Some(1), "43\n:here\n6\n"));
     assert!(finished.stderr.contains("stdin:4:"), "{}", finished.stderr);
     let mut terminal = Terminal::start(ikc3(&home, &client));
@@ -134,7 +136,7 @@ fn without_the_secret_nothing_is_evaluated() {
     let (_service, port) = server(&home);
     let (client, deed) = (["--client", "127.0.0.1", &port], "File.write_str(\"deed\", \"\")\n");
     let refusal = |cause: &str| {
-        let finished = stranger.run(IKC3, &client, deed);
+        let finished = stranger.run("ikc3", &client, deed);
         assert!(
             finished.status == Some(1) && finished.stderr.contains(cause),
             "{}",
@@ -155,5 +157,5 @@ fn without_the_secret_nothing_is_evaluated() {
         // The server hangs up, with a reset if it has left bytes unread.
         let _ = stream.read_to_end(&mut Vec::new());
     }
-    assert_eq!(home.output(IKC3, &client, "File.exists?(\"deed\")"), "false\n");
+    assert_eq!(home.output("ikc3", &client, "File.exists?(\"deed\")"), "false\n");
 }
