@@ -35,7 +35,7 @@ pub use actor::{Actor, ActorRef};
 pub use call::{CallError, CallId};
 pub use inspect::Info;
 pub use mailbox::{SendError, Sent};
-pub use offload::{Job, offload};
+pub use offload::{Job, compute, offload};
 pub use pool::{Deadlock, Handle, Hold, Pool, Unstarted};
 pub use process::{Process, Signal, Step};
 pub use promise::{Promise, Resolver, block_on, promise};

@@ -11,6 +11,8 @@ pub const THREAD_STACK_BYTES: usize = 16 << 20;
 /// Longer waits are cut to this, which keeps deadlines representable.
 pub const LONGEST_WAIT: Duration = Duration::from_secs(100 * 365 * 24 * 3600);
 
+/// Gives a long computation about a tenth of a core that it shares with a busy worker.
+pub(crate) const COMPUTING_NICENESS: i32 = 10;
 /// How long a blocking thread without a job stays.
 pub(crate) const BLOCKING_LINGER: Duration = Duration::from_secs(10);
 /// Message slots that an empty mailbox keeps while its actor is parked.
@@ -23,5 +25,7 @@ pub(crate) const BURST: Duration = Duration::from_micros(500);
 pub(crate) const OLDEST_SPAWN_TURNS: u32 = 4096;
 /// Looks for work that a worker takes before it sleeps.
 pub(crate) const SEARCH_ROUNDS: u32 = if cfg!(test) { 1 } else { 24 };
+/// Timers that a worker fires between two turns.
+pub(crate) const HELPED_TIMERS: usize = 64;
 /// Actor ids that a worker reserves at once.
 pub(crate) const ID_BLOCK: u64 = 128;

@@ -201,7 +201,7 @@ impl<P: Process> Handle<P> {
         Hold(self.clone())
     }
 
-    /// Runs `action`, which must be brief, on the timer thread after `delay`.
+    /// Runs `action`, which must be brief, on another thread after `delay`.
     pub fn after(&self, delay: Duration, action: impl FnOnce(&Self) + Send + 'static) -> Timer {
         let hold = self.hold();
         Timer::calling(deadline_after(Instant::now(), delay), move || {

@@ -222,6 +222,7 @@ impl<P: Process> Worker<P> {
         match step {
             Step::Wait => self.park(body),
             Step::Yield => {
+                crate::timer::help();
                 body.context.waits_outside = false;
                 let alone = self.next.is_none() && self.queues.is_empty();
                 self.queues.preempted.push(body);

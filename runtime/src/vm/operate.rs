@@ -7,7 +7,7 @@ use kc3_lang::bytecode::Reg;
 use kc3_lang::number::{Arithmetic, Bitwise, size_in_bits};
 use kc3_lang::value::Kind;
 use kc3_lang::{Fault, Sym, Value, cast, limits, print};
-use kc3_scheduler::offload;
+use kc3_scheduler::compute;
 use std::cell::RefCell;
 use std::pin::Pin;
 
@@ -21,7 +21,7 @@ pub(crate) fn offload_above(
     work: impl FnOnce() -> Result<Value, Fault> + Send + 'static,
 ) -> Outcome {
     if cost > LONG_WORK {
-        return Err(Stop::offload(work));
+        return Err(Stop::future(compute(work)));
     }
     cx.charge(cost / 4);
     Ok(work()?)
@@ -143,7 +143,7 @@ impl Machine<'_, '_> {
             self.cx.charge(2 + cost / 4);
             return Ok(work()?);
         }
-        self.cx.state.extras().job = Some(offload(work));
+        self.cx.state.extras().job = Some(compute(work));
         self.poll_job().unwrap_or(Err(Stop::Wait))
     }
 
