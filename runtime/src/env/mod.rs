@@ -181,6 +181,13 @@ impl World {
         global.get().or_else(|| self.load(global))
     }
 
+    /// The cell whose current definition this very function is.
+    pub fn cell_of(&self, function: &Value) -> Option<&'static Global> {
+        let proto = function.as_function()?.proto;
+        let cell = self.tables.lock().entries.get(&(proto.module?, proto.name?))?.own;
+        cell.get().is_some_and(|current| current.words() == function.words()).then_some(cell)
+    }
+
     /// The shape of the struct that a module defines.
     pub fn struct_shape(&self, module: Sym) -> Option<Value> {
         self.lookup(module, Sym::new(STRUCT_DEFAULTS))?.record_shape().cloned()

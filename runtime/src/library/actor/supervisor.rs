@@ -1,11 +1,14 @@
 //! What `supervisor.kc3` and `Actor.wait` need from the runtime.
 
 use super::{find, living, to_value};
+use crate::env::World;
 use crate::library::arguments::{Argument, check_options};
 use crate::library::{Builtin, Module};
 use crate::signals::{self, SIGINT, SIGTERM};
 use crate::vm::{Actor, Context, Outcome, Process, Stop};
-use kc3_lang::{Fault, Value, sym};
+use kc3_lang::bytecode::Global;
+use kc3_lang::value::Handle;
+use kc3_lang::{Fault, Sym, Value, sym};
 use kc3_scheduler::{Promise, promise};
 use parking_lot::Mutex;
 use std::collections::{BTreeMap, BTreeSet};
@@ -19,6 +22,12 @@ pub(crate) static SUPERVISOR: Module = Module {
     name: "Supervisor",
     builtins: &[
         Builtin::pure("settings(children, options)", "", settings),
+        Builtin::native("follow(f)", "", |cx, a| {
+            Ok(Value::handle(Redefinable::new(cx.world(), &a[0])?))
+        }),
+        Builtin::pure("current(followed)", "", |a| {
+            Ok(a[0].as_handle().map(Redefinable::current).into())
+        }),
         Builtin::native("become_child()", "", |cx, _| Ok(cx.state.owned::<Child>().nested.clone())),
         Builtin::native("become_supervisor(is_root)", "", become_supervisor),
         Builtin::native("checked(supervisor)", "", check_supervisor),
@@ -63,6 +72,26 @@ pub(crate) static SUPERVISOR: Module = Module {
     ],
     source: include_str!("supervisor.kc3"),
 };
+
+/// A function that a service keeps. If it was given by the name of a `def`, it follows that name.
+#[derive(Clone)]
+pub(crate) struct Redefinable(Value, Option<&'static Global>);
+
+impl Redefinable {
+    pub fn new(world: &World, function: &Value) -> Result<Self, Fault> {
+        Ok(Self(function.callable()?.clone(), world.cell_of(function)))
+    }
+
+    pub fn current(&self) -> Value {
+        self.1.and_then(Global::get).unwrap_or_else(|| self.0.clone())
+    }
+}
+
+impl Handle for Redefinable {
+    fn type_name(&self) -> Sym {
+        sym!("Redefinable")
+    }
+}
 
 /// Marks a supervised actor.
 struct Child {

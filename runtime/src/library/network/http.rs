@@ -1,6 +1,7 @@
 //! `HTTP.serve`: an actor that accepts, and one for each connection.
 
 use super::socket::listener;
+use crate::library::actor::supervisor::Redefinable;
 use crate::library::arguments::{Argument, check_options};
 use crate::library::web::url::unescape;
 use crate::library::{Builtin, Module};
@@ -30,7 +31,7 @@ pub(crate) static HTTP: Module = Module {
              options are `max_header`, `max_body`, `read_timeout` and `idle_timeout`.",
             |cx, a| {
                 let process = cx.new_process(
-                    ACCEPT.with_captured(Value::handle(Service::new(a)?), Value::VOID),
+                    ACCEPT.with_captured(Value::handle(Service::new(cx, a)?), Value::VOID),
                 );
                 Ok(crate::library::actor::to_value(cx.turn.spawn(process)))
             },
@@ -38,7 +39,7 @@ pub(crate) static HTTP: Module = Module {
         Builtin::effect(
             "run(server, handler[, options])",
             "As `serve`, but accepts in this actor until the server is closed.",
-            |_, a| Err(Service::new(a)?.accept()),
+            |cx, a| Err(Service::new(cx, a)?.accept()),
         ),
     ],
     source: "",
@@ -62,7 +63,7 @@ type Pending<T> = Pin<Box<dyn Future<Output = T> + Send>>;
 #[derive(Clone)]
 struct Service {
     listener: Arc<Listener>,
-    handler: Value,
+    handler: Redefinable,
     limits: Limits,
 }
 
@@ -81,7 +82,7 @@ impl Handle for Handover {
 }
 
 impl Service {
-    fn new(arguments: &[Value]) -> Result<Self, Fault> {
+    fn new(cx: &Context<'_, '_>, arguments: &[Value]) -> Result<Self, Fault> {
         let mut limits = Limits::default();
         if let Some(options) = arguments.get(2) {
             let options = check_options(
@@ -103,7 +104,7 @@ impl Service {
         }
         Ok(Self {
             listener: listener(&arguments[0])?,
-            handler: arguments[1].callable()?.clone(),
+            handler: Redefinable::new(cx.world(), &arguments[1])?,
             limits,
         })
     }
@@ -179,7 +180,7 @@ enum Stage {
 }
 
 struct Conversation {
-    handler: Value,
+    handler: Redefinable,
     stage: Stage,
     failure: Option<Fault>,
 }
@@ -213,7 +214,7 @@ impl Routine for Conversation {
         cx.charge(EXCHANGE_COST);
         let argument = to_value(&request);
         self.stage = Stage::Handling(connection, request.method, request.path);
-        Ok(Next::Call(self.handler.clone(), [argument].into_iter().collect()))
+        Ok(Next::Call(self.handler.current(), [argument].into_iter().collect()))
     }
 
     fn catch(&mut self, fault: &Fault) -> bool {
