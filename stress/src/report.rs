@@ -78,28 +78,22 @@ fn plot(unit: &str, samples: &[Sample], series: [Series; 2]) -> Result<String> {
     let area = SVGBackend::with_string(&mut svg, (510, 260)).into_drawing_area();
     let mut chart = ChartBuilder::on(&area)
         .margin(10)
+        .margin_top(26)
         .x_label_area_size(38)
         .y_label_area_size(72)
-        .build_cartesian_2d(0.0..end, 0.0..highest * 1.35)?;
+        .build_cartesian_2d(0.0..end, (1.0..highest * 2.0).log_scale())?;
     let mut mesh = chart.configure_mesh();
     mesh.x_desc("seconds")
         .y_desc(unit)
         .y_label_formatter(&|value| format!("{value:.0}"))
         .label_style(("sans-serif", 14));
     mesh.x_labels(6).y_labels(5).max_light_lines(0).bold_line_style(GRID).draw()?;
-    for ((label, value), colour) in series.into_iter().zip([BLUE, ORANGE]) {
-        let points = samples.iter().map(|sample| (sample.at_seconds, value(sample)));
-        let line =
-            chart.draw_series(LineSeries::new(points, colour.stroke_width(2)).point_size(1))?;
-        line.label(label)
-            .legend(move |(x, y)| PathElement::new([(x, y), (x + 18, y)], colour.stroke_width(2)));
+    for ((label, value), (colour, left)) in series.into_iter().zip([(BLUE, 90), (ORANGE, 200)]) {
+        let points = samples.iter().map(|sample| (sample.at_seconds, value(sample).max(1.0)));
+        chart.draw_series(LineSeries::new(points, colour.stroke_width(2)).point_size(1))?;
+        area.draw(&PathElement::new([(left, 11), (left + 18, 11)], colour.stroke_width(2)))?;
+        area.draw_text(label, &("sans-serif", 15).into(), (left + 24, 5))?;
     }
-    chart
-        .configure_series_labels()
-        .position(SeriesLabelPosition::UpperRight)
-        .label_font(("sans-serif", 14))
-        .background_style(WHITE)
-        .draw()?;
     area.present()?;
     drop((chart, area));
     Ok(svg)

@@ -62,8 +62,23 @@ impl Lowerer<'_> {
             && let Some((module, name)) =
                 without_parentheses(target).as_code().and_then(Code::as_ident)
         {
-            let module = self.constant(module.unwrap_or(self.setting.module));
-            return Ok(vec![module, self.constant(name), self.named(value, Some(name), false)?]);
+            let home = module.unwrap_or(self.setting.module);
+            // At the top level, `def Mod.f = fn …` sees the names of `Mod` too.
+            let value = if home != self.setting.module
+                && self.setting.module == sym!("KC3")
+                && value.as_form(Form::Fn).is_some()
+            {
+                let arguments = vec![
+                    self.constant(value.clone()),
+                    self.constant(home),
+                    self.visible_variables(),
+                    self.constant(name),
+                ];
+                self.primitive("evaluate", arguments)
+            } else {
+                self.named(value, Some(name), false)?
+            };
+            return Ok(vec![self.constant(home), self.constant(name), value]);
         }
         Err(malformed("`name = value`", binding)
             .with_hint("a function is defined so: def double = fn (x) { x * 2 }"))
