@@ -177,8 +177,9 @@ fn open(path: &Path, sync: file::Sync) -> Outcome<Database> {
 
 fn with_advice(error: kc3_facts::Error, path: &Path) -> Fault {
     match error {
-        // Damage at the very start mostly means a file of another kind or release.
-        kc3_facts::Error::Damaged { offset: 9.., .. } => {
+        // Damage at the very start mostly means a file of another kind or release, and a line of
+        // text is better mended by hand.
+        kc3_facts::Error::Damaged { offset: 9.., ref cause, .. } if !cause.starts_with("line ") => {
             let advice =
                 format!("`kc3db repair {}` saves what it can to a new file", path.display());
             Fault::from(error).with_hint(advice)
