@@ -14,8 +14,9 @@ mod tree;
 
 pub use lower::fill_template;
 
-use crate::bytecode::Global;
+use crate::bytecode::{Global, PRIMITIVES};
 use crate::grammar::Grammar;
+use crate::value::{Code, Form};
 use crate::{Fault, Place, Sym, Value};
 use foldhash::HashMap;
 
@@ -49,6 +50,8 @@ pub struct MacroCall {
     /// A macro, or the code of one that is bound to a local name.
     pub callee: Value,
     pub arguments: Vec<Value>,
+    /// Whether it stands inside a `try`, which should get its error.
+    pub is_tried: bool,
 }
 
 impl MacroCall {
@@ -66,9 +69,20 @@ impl Expansions {
         self.0.insert(call.site.words().1, (call.site, result));
     }
 
+    /// The macro failed, so its call raises that error when it is reached.
+    pub fn insert_failure(&mut self, call: MacroCall, fault: &Fault) {
+        self.insert(call, raising(fault));
+    }
+
     fn get(&self, site: &Value) -> Option<&Value> {
         self.0.get(&site.words().1).map(|(_, result)| result)
     }
+}
+
+/// Code that raises the error.
+fn raising(fault: &Fault) -> Value {
+    let raise = Code::ident(Some(Sym::new(PRIMITIVES)), crate::sym!("raise"), None);
+    Code::node(Form::Call, [raise, Code::node(Form::Quote, [fault.to_value()], None)], None)
 }
 
 pub enum Compiled {

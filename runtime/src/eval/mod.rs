@@ -10,7 +10,7 @@ use kc3_lang::compile::{Compiled, Expansions, Host, MacroCall, Setting, Variable
 use kc3_lang::grammar::Grammar;
 use kc3_lang::read::Reader;
 use kc3_lang::value::Form;
-use kc3_lang::{Fault, Place, Source, Sym, Value, sym};
+use kc3_lang::{Fault, FaultKind, Place, Source, Sym, Value, sym};
 use std::sync::Arc;
 
 struct WorldHost {
@@ -223,6 +223,17 @@ impl Routine for Evaluation {
                 }
             }
         }
+    }
+
+    fn catch(&mut self, fault: &Fault) -> bool {
+        let is_expanding = self.awaiting == Awaiting::Expansion && !fault.is(FaultKind::Interrupt);
+        let Some(statement) = self.statement.as_mut().filter(|_| is_expanding) else {
+            return false;
+        };
+        let Some(call) = statement.calls.pop_if(|call| call.is_tried) else { return false };
+        statement.expansions.insert_failure(call, fault);
+        self.awaiting = Awaiting::Nothing;
+        true
     }
 
     /// An error in a macro is shown at the call that was being expanded.

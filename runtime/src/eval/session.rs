@@ -183,7 +183,9 @@ impl Routine for Serving {
     }
 
     fn catch(&mut self, fault: &Fault) -> bool {
-        self.failure = Some(fault.clone());
+        if !self.current.as_mut().is_some_and(|(evaluation, _)| evaluation.catch(fault)) {
+            self.failure = Some(fault.clone());
+        }
         true
     }
 

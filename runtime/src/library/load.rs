@@ -188,6 +188,10 @@ impl Routine for Loading {
         }
     }
 
+    fn catch(&mut self, fault: &Fault) -> bool {
+        self.current.as_mut().is_some_and(|evaluation| evaluation.catch(fault))
+    }
+
     fn place(&self) -> Option<&Place> {
         self.current.as_ref()?.place()
     }

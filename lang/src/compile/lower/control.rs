@@ -29,7 +29,7 @@ impl Lowerer<'_> {
                 return self.repeat(|this| this.expr(test), |this| this.expr(body));
             }
             ("let", [map, body]) => return self.let_form(map, body),
-            ("try", [body]) => Kind::Try(self.expr(body)?),
+            ("try", [body]) => Kind::Try(self.tried(body)?),
             ("cow", [content]) => {
                 return self.expr(content).map(|content| self.primitive("cow", vec![content]));
             }
@@ -51,6 +51,13 @@ impl Lowerer<'_> {
             _ => return self.definition(site, name, operands),
         };
         Ok(self.make(kind))
+    }
+
+    fn tried(&mut self, body: &Value) -> Lowered {
+        self.open_tries += 1;
+        let body = self.expr(body)?;
+        self.open_tries -= 1;
+        Ok(body)
     }
 
     fn return_from(&mut self, name: &Value, value: &Value) -> Lowered<Kind> {
@@ -114,12 +121,12 @@ impl Lowerer<'_> {
         arguments: &[Value],
     ) -> Lowered<Option<Expr>> {
         let kind = match (module.as_str(), name.as_str(), arguments) {
-            ("KC3", "try", [body]) => Kind::Try(self.expr(body)?),
+            ("KC3", "try", [body]) => Kind::Try(self.tried(body)?),
             ("KC3", "unwind_protect", [body, cleanup]) => {
                 Kind::Protect(self.expr(body)?, self.expr(cleanup)?)
             }
             ("KC3", "ignore_errors", [body]) => {
-                let (body, value) = (self.expr(body)?, self.hidden_variable());
+                let (body, value) = (self.tried(body)?, self.hidden_variable());
                 let success = Shape::Tuple(vec![Shape::Any, Shape::Bind(value)]);
                 Kind::Match(
                     self.make(Kind::Try(body)),

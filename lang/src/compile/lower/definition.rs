@@ -62,6 +62,10 @@ impl Lowerer<'_> {
             && let Some((module, name)) =
                 without_parentheses(target).as_code().and_then(Code::as_ident)
         {
+            if module.is_none() && value.as_form(Form::Macro).is_some() {
+                // The rest of this expression is compiled before the definition runs.
+                self.frame().macros.insert(name, value.clone());
+            }
             let home = module.unwrap_or(self.setting.module);
             // At the top level, `def Mod.f = fn …` sees the names of `Mod` too.
             let value = if home != self.setting.module

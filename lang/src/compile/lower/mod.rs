@@ -21,6 +21,9 @@ type Lowered<T = Expr> = Result<T, Fault>;
 /// Longer literals are built in pieces, so that they fit the registers.
 const LONGEST_RUN: usize = 128;
 
+/// A macro that calls itself twice would fill the memory long before it nests too deep.
+const MOST_EXPANSIONS: usize = 100_000;
+
 struct Lowerer<'a> {
     setting: Setting<'a>,
     expansions: &'a Expansions,
@@ -31,6 +34,7 @@ struct Lowerer<'a> {
     exits_made: usize,
     expansion_depth: usize,
     pattern_depth: usize,
+    open_tries: usize,
 }
 
 /// The expression as a function without parameters, or the macro calls that stand in the way.
@@ -49,6 +53,7 @@ pub(super) fn statement(
         exits_made: 0,
         expansion_depth: 0,
         pattern_depth: 0,
+        open_tries: 0,
     };
     let body = lowerer.top_level(code, name)?;
     if !lowerer.wanted.is_empty() {
@@ -280,7 +285,9 @@ impl Lowerer<'_> {
         let mut definition: Option<Value> = None;
         let mut is_load = false;
         if let Some((module, name)) = callee.as_code().and_then(Code::as_ident) {
-            if module.is_none() && self.is_variable(name) {
+            if module.is_none()
+                && (self.is_variable(name) || self.macro_in_variable(name).is_some())
+            {
                 definition = self.macro_in_variable(name);
             } else {
                 let global = self.setting.host.global(
@@ -337,15 +344,25 @@ impl Lowerer<'_> {
     }
 
     fn expand(&mut self, site: &Value, callee: Value, arguments: &[Value]) -> Lowered {
-        let Some(expansion) = self.expansions.get(site) else {
+        let is_tried = self.open_tries > 0;
+        let expansion = self.expansions.get(site);
+        let mut room = limits::NESTING.check(self.expansion_depth + 1);
+        if expansion.is_none() && self.expansions.0.len() > MOST_EXPANSIONS {
+            room = Err(Fault::new(
+                FaultKind::Limit,
+                format!("past the limit of {MOST_EXPANSIONS} calls in one expression"),
+            ));
+        }
+        match room.map_err(|fault| fault.within("expanding macros")) {
+            Err(fault) if is_tried => return self.expr(&super::raising(&fault)),
+            room => room?,
+        }
+        let Some(expansion) = expansion else {
             let arguments = arguments.iter().map(|code| read::expose_maps(code, false)).collect();
-            self.wanted.push(MacroCall { site: site.clone(), callee, arguments });
+            self.wanted.push(MacroCall { site: site.clone(), callee, arguments, is_tried });
             return Ok(self.void());
         };
         self.expansion_depth += 1;
-        limits::NESTING
-            .check(self.expansion_depth)
-            .map_err(|fault| fault.within("expanding macros"))?;
         let lowered = self.expr(expansion)?;
         self.expansion_depth -= 1;
         Ok(lowered)
