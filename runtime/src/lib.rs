@@ -14,7 +14,7 @@
 //!
 //! Invariants:
 //! - All KC3 code runs in actors, and no built-in blocks a worker or recurses into the VM.
-//! - `unsafe` code is only in `vm::fast` and `vm::frame`.
+//! - `unsafe` code is only in `vm::registers`, `vm::frame` and the allocator.
 
 #[doc(hidden)]
 pub mod cli;

@@ -1,6 +1,6 @@
 //! Pushing and popping frames: calls of every kind, and the steps of routines.
 
-use super::fast::builtin_of;
+use super::frame::builtin_of;
 use super::frame::{self, Pc, ROUTINE_FRAME};
 use super::{Guarded, Machine, Next, Stop};
 use kc3_lang::bytecode::{Proto, Purpose, Reg};

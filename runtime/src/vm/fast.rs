@@ -1,125 +1,15 @@
 //! The dispatch loop: the common cases of the common instructions, without bounds checks.
-//!
-//! A call makes sure that the stack holds the callee's whole frame, and the compiler that no
-//! instruction names a register outside it. Every register always holds a valid value.
-#![allow(unsafe_code)]
 
-use super::frame::{self, Pc, kept};
+use super::frame::{self, Pc, builtin_of, kept};
+use super::registers::Registers;
+use super::shortcuts::{as_pair, fill_struct, is_var, mixed, scalar};
 use super::{Machine, Stop, pattern};
-use crate::library::Builtin;
-use kc3_lang::bytecode::{Op, Proto, Reg, StructSite};
+use kc3_lang::Value;
+use kc3_lang::bytecode::{Op, Reg};
 use kc3_lang::number::Arithmetic;
 use kc3_lang::value::{Kind, Var};
-use kc3_lang::{Sym, Value};
 use std::hint::cold_path;
 use std::sync::atomic::Ordering::Relaxed;
-
-/// The built-in behind a function, if it is one.
-#[inline(always)]
-pub(super) fn builtin_of(proto: &Proto) -> Option<&'static Builtin> {
-    // SAFETY: `Builtin::to_value` is the only writer of `native`, and stores a `&'static Builtin`.
-    unsafe { std::ptr::with_exposed_provenance::<Builtin>(proto.native).as_ref() }
-}
-
-#[derive(Clone, Copy)]
-struct Registers(*mut Value);
-
-impl Registers {
-    #[inline(always)]
-    fn from(self, register: Reg) -> Self {
-        Self(self.0.cast::<u64>().wrapping_add(register.words()).cast())
-    }
-
-    #[inline(always)]
-    fn skip(self, count: usize) -> Self {
-        Self(self.0.wrapping_add(count))
-    }
-
-    #[inline(always)]
-    fn get<'a>(self) -> &'a Value {
-        // SAFETY: see the module's note. No reference is kept across a write to the register.
-        unsafe { &*self.0 }
-    }
-
-    #[inline(always)]
-    fn set(self, value: Value) {
-        if self.get().is_heap() {
-            self.release();
-        }
-        // SAFETY: as for `get`; what it held needs no dropping.
-        unsafe { self.0.write(value) }
-    }
-
-    /// Out of line, so that the common case of a scalar runs straight through.
-    #[cold]
-    #[inline(never)]
-    fn release(self) {
-        drop(self.take());
-    }
-
-    #[inline(always)]
-    fn take(self) -> Value {
-        // SAFETY: as for `get`.
-        unsafe { (*self.0).take() }
-    }
-
-    #[inline(always)]
-    fn fetch(self, take: bool) -> Value {
-        if take { self.take() } else { self.get().clone() }
-    }
-
-    #[inline(always)]
-    fn clear(self, range: std::ops::Range<usize>) {
-        for index in range {
-            if self.skip(index).get().is_heap() {
-                self.skip(index).release();
-            }
-        }
-    }
-
-    #[inline(always)]
-    fn slice<'a>(self, len: usize) -> &'a mut [Value] {
-        // SAFETY: as for `get`.
-        unsafe { std::slice::from_raw_parts_mut(self.0, len) }
-    }
-}
-
-#[inline(always)]
-fn is_var(value: &Value) -> bool {
-    value.kind() == Kind::Var
-}
-
-/// An `F64` and an integer as floats, unless that would change the integer.
-#[inline(always)]
-fn mixed(a: &Value, b: &Value) -> Option<(f64, f64)> {
-    let widen = |value: &Value| {
-        value.as_int().filter(|it| it.unsigned_abs() <= 1 << 53).map(|it| it as f64)
-    };
-    a.as_f64().zip(widen(b)).or_else(|| widen(a).zip(b.as_f64()))
-}
-
-/// Changes the fields of a struct, if the site's hints are right and no field converts its value.
-#[inline(always)]
-fn fill_struct(record: &mut Value, site: &StructSite, values: &mut [Value]) -> Option<()> {
-    let shape = record.as_record().filter(|record| record.module() == Some(site.module))?.shape;
-    // A byte a field. Hints are read once, since another core may change them meanwhile.
-    let mut positions: u64 = 0;
-    for index in (0..values.len()).rev() {
-        let (key, hint) = site.keys.get(index)?;
-        let position = usize::from(hint.0.load(Relaxed));
-        let is_as_cast = |to: Sym| values[index].as_f64().is_some() && to == kc3_lang::sym!("F64");
-        let fits = shape.keys().get(position)? == key
-            && shape.fields().get(position)?.cast.is_none_or(is_as_cast);
-        positions =
-            (fits && position < 256 && index < 8).then_some(positions << 8 | position as u64)?;
-    }
-    let fields = record.record_values_mut();
-    for value in values {
-        fields[(positions & 0xff) as usize] = value.take();
-        positions >>= 8;
-    }
-    Some(())
-}
 
 impl Machine<'_, '_> {
     /// Runs until the process cannot go on. `pc` is then the instruction that stopped it.
@@ -614,19 +504,5 @@ impl Machine<'_, '_> {
         }
         save!();
         self.step()
-    }
-}
-
-/// A number as a value that needs no dropping.
-#[inline(always)]
-fn scalar(number: impl Into<Value>) -> std::mem::ManuallyDrop<Value> {
-    std::mem::ManuallyDrop::new(number.into())
-}
-
-#[inline(always)]
-pub(super) fn as_pair(value: &Value) -> Option<(&Value, &Value)> {
-    match value.as_tuple()? {
-        [first, second] => Some((first, second)),
-        _ => None,
     }
 }

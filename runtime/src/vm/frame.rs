@@ -5,6 +5,7 @@
 //! to. The second holds the distance to the caller's frame and where the caller goes on.
 #![allow(unsafe_code)]
 
+use crate::library::Builtin;
 use kc3_lang::bytecode::{Global, Kept, Op, Proto, Reg};
 use kc3_lang::value::Function;
 use kc3_lang::{Place, Value};
@@ -55,6 +56,13 @@ impl Pc {
     pub(super) fn is_under_frames(self) -> bool {
         START.as_ptr_range().contains(&self.as_ptr())
     }
+}
+
+/// The built-in behind a function, if it is one.
+#[inline(always)]
+pub(super) fn builtin_of(proto: &Proto) -> Option<&'static Builtin> {
+    // SAFETY: `Builtin::to_value` is the only writer of `native`, and stores a `&'static Builtin`.
+    unsafe { std::ptr::with_exposed_provenance::<Builtin>(proto.native).as_ref() }
 }
 
 /// What an instruction of a running function points to.

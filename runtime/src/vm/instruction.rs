@@ -1,7 +1,7 @@
 //! The whole meaning of each instruction, in safe code.
 
-use super::fast::as_pair;
 use super::frame::{self, kept};
+use super::shortcuts::as_pair;
 use super::unwind::Unwind;
 use super::{Machine, Stop, access};
 use crate::library::arguments::Argument;
