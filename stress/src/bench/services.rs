@@ -31,9 +31,23 @@ pub fn idle(bench: &mut Bench) -> Result<()> {
     Ok(())
 }
 
+/// Milliseconds for which the host has paused this machine's cores, if it is a virtual one.
+fn stolen_time() -> Result<f64> {
+    const TICK_MILLISECONDS: f64 = 10.0;
+    let totals = std::fs::read_to_string("/proc/stat")?;
+    Ok(totals.split_whitespace().nth(8).unwrap_or("0").parse::<f64>()? * TICK_MILLISECONDS)
+}
+
 pub fn ticker(bench: &mut Bench) -> Result<()> {
+    let stolen_before = stolen_time()?;
     let [gap] = measure(bench, "ticker", 2_000_000, &["--threads", "1"])?;
     bench.figure("worst gap of a 1 ms ticker on one busy thread", gap, "ms", Target::AtMost(10.0));
+    bench.figure(
+        "pauses by the host meanwhile, which add to gaps",
+        stolen_time()? - stolen_before,
+        "ms",
+        Target::None,
+    );
     Ok(())
 }
 
