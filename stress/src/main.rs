@@ -147,6 +147,12 @@ fn run(task: Task) -> Result<bool> {
     }
 }
 
+fn is_closed_output(panic: &(dyn std::any::Any + Send)) -> bool {
+    panic
+        .downcast_ref::<String>()
+        .is_some_and(|message| message.starts_with("failed printing to stdout"))
+}
+
 fn main() -> ExitCode {
     if std::env::args_os().next().is_some_and(|name| name == "kc3s") {
         kc3::cli::main(kc3::cli::Command::Kc3s);
@@ -154,7 +160,18 @@ fn main() -> ExitCode {
     if std::env::args_os().next().is_some_and(|name| name == faults::node::NAME) {
         faults::node::main();
     }
-    match run(Arguments::parse().task) {
+    // `println!` panics once the reader has left. Unwinding still ends the child processes.
+    let usual_hook = std::panic::take_hook();
+    std::panic::set_hook(Box::new(move |panic| {
+        if !is_closed_output(panic.payload()) {
+            usual_hook(panic);
+        }
+    }));
+    let outcome = match std::panic::catch_unwind(|| run(Arguments::parse().task)) {
+        Ok(outcome) => outcome,
+        Err(panic) => return ExitCode::from(if is_closed_output(&*panic) { 141 } else { 2 }),
+    };
+    match outcome {
         Ok(is_clean) => ExitCode::from(u8::from(!is_clean)),
         Err(error) => {
             eprintln!("error: {}", format!("{error:#}").trim_start_matches("error: "));

@@ -169,7 +169,11 @@ impl Reader {
             ["\"\"\"", "\"", "\\\""].into_iter().find(|quote| self.eat(quote)).unwrap_or("\"");
         let opener = start..self.at;
         // Triple quotes on lines of their own leave out both of those line breaks.
-        let on_own_lines = quote.len() == 3 && self.eat("\n");
+        let after_spaces = self.rest().trim_start_matches([' ', '\t']);
+        let on_own_lines = quote.len() == 3 && after_spaces.starts_with('\n');
+        if on_own_lines {
+            self.at = self.source.text().len() - after_spaces.len() + 1;
+        }
         let mut parts: Vec<Value> = Vec::new();
         let mut text: Vec<u8> = Vec::new();
         loop {

@@ -92,7 +92,8 @@ fn a_script_reads_the_same_however_it_was_saved() {
     let utf16 = |unit: fn(u16) -> [u8; 2]| {
         format!("\u{feff}{text}").replace('\n', "\r\n").encode_utf16().flat_map(unit).collect()
     };
-    let variants: [Vec<u8>; 7] = [
+    let variants: [Vec<u8>; 8] = [
+        text.replace("= \"\"\"", "= \"\"\" \t").into(),
         format!("\u{feff}{text}").into(),
         text.replace('\n', "\r\n").into(),
         text.replace('\n', "\r").into(),
