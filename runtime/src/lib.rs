@@ -16,6 +16,7 @@
 //! - All KC3 code runs in actors, and no built-in blocks a worker or recurses into the VM.
 //! - `unsafe` code is only in `vm::registers`, `vm::frame` and the allocator.
 
+mod allocator;
 #[doc(hidden)]
 pub mod cli;
 mod embed;

@@ -20,6 +20,7 @@ pub(crate) use log::Log;
 pub use open::close_all;
 pub use records::RecordFile;
 pub use recover::{Contents, Format};
+pub use reference::stream_dump;
 pub use simulated::{DiskFault, SimulatedDisk};
 
 use crate::dictionary::Dictionary;

@@ -1,6 +1,6 @@
 //! Freeing a large value in slices, so that the actor that drops it can be preempted meanwhile.
 
-use super::repr::Remains;
+use super::repr::{Remains, surplus};
 use std::cell::{Cell, RefCell};
 use std::time::{Duration, Instant};
 
@@ -23,15 +23,17 @@ thread_local! {
 pub struct Garbage(Vec<Remains>);
 
 impl Garbage {
-    /// Until [`Self::finish`], long drops on this thread stop early.
+    /// Until [`Self::finish`], long drops on this thread stop early, and copies of handles are reused.
     #[inline]
     pub fn begin() {
         MODE.set(Mode::Collecting);
+        surplus::open();
     }
 
     /// What they left, if anything.
     #[inline]
     pub fn finish() -> Option<Self> {
+        surplus::close();
         (MODE.replace(Mode::Off) == Mode::Collected).then(|| Self(COLLECTED.take()))
     }
 

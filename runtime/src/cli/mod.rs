@@ -1,6 +1,5 @@
 //! The commands `ikc3` and `kc3s`. Nothing here is part of the public API.
 
-mod allocator;
 mod console;
 mod editor;
 mod files;
@@ -10,7 +9,7 @@ mod options;
 mod piped;
 mod remote;
 
-pub use allocator::Allocator;
+pub use crate::allocator::Allocator;
 
 use crate::env::World;
 use crate::eval::Evaluation;

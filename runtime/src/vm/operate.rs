@@ -2,17 +2,27 @@
 
 use super::instruction::Operand;
 use super::{Context, Machine, Outcome, Stop};
+use crate::allocator::LongWork;
 use crate::library::weight;
 use kc3_lang::bytecode::Reg;
 use kc3_lang::number::{Arithmetic, Bitwise, size_in_bits};
 use kc3_lang::value::Kind;
 use kc3_lang::{Fault, Sym, Value, cast, limits, print};
-use kc3_scheduler::compute;
+use kc3_scheduler::Job;
 use std::cell::RefCell;
 use std::pin::Pin;
 
 /// Work is counted in steps of a few nanoseconds. Past this many it is handed to another thread.
 pub(crate) const LONG_WORK: usize = 100_000;
+
+fn compute(
+    work: impl FnOnce() -> Result<Value, Fault> + Send + 'static,
+) -> Job<Result<Value, Fault>> {
+    kc3_scheduler::compute(move || {
+        let _long_work = LongWork::begin();
+        work()
+    })
+}
 
 /// Does `work` here if `cost` is small, and else on another thread while the actor waits.
 pub(crate) fn offload_above(

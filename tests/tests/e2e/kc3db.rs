@@ -233,3 +233,25 @@ fn a_process_that_has_run_no_kc3_reads_the_binary_form_of_the_c_implementation()
     let dump = folder.run("kc3db", &["dump", "old.facts"]).clean();
     assert!(dump.ends_with("\nadd {(U16) 7, (U16) 7, (U16) 7}\n"), "{dump}");
 }
+
+#[test]
+fn a_long_text_file_imports_whole_with_or_without_a_removal_at_its_end() {
+    let entry = |n| format!("{n} add {{{n},\r\n  :says, [\"some words\",\r\n  \"é\"]}}\r\n");
+    let dump = format!(
+        "%{{module: KC3.Facts.Dump, version: 1}}\r\n{}",
+        (0..25_000).map(entry).collect::<String>()
+    );
+    let folder = Folder::default();
+    folder
+        .write("dump.facts", &dump)
+        .write("log.facts", format!("{dump}remove {{7, :says, [\"some words\", \"é\"]}}"));
+    assert!(
+        folder.run("kc3db", &["import", "a.facts", "dump.facts"]).clean().contains("25000 new")
+    );
+    assert!(folder.run("kc3db", &["import", "b.facts", "log.facts"]).clean().contains("24999 new"));
+    folder.write("cut.facts", format!("{dump}add {{1,"));
+    assert!(
+        folder.run("kc3db", &["import", "c.facts", "cut.facts"]).failure().contains("line 75002")
+    );
+    assert!(!folder.path().join("c.facts").exists());
+}

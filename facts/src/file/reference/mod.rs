@@ -3,6 +3,8 @@
 mod binary;
 mod text;
 
+pub use text::stream_dump;
+
 use std::collections::BTreeMap;
 
 use kc3_lang::Value;

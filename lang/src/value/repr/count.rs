@@ -1,7 +1,7 @@
 //! Counting references, and freeing what has none.
 
 use super::boxed::free_box;
-use super::{Header, Kind, Value, layout};
+use super::{Header, Kind, Value, layout, surplus};
 use crate::value::{Garbage, spare};
 use std::sync::atomic::{Ordering, fence};
 use std::{alloc, slice};
@@ -46,7 +46,9 @@ impl Clone for Value {
         if self.is_heap() {
             // SAFETY: a heap value holds a reference to its object.
             let count = unsafe { &(*self.address()).count };
-            if count.load(Ordering::Relaxed) < IMMORTAL {
+            if count.load(Ordering::Relaxed) < IMMORTAL
+                && !(self.kind() == Kind::Handle && surplus::take(self.address()))
+            {
                 count.fetch_add(1, Ordering::Relaxed);
             }
         }
@@ -85,8 +87,24 @@ fn was_last(header: &Header) -> bool {
 unsafe fn release(kind: Kind, address: *mut Header) {
     // SAFETY: the reference keeps the object alive until `was_last` gives it up.
     unsafe {
-        if was_last(&*address) {
+        if !(kind == Kind::Handle && surplus::keep(address)) && was_last(&*address) {
             free(kind, address, 1, &mut { FREED_AT_ONCE });
+        }
+    }
+}
+
+/// Gives up several references to a handle.
+///
+/// # Safety
+/// The caller owns that many, at least one, and does not use them again.
+pub(super) unsafe fn release_handle(address: *mut Header, references: u32) {
+    // SAFETY: the last of the references keeps the object alive until `was_last` gives it up.
+    unsafe {
+        if references > 1 && (*address).count.load(Ordering::Relaxed) < IMMORTAL {
+            (*address).count.fetch_sub(references - 1, Ordering::Release);
+        }
+        if was_last(&*address) {
+            free(Kind::Handle, address, 1, &mut { FREED_AT_ONCE });
         }
     }
 }

@@ -9,6 +9,7 @@
 mod boxed;
 mod count;
 mod slab;
+pub(super) mod surplus;
 mod text;
 
 pub(super) use count::Remains;

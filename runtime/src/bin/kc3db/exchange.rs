@@ -108,9 +108,16 @@ impl Import {
         let (before, mut transaction) = (database.len(), database.begin("kc3db import".into()));
         let mut sink = Adding { transaction: &mut transaction, count: 0 };
         match format {
-            Format::Facts => read(path)?
-                .matches([None; 3])
-                .try_for_each(|fact| sink.fact(fact.terms().clone()))?,
+            Format::Facts => {
+                let input =
+                    io::BufReader::new(File::open(path).map_err(|error| named(error.into()))?);
+                if kc3_facts::file::stream_dump(input, |terms| sink.fact(terms).ok()).is_none() {
+                    (*sink.transaction, sink.count) = (database.begin("kc3db import".into()), 0);
+                    read(path)?
+                        .matches([None; 3])
+                        .try_for_each(|fact| sink.fact(fact.terms().clone()))?;
+                }
+            }
             _ => with_progress(path, |_| self.read(format, path, &mut sink)).map_err(named)?,
         }
         let found = sink.count;
