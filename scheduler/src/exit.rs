@@ -181,7 +181,7 @@ pub(crate) fn finish<P: Process>(
     reason: P::Message,
 ) {
     if body.context.waits.is_some() {
-        Turn { worker, context: &mut body.context }.abandon_wait();
+        Turn { worker, context: &mut body.context, backlog: 0 }.abandon_wait();
     }
     let normal = P::is_normal(&reason);
     // A panic in a hook or a destructor must not keep the links from being told.

@@ -99,8 +99,15 @@ impl<P: Process> Turn<'_, P> {
             drop(locked);
             return self.send_to_full(to, message);
         }
+        self.backlog = locked.mailbox_len();
         self.worker.schedule(locked.deliver(message));
         Sent::Delivered
+    }
+
+    /// How many unread messages the last one that this turn delivered had before it.
+    #[inline]
+    pub fn backlog(&self) -> usize {
+        self.backlog
     }
 
     #[cold]

@@ -12,6 +12,7 @@ use crate::{ActorRef, Handle, Process, Promise, Unstarted};
 pub struct Turn<'a, P: Process> {
     pub(crate) worker: &'a mut Worker<P>,
     pub(crate) context: &'a mut Context<P>,
+    pub(crate) backlog: usize,
 }
 
 impl<P: Process> Turn<'_, P> {

@@ -217,7 +217,7 @@ impl<P: Process> Worker<P> {
             self.pool.call_worker();
         }
         if body.context.me.has(flag::CROWDED) && !matches!(step, Step::Done(_)) {
-            Turn { worker: self, context: &mut body.context }.admit_senders();
+            Turn { worker: self, context: &mut body.context, backlog: 0 }.admit_senders();
         }
         match step {
             Step::Wait => self.park(body),
@@ -248,7 +248,7 @@ impl<P: Process> Worker<P> {
     #[inline]
     fn take_turn(&mut self, body: &mut Runnable<P>) -> Step<P::Message> {
         let body = &mut **body;
-        let mut turn = Turn { worker: self, context: &mut body.context };
+        let mut turn = Turn { worker: self, context: &mut body.context, backlog: 0 };
         catch_unwind(AssertUnwindSafe(|| body.process.run(&mut turn))).unwrap_or_else(|panic| {
             turn.abandon_wait();
             body.process.panicked(panic_cause(&*panic))

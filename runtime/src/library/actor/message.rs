@@ -18,7 +18,14 @@ pub(super) fn send(cx: &mut Context<'_, '_>, arguments: &mut [Value]) -> Outcome
     let message = arguments[1].take();
     let Some(to) = find(cx, &arguments[0])? else { return Ok(false.into()) };
     match cx.turn.send(&to, message) {
-        Sent::Delivered => Ok(true.into()),
+        Sent::Delivered => {
+            // Senders to a receiver that lags get shorter turns, so it catches up while the
+            // messages are still in the cache.
+            const SHARE_OF_BACKLOG: usize = 16;
+            const HIGHEST_CHARGE: usize = 1000;
+            cx.charge((cx.turn.backlog() / SHARE_OF_BACKLOG).min(HIGHEST_CHARGE));
+            Ok(true.into())
+        }
         Sent::Gone => Ok(false.into()),
         Sent::Waiting => {
             Err(Stop::poll(|cx| Stop::unless_ready(cx.turn.poll_send()).map(Value::from)))
