@@ -180,6 +180,13 @@ impl Database {
     /// Opens a transaction. `owner` is named when another times out waiting for this one.
     #[inline]
     pub fn begin(&self, owner: Value) -> Transaction {
+        Transaction::new(Arc::new(self.clone()), owner)
+    }
+
+    /// As `begin`, but counted in this `Arc` alone. With one each, threads share no count.
+    #[doc(hidden)]
+    #[inline]
+    pub fn begin_on(self: &Arc<Database>, owner: Value) -> Transaction {
         Transaction::new(self.clone(), owner)
     }
 

@@ -140,7 +140,8 @@ impl<'a, 'store> Edit<'a, 'store> {
     fn load(&mut self, followers: &mut Followers, facts: &[Fact], sorted: &Sorted) {
         let new = self.locked.absent(facts, sorted, |fact| Probe::of(Order::Spo, fact));
         let marked = |wanted| facts.iter().zip(&new).filter(move |(_, new)| **new == wanted);
-        let first_id = self.locked.store.issue_ids(marked(true).count() as u64);
+        let count = marked(true).count();
+        let first_id = self.locked.store.issue_ids(count as u64);
         for (id, (fact, _)) in (first_id..).zip(marked(true)) {
             fact.identify(self.origin, id);
             self.note_merged(fact);
@@ -148,7 +149,7 @@ impl<'a, 'store> Edit<'a, 'store> {
                 lineage.record_added(fact.clone());
             }
         }
-        self.locked.merge(followers, facts, sorted, &new);
+        self.locked.merge(followers, facts, sorted, (count < facts.len()).then_some(&new));
         if self.shared().is_some() {
             marked(false).for_each(|(fact, _)| self.add_again(fact));
         }

@@ -79,6 +79,12 @@ impl Fact {
         }
     }
 
+    /// Asks for the row ahead of its use.
+    #[inline]
+    pub(crate) fn prefetch(&self) {
+        crate::prefetch::to_read(self.row());
+    }
+
     fn wide_row(&self) -> Option<&WideRow> {
         self.0.as_second().map(|wide| wide.get())
     }

@@ -20,6 +20,7 @@ mod index;
 mod journal;
 mod limits;
 mod message;
+mod prefetch;
 mod query;
 pub mod replica;
 mod store;

@@ -20,6 +20,9 @@ pub(crate) const INDEX_BACKLOG: usize = 256;
 /// Writes from which a commit sorts them and merges them in, and counts as long work.
 pub(crate) const BULK_WRITES: usize = 2048;
 
+/// Facts from which each index merges them on a thread of its own.
+pub(crate) const THREADED_MERGE: usize = 32 << 10;
+
 /// Matches that a query copies out under the lock. A longer answer shares the tree.
 pub(crate) const COPIED_MATCHES: usize = 24;
 

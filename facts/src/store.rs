@@ -11,11 +11,11 @@ use std::sync::atomic::{AtomicU64, Ordering::*};
 use parking_lot::{Mutex, MutexGuard};
 use smallvec::SmallVec;
 
-use crate::Fact;
-use crate::index::{Order, Probe, Sorted, Tree};
-use crate::limits::{BULK_WRITES, INDEX_BACKLOG, RECENT_CHANGES, STRIPES};
+use crate::index::{Order, Probe, Sorted, Tree, pick};
+use crate::limits::{BULK_WRITES, INDEX_BACKLOG, RECENT_CHANGES, STRIPES, THREADED_MERGE};
 use crate::query::Snapshot;
 use crate::transaction::ReadSet;
+use crate::{Fact, prefetch};
 
 pub(crate) const ALL_STRIPES: u64 = u64::MAX;
 /// The version of a stripe while a commit has it.
@@ -32,7 +32,7 @@ pub(crate) fn stripe_bit(fact: &Fact) -> u64 {
 }
 
 #[inline]
-fn members(mut set: u64) -> impl Iterator<Item = usize> {
+pub(crate) fn members(mut set: u64) -> impl Iterator<Item = usize> {
     std::iter::from_fn(move || {
         let stripe = (set != 0).then(|| set.trailing_zeros() as usize)?;
         set &= set - 1;
@@ -124,8 +124,7 @@ impl Followers {
             self.by_object.remove(Order::Osp, fact);
         }
         if backlog.added.len() >= BULK_WRITES {
-            let keep = vec![true; backlog.added.len()];
-            return self.merge(&backlog.added, &Sorted::on_this_thread(&backlog.added), &keep);
+            return self.merge(&backlog.added, &Sorted::on_this_thread(&backlog.added), None);
         }
         for fact in &backlog.added {
             self.by_predicate.insert(Order::Pos, fact);
@@ -133,22 +132,39 @@ impl Followers {
         }
     }
 
-    fn merge(&mut self, facts: &[Fact], sorted: &Sorted, keep: &[bool]) {
-        merge(&mut self.by_predicate, Order::Pos, facts, &sorted.by_predicate, keep);
-        merge(&mut self.by_object, Order::Osp, facts, &sorted.by_object, keep);
+    fn merge(&mut self, facts: &[Fact], sorted: &Sorted, keep: Keep) {
+        both(
+            facts.len(),
+            || merge(&mut self.by_predicate, Order::Pos, facts, &sorted.by_predicate, keep),
+            || merge(&mut self.by_object, Order::Osp, facts, &sorted.by_object, keep),
+        );
     }
 }
 
-fn merge(tree: &mut Tree, order: Order, facts: &[Fact], positions: &[u32], keep: &[bool]) {
-    // A count is raised by an instruction that waits for its row alone. Reading some rows first
-    // fetches them side by side.
-    const FETCHED_AT_ONCE: usize = 32;
-    let fetched = positions.chunks(FETCHED_AT_ONCE).flat_map(|some| {
-        std::hint::black_box(some.iter().fold(0, |any, &at| any | facts[at as usize].id()));
-        some
+/// Does two works on `count` facts, side by side if they are many. It is used under locks, which
+/// the threads of rayon's pool might be waiting for, so it starts a thread of its own.
+fn both(count: usize, first: impl FnOnce(), second: impl FnOnce() + Send) {
+    let second = Mutex::new(Some(second));
+    let run_second = || {
+        let work = second.lock().take();
+        work.into_iter().for_each(|work| work());
+    };
+    std::thread::scope(|scope| {
+        if count >= THREADED_MERGE {
+            // Without the thread, the work is done here.
+            let _ = std::thread::Builder::new().spawn_scoped(scope, run_second);
+        }
+        first();
+        run_second();
     });
-    let kept = fetched.filter(|&&at| keep[at as usize]).map(|&at| facts[at as usize].clone());
-    tree.merge(order, positions.len(), kept);
+}
+
+/// Which of some facts go into the indexes. `None` is all.
+pub(crate) type Keep<'a> = Option<&'a [bool]>;
+
+fn merge(tree: &mut Tree, order: Order, facts: &[Fact], positions: &[u32], keep: Keep) {
+    let kept = pick(facts, positions).filter(|(at, _)| keep.is_none_or(|keep| keep[*at]));
+    tree.merge(order, positions.len(), kept.map(|(_, fact)| fact.clone()));
 }
 
 #[derive(Default)]
@@ -210,6 +226,12 @@ impl Store {
     #[inline]
     pub fn issue_ids(&self, count: u64) -> u64 {
         self.clock.last_id.fetch_add(count, Relaxed) + 1
+    }
+
+    /// Asks for the clock, which another core may have, while a commit is still being prepared.
+    #[inline]
+    pub fn expect_commit(&self) {
+        prefetch::to_write(&self.clock);
     }
 
     /// Reads one stripe, and gives the version at which the answer holds, at least `since`.
@@ -343,6 +365,7 @@ impl Locked<'_> {
     pub fn begin(&mut self, written: u64) {
         for at in members(written) {
             self.store.cells[at].version.store(CHANGING, Release);
+            prefetch::to_write(self.stripe(at).changes.as_ptr_range().end);
         }
         self.written = written;
         self.version = self.store.clock.version.fetch_add(1, SeqCst) + 1;
@@ -399,9 +422,11 @@ impl Locked<'_> {
         let mut absent = vec![false; facts.len()];
         for (stripe, positions) in self.guards.iter().zip(&sorted.by_stripe) {
             let tree = &stripe.tree;
-            for &at in positions {
-                absent[at as usize] =
-                    tree.len() == 0 || tree.first(&probe(&facts[at as usize])).is_none();
+            if tree.len() == 0 {
+                positions.iter().for_each(|&at| absent[at as usize] = true);
+            } else {
+                pick(facts, positions)
+                    .for_each(|(at, fact)| absent[at] = tree.first(&probe(fact)).is_none());
             }
         }
         absent
@@ -413,16 +438,17 @@ impl Locked<'_> {
         followers: &mut Followers,
         facts: &[Fact],
         sorted: &Sorted,
-        keep: &[bool],
+        keep: Keep,
     ) {
         let (version, last_id) = (self.version, self.store.last_id());
-        for (stripe, positions) in self.guards.iter_mut().zip(&sorted.by_stripe) {
-            if !positions.is_empty() {
+        let stripes = self.guards.iter_mut().zip(&sorted.by_stripe);
+        let by_subject = || {
+            for (stripe, positions) in stripes.filter(|(_, positions)| !positions.is_empty()) {
                 merge(&mut stripe.tree, Order::Spo, facts, positions, keep);
                 (stripe.floor, stripe.followed_id) = (version, last_id);
             }
-        }
-        followers.merge(facts, sorted, keep);
+        };
+        both(facts.len(), by_subject, || followers.merge(facts, sorted, keep));
     }
 
     /// Makes `state` all that the store holds. Needs `lock_all`, and `set_clock` after it.

@@ -1,18 +1,21 @@
 //! The leaves of a tree.
 //!
 //! Each comparison with a fact reads its row, which is mostly a miss in the cache. So a leaf of the
-//! subject index keeps a byte of each subject's hash, and a look-up reads only the rows it is after.
-
-use std::ops::Range;
+//! subject index keeps a byte of the hash of each subject and of each predicate, and a look-up reads
+//! only the rows that it is after.
 
 use kc3_lang::Value;
+use wide::u16x16;
 
 use super::{Order, Probe};
 use crate::Fact;
+use crate::store::members;
 
 // With the fact that makes it overflow, a leaf fills a block of the allocator exactly.
 const TAGGED_SIZE: usize = 63;
 const PLAIN_SIZE: usize = 255;
+/// Up to this many tagged rows are all read, side by side. More are searched.
+const FEW_ROWS: u32 = 8;
 
 /// The most facts that a leaf keeps.
 pub(super) fn leaf_size(order: Order) -> usize {
@@ -23,12 +26,17 @@ pub(super) fn leaf_size(order: Order) -> usize {
 pub(crate) struct Leaf {
     facts: Vec<Fact>,
     /// In the subject index, a tag for each fact, with room for the one that makes it split.
-    tags: [u8; TAGGED_SIZE + 1],
+    tags: [u16; TAGGED_SIZE + 1],
 }
 
 #[inline]
-fn tag(subject: &Value) -> u8 {
-    subject.hash64() as u8
+fn tag(subject: &Value, predicate: Option<&Value>) -> u16 {
+    u16::from_le_bytes([subject.hash64() as u8, predicate.map_or(0, |it| it.hash64() as u8)])
+}
+
+#[inline]
+fn tag_of(fact: &Fact) -> u16 {
+    tag(fact.subject(), Some(fact.predicate()))
 }
 
 impl Default for Leaf {
@@ -41,7 +49,7 @@ impl Leaf {
     pub fn new(order: Order, facts: Vec<Fact>) -> Leaf {
         let mut tags = [0; _];
         if order == Order::Spo {
-            tags.iter_mut().zip(&facts).for_each(|(slot, fact)| *slot = tag(fact.subject()));
+            tags.iter_mut().zip(&facts).for_each(|(slot, fact)| *slot = tag_of(fact));
         }
         Leaf { facts, tags }
     }
@@ -71,29 +79,47 @@ impl Leaf {
         }
     }
 
-    /// A range that holds every match. If it is empty, its place means nothing.
+    /// The places whose tags fit, as a set of bits.
     #[inline]
-    fn narrow(&self, probe: &Probe) -> Range<usize> {
-        let Some(subject) = probe.subject() else { return 0..self.facts.len() };
-        let (wanted, tags) = (tag(subject), &self.tags[..self.facts.len()]);
-        let first = memchr::memchr(wanted, tags);
-        first.zip(memchr::memrchr(wanted, tags)).map_or(0..0, |(first, last)| first..last + 1)
+    fn tagged(&self, subject: &Value, predicate: Option<&Value>) -> u64 {
+        let wanted = u16x16::splat(tag(subject, predicate));
+        let known = u16x16::splat(if predicate.is_some() { 0xffff } else { 0x00ff });
+        let set = self.tags.as_chunks().0.iter().rfold(0, |set, tags| {
+            set << 16 | u64::from((u16x16::from_array(*tags) & known).simd_eq(wanted).to_bitmask())
+        });
+        set & ((1 << self.facts.len()) - 1)
     }
 
-    /// The facts from the first match on, as far as any may match, and where they begin.
+    /// Shows the matches and their places to `visit`. False if it had enough, or no more can follow.
     #[inline]
-    pub fn candidates(&self, probe: &Probe) -> (usize, &[Fact]) {
-        let range = self.narrow(probe);
-        let facts = &self.facts[range.clone()];
-        let skipped = match facts.len() {
-            // A few rows are asked for all at once, so that their misses overlap.
-            ..=8 => {
-                std::hint::black_box(facts.iter().fold(0, |any, fact| any | fact.id()));
-                facts.iter().take_while(|fact| probe.locate(fact).is_lt()).count()
+    pub fn visit<'a>(
+        &'a self,
+        probe: &Probe,
+        mut visit: impl FnMut(usize, &'a Fact) -> bool,
+    ) -> bool {
+        let (mut start, mut end) = (0, self.facts.len());
+        if let Some(subject) = probe.subject() {
+            let set = self.tagged(subject, probe.terms[1]);
+            if set.count_ones() <= FEW_ROWS {
+                members(set).for_each(|at| self.facts[at].prefetch());
+                return members(set)
+                    .all(|at| !probe.matches(&self.facts[at]) || visit(at, &self.facts[at]));
             }
-            _ => facts.partition_point(|fact| probe.locate(fact).is_lt()),
-        };
-        (range.start + skipped, &facts[skipped..])
+            (start, end) = (set.trailing_zeros() as usize, set.ilog2() as usize + 1);
+        }
+        start += self.facts[start..end].partition_point(|fact| probe.locate(fact).is_lt());
+        (start..end).all(|at| probe.matches(&self.facts[at]) && visit(at, &self.facts[at]))
+    }
+
+    /// The place of the only match.
+    #[inline]
+    fn only(&self, probe: &Probe) -> Option<usize> {
+        let mut only = None;
+        self.visit(probe, |at, _| {
+            only = only.xor(Some(at));
+            only.is_some()
+        });
+        only
     }
 
     /// `None` if an equal fact is there.
@@ -101,7 +127,7 @@ impl Leaf {
         let at = self.facts.binary_search_by(|held| probe.locate(held)).err()?;
         if probe.order == Order::Spo {
             self.tags.copy_within(at..self.facts.len(), at + 1);
-            self.tags[at] = tag(fact.subject());
+            self.tags[at] = tag_of(fact);
         }
         if self.facts.len() == self.facts.capacity() {
             self.facts.reserve_exact(
@@ -113,8 +139,7 @@ impl Leaf {
     }
 
     pub fn remove(&mut self, probe: &Probe) -> Option<Fact> {
-        let (at, candidates) = self.candidates(probe);
-        candidates.first().filter(|held| probe.locate(held).is_eq())?;
+        let at = self.only(probe)?;
         if probe.order == Order::Spo {
             self.tags.copy_within(at + 1.., at);
         }
@@ -125,10 +150,7 @@ impl Leaf {
     /// a later fact of this leaf must show that no other match follows.
     #[inline]
     pub fn swap(&mut self, siblings: &Probe, fact: &Fact, is_root: bool) -> Option<Fact> {
-        let (at, candidates) = self.candidates(siblings);
-        let is_match =
-            |at: usize| candidates.get(at).is_some_and(|held| siblings.locate(held).is_eq());
-        let is_alone = is_match(0) && !is_match(1) && (is_root || at + 1 < self.facts.len());
-        is_alone.then(|| std::mem::replace(&mut self.facts[at], fact.clone()))
+        let at = self.only(siblings).filter(|at| is_root || at + 1 < self.facts.len())?;
+        Some(std::mem::replace(&mut self.facts[at], fact.clone()))
     }
 }

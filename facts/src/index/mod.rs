@@ -1,6 +1,7 @@
 //! Ordered, copy-on-write indexes of facts.
 
 mod leaf;
+mod ranks;
 mod run;
 mod sorted;
 mod tree;
@@ -14,6 +15,22 @@ pub(crate) use sorted::Sorted;
 pub(crate) use tree::Tree;
 
 use crate::Fact;
+
+/// How far ahead a pass over many facts asks for their rows.
+const ROWS_AHEAD: usize = 12;
+
+/// The facts at these positions, each asked for before it is due.
+pub(crate) fn pick<'a>(
+    facts: &'a [Fact],
+    positions: &'a [u32],
+) -> impl Iterator<Item = (usize, &'a Fact)> {
+    positions.iter().enumerate().map(|(step, &at)| {
+        let ahead = |by: usize| positions.get(step + by).map(|&at| &facts[at as usize]);
+        ahead(2 * ROWS_AHEAD).inspect(|&fact| crate::prefetch::to_read(fact));
+        ahead(ROWS_AHEAD).inspect(|fact| fact.prefetch());
+        (at as usize, &facts[at as usize])
+    })
+}
 
 /// Subject, predicate and object of a pattern; `None` matches anything.
 pub type Pattern<'a> = [Option<&'a Value>; 3];
@@ -95,6 +112,15 @@ impl<'a> Probe<'a> {
         self.terms[0].filter(|_| self.order == Order::Spo)
     }
 
+    #[inline(always)]
+    fn matches(&self, fact: &Fact) -> bool {
+        let [first, second, third] = self.order.positions();
+        let holds = |at: usize, position: usize| {
+            self.terms[at].is_none_or(|term| *term == fact.terms()[position])
+        };
+        holds(0, first) && holds(1, second) && holds(2, third)
+    }
+
     /// Where `fact` lies with respect to the matches.
     #[inline(always)]
     pub fn locate(&self, fact: &Fact) -> Ordering {
@@ -125,5 +151,5 @@ impl<'a> Probe<'a> {
 /// Neighbours in an index mostly share their first terms, bit for bit.
 #[inline(always)]
 fn compare(a: &Value, b: &Value) -> Ordering {
-    if a.words() == b.words() { Ordering::Equal } else { a.cmp(b) }
+    if a.words() == b.words() { Ordering::Equal } else { a.cmp_inline(b) }
 }

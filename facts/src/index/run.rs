@@ -6,7 +6,7 @@ use smallvec::SmallVec;
 use triomphe::Arc;
 
 use super::tree::Node;
-use super::{Probe, Tree};
+use super::{Probe, ROWS_AHEAD, Tree};
 use crate::Fact;
 use crate::limits::COPIED_MATCHES;
 
@@ -57,6 +57,7 @@ impl Iterator for Run {
                 }
                 let (node, at) = leaf.as_mut()?;
                 *at += 1;
+                node.facts().get(*at + ROWS_AHEAD).inspect(|fact| fact.prefetch());
                 node.facts().get(*at - 1).cloned()
             }
         }

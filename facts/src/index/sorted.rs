@@ -1,19 +1,20 @@
 //! Puts many facts in the three orders at once, before any lock is taken.
 //!
-//! Each distinct value is compared as a value only to rank it; the facts are sorted by rank.
+//! A fact becomes one number: its three ranks, then its position. One pass deals these out to
+//! buckets that fit the cache, where they are sorted. So the cost of a fact hardly grows with
+//! their count.
 
-use std::hint::black_box;
-
-use kc3_lang::Value;
 use rayon::prelude::*;
 
+use super::ranks::Column;
 use crate::Fact;
 use crate::limits::{BULK_WRITES, STRIPES};
 use crate::store::stripe_of;
 
-/// Values whose memory is asked for at once.
-const BATCH: usize = 32;
-const DIGIT_BITS: u32 = 11;
+/// A bucket is meant for 2^this facts.
+const BUCKET_BITS: u32 = 9;
+/// With more than 2^this buckets, the ends that are being written would not stay in the cache.
+const MOST_BUCKETS_BITS: u32 = 11;
 
 /// Positions in a list of facts. Of equal facts only the first is listed.
 pub(crate) struct Sorted {
@@ -23,153 +24,158 @@ pub(crate) struct Sorted {
     pub by_object: Vec<u32>,
 }
 
-struct Column {
-    /// For each fact, the rank of its value among the distinct ones.
-    ranks: Vec<u32>,
-    /// For each rank, the stripe of that value as a subject.
-    stripes: Vec<u8>,
+/// The part of a fact's number that its bucket does not tell. Mostly the short kind holds it.
+trait Rest: Copy + Default + Ord + Send + Into<u128> {
+    fn truncate(number: u128) -> Self;
 }
 
-/// Numbers the distinct values of a column as they first occur.
-///
-/// It is no `HashTable`, because at millions of values each probe misses the cache twice, and only
-/// with the slots in view can a batch of probes be fetched side by side.
-struct Numbering {
-    distinct: Vec<(Value, u32)>,
-    /// Open addressing: 32 bits of the hash above the value's number plus one, or 0.
-    slots: Vec<u64>,
-}
-
-impl Numbering {
-    fn home(&self, hash: u32) -> usize {
-        hash as usize & (self.slots.len() - 1)
-    }
-
-    /// The first slot from the hash's home on that is empty or `is_it`.
-    fn find(&self, hash: u32, is_it: impl Fn(u64) -> bool) -> usize {
-        let mut at = self.home(hash);
-        while self.slots[at] != 0 && !is_it(self.slots[at]) {
-            at = (at + 1) & (self.slots.len() - 1);
-        }
-        at
-    }
-
-    fn number(&mut self, facts: &[Fact], position: usize, numbers: &mut Vec<u32>) {
-        while 2 * (self.distinct.len() + facts.len()) > self.slots.len() {
-            let grown = vec![0; (2 * self.slots.len()).max(2)];
-            for slot in
-                std::mem::replace(&mut self.slots, grown).into_iter().filter(|slot| *slot != 0)
-            {
-                let at = self.find((slot >> 32) as u32, |_| false);
-                self.slots[at] = slot;
-            }
-        }
-        let mut hashes = [0; BATCH];
-        let values = facts.iter().map(|fact| &fact.terms()[position]);
-        hashes
-            .iter_mut()
-            .zip(values.clone())
-            .for_each(|(hash, value)| *hash = value.hash64() as u32);
-        let held = |slot: u64| (slot as u32).wrapping_sub(1) as usize;
-        let fetch =
-            |hash: &u32| self.distinct.get(held(self.slots[self.home(*hash)])).map_or(0, |it| it.1);
-        black_box(hashes.iter().fold(0, |any, hash| any | self.slots[self.home(*hash)]));
-        black_box(hashes.iter().fold(0, |any, hash| any | fetch(hash)));
-        for (value, hash) in values.zip(hashes) {
-            let at = self.find(hash, |slot| {
-                (slot >> 32) as u32 == hash && self.distinct[held(slot)].0 == *value
-            });
-            if self.slots[at] == 0 {
-                self.distinct.push((value.clone(), self.distinct.len() as u32));
-                self.slots[at] = u64::from(hash) << 32 | self.distinct.len() as u64;
-            }
-            numbers.push(held(self.slots[at]) as u32);
-        }
+impl Rest for u64 {
+    fn truncate(number: u128) -> u64 {
+        number as u64
     }
 }
 
-impl Column {
-    fn new(facts: &[Fact], position: usize, parallel: bool) -> Column {
-        let mut numbering = Numbering { distinct: Vec::new(), slots: Vec::new() };
-        let mut ranks = Vec::with_capacity(facts.len());
-        facts.chunks(BATCH).for_each(|some| numbering.number(some, position, &mut ranks));
-        drop(numbering.slots);
-        let mut distinct = numbering.distinct;
-        match parallel {
-            true => distinct.par_sort_unstable_by(|a, b| a.0.cmp(&b.0)),
-            false => distinct.sort_unstable_by(|a, b| a.0.cmp(&b.0)),
+impl Rest for u128 {
+    fn truncate(number: u128) -> u128 {
+        number
+    }
+}
+
+/// One order to be made, in lists that are each sorted on their own.
+struct Sort<'a> {
+    columns: [&'a Column; 3],
+    /// The list of each rank of the first column. Empty if there is one list.
+    list_of: &'a [u8],
+    lists: usize,
+    parallel: bool,
+}
+
+impl Sort<'_> {
+    fn run(&self, scratch: &mut Vec<u64>) -> Vec<Vec<u32>> {
+        let position_bits = self.columns[0].ranks.len().next_power_of_two().ilog2();
+        let key_bits: u32 = self.columns.iter().map(|column| column.bits).sum();
+        let all_buckets = position_bits.saturating_sub(BUCKET_BITS).min(MOST_BUCKETS_BITS);
+        let top_bits = all_buckets.saturating_sub(self.lists.ilog2()).min(key_bits);
+        let bits = (top_bits, key_bits - top_bits, position_bits);
+        match key_bits - top_bits + position_bits {
+            ..=u64::BITS => self.run_in(scratch, bits),
+            _ => self.run_in::<u128>(&mut Vec::new(), bits),
         }
-        let mut rank_of = vec![0; distinct.len()];
-        for (rank, (_, number)) in distinct.iter().enumerate() {
-            rank_of[*number as usize] = rank as u32;
-        }
-        for rank in &mut ranks {
-            *rank = rank_of[*rank as usize];
-        }
-        let stripe = |(value, _): &(Value, u32)| stripe_of(value.hash64()) as u8;
-        let stripes = distinct.iter().map(stripe).collect();
-        Column { ranks, stripes }
     }
 
-    /// A stable radix sort of positions by this column, with digits small enough for the cache.
-    fn sort(&self, positions: &[u32]) -> Vec<u32> {
-        let bits = self.stripes.len().next_power_of_two().ilog2();
-        let passes = bits.div_ceil(DIGIT_BITS);
-        let width = bits.div_ceil(passes.max(1));
-        let mut pairs: Vec<[u32; 2]> =
-            positions.iter().map(|&at| [self.ranks[at as usize], at]).collect();
-        let mut sorted = vec![[0; 2]; pairs.len()];
-        for pass in 0..passes {
-            let digit =
-                |[rank, _]: &[u32; 2]| (rank >> (pass * width)) as usize & ((1 << width) - 1);
-            let mut starts = vec![0u32; (1 << width) + 1];
-            pairs.iter().for_each(|pair| starts[digit(pair) + 1] += 1);
-            (1..starts.len()).for_each(|at| starts[at] += starts[at - 1]);
-            for pair in &pairs {
-                let start = &mut starts[digit(pair)];
-                sorted[*start as usize] = *pair;
-                *start += 1;
-            }
-            std::mem::swap(&mut pairs, &mut sorted);
+    fn run_in<T: Rest>(
+        &self,
+        rests: &mut Vec<T>,
+        (top_bits, low_bits, position_bits): (u32, u32, u32),
+    ) -> Vec<Vec<u32>> {
+        let [first, second, third] = self.columns;
+        let low_mask = (1 << low_bits) - 1;
+        let keys = || {
+            first.ranks.iter().zip(&second.ranks).zip(&third.ranks).map(|((&a, &b), &c)| {
+                let front = u64::from(a) << second.bits | u64::from(b);
+                let key = u128::from(front) << third.bits | u128::from(c);
+                let list = self.list_of.get(a as usize).map_or(0, |list| usize::from(*list));
+                (list << top_bits | (key >> low_bits) as usize, key & low_mask)
+            })
+        };
+        let mut sizes = vec![0usize; self.lists << top_bits];
+        keys().for_each(|(bucket, _)| sizes[bucket] += 1);
+        let start = |total: &mut usize, size: &usize| Some(std::mem::replace(total, *total + size));
+        let mut ends: Vec<usize> = sizes.iter().scan(0, start).collect();
+        rests.resize(first.ranks.len(), T::default());
+        for (position, (bucket, low)) in keys().enumerate() {
+            rests[ends[bucket]] = T::truncate(low << position_bits | position as u128);
+            ends[bucket] += 1;
         }
-        drop(sorted);
-        pairs.iter().map(|[_, at]| *at).collect()
+
+        let mut unsplit = &mut rests[..];
+        let mut buckets: Vec<&mut [T]> =
+            sizes.iter().filter_map(|size| unsplit.split_off_mut(..*size)).collect();
+        match self.parallel {
+            true => buckets.par_iter_mut().for_each(|bucket| sort_skewed(bucket)),
+            false => buckets.iter_mut().for_each(|bucket| bucket.sort_unstable()),
+        }
+
+        let is_same = |a: &T, b: &T| ((*a).into() ^ (*b).into()) >> position_bits == 0;
+        let position = |equal: &[T]| (equal[0].into() & ((1 << position_bits) - 1)) as u32;
+        let list = |buckets: &[&mut [T]]| {
+            let mut list = Vec::with_capacity(buckets.iter().map(|bucket| bucket.len()).sum());
+            buckets.iter().for_each(|bucket| list.extend(bucket.chunk_by(is_same).map(position)));
+            list
+        };
+        buckets.chunks(1 << top_bits).map(list).collect()
     }
+}
+
+/// One frequent value can put most facts in one bucket.
+fn sort_skewed<T: Rest>(bucket: &mut [T]) {
+    const SHARED_FROM: usize = 1 << 16;
+    if bucket.len() < SHARED_FROM { bucket.sort_unstable() } else { bucket.par_sort_unstable() }
 }
 
 impl Sorted {
     pub fn new(facts: &[Fact]) -> Sorted {
-        if facts.len() < BULK_WRITES {
-            return Sorted::on_this_thread(facts);
-        }
-        let column = |position| Column::new(facts, position, true);
-        let ((subjects, predicates), objects) =
-            rayon::join(|| (column(0), column(1)), || column(2));
-        Sorted::by([subjects, predicates, objects])
+        Sorted::of(facts, facts.len() >= BULK_WRITES)
     }
 
     /// For use under a lock, which the threads of rayon's pool might be waiting for.
     pub fn on_this_thread(facts: &[Fact]) -> Sorted {
-        Sorted::by([0, 1, 2].map(|position| Column::new(facts, position, false)))
+        Sorted::of(facts, false)
     }
 
-    fn by([subjects, predicates, objects]: [Column; 3]) -> Sorted {
-        let mut by_subject: Vec<u32> = (0..subjects.ranks.len() as u32).collect();
-        for column in [&objects, &predicates, &subjects] {
-            by_subject = column.sort(&by_subject);
+    fn of(facts: &[Fact], parallel: bool) -> Sorted {
+        let column = |position| Column::new(facts, position, parallel, |_| ()).0;
+        let subjects = || Column::new(facts, 0, parallel, |it| stripe_of(it.hash64()) as u8);
+        let (((s, stripes), p), o) = match parallel {
+            true => rayon::join(|| rayon::join(subjects, || column(1)), || column(2)),
+            false => ((subjects(), column(1)), column(2)),
+        };
+        let mut scratch = Vec::new();
+        let mut whole = |columns| {
+            Sort { columns, list_of: &[], lists: 1, parallel }.run(&mut scratch).swap_remove(0)
+        };
+        let (by_predicate, by_object) = (whole([&p, &o, &s]), whole([&o, &s, &p]));
+        let by_stripe = Sort { columns: [&s, &p, &o], list_of: &stripes, lists: STRIPES, parallel };
+        Sorted { by_stripe: by_stripe.run(&mut scratch), by_predicate, by_object }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use kc3_lang::Value;
+
+    use super::*;
+    use crate::index::Order;
+
+    #[test]
+    fn each_order_is_that_of_a_plain_sort_and_keeps_the_first_of_equal_facts() {
+        let mut random = fastrand::Rng::with_seed(1);
+        // The last has ranks too wide for the short kind of number.
+        let shapes =
+            [(0, 1), (1, 1), (70, 1), (300, 4), (5000, 12), (5000, 900), (140_000, 1 << 30)];
+        for (count, variety) in shapes {
+            let mut value = || match random.i64(0..variety) {
+                n if n % 3 == 0 => Value::from(format!("{n:0width$}", width = n as usize % 20)),
+                n if random.u8(..) == 0 => Value::from(n as f64),
+                n => Value::from(n),
+            };
+            let facts: Vec<Fact> =
+                (0..count).map(|_| Fact::new([value(), value(), value()])).collect();
+            let fact = |at: &u32| &facts[*at as usize];
+            let plainly = |order: Order| {
+                let mut positions: Vec<u32> = (0..count).collect();
+                positions.sort_by(|a, b| order.compare(fact(a), fact(b)));
+                positions.dedup_by(|a, b| order.compare(fact(a), fact(b)).is_eq());
+                positions
+            };
+            let mut by_stripe = vec![Vec::new(); STRIPES];
+            for at in plainly(Order::Spo) {
+                by_stripe[stripe_of(fact(&at).subject().hash64())].push(at);
+            }
+            let expected = (by_stripe, plainly(Order::Pos), plainly(Order::Osp));
+            for sorted in [Sorted::new(&facts), Sorted::on_this_thread(&facts)] {
+                assert!((sorted.by_stripe, sorted.by_predicate, sorted.by_object) == expected);
+            }
         }
-        by_subject.dedup_by(|a, b| {
-            let same = |column: &&Column| column.ranks[*a as usize] == column.ranks[*b as usize];
-            [&objects, &predicates, &subjects].iter().all(same)
-        });
-        // A stable sort by the last term of one order gives the next order.
-        let by_object = objects.sort(&by_subject);
-        let by_predicate = predicates.sort(&by_object);
-        let mut by_stripe = vec![Vec::new(); STRIPES];
-        for at in by_subject {
-            let stripe = subjects.stripes[subjects.ranks[at as usize] as usize];
-            by_stripe[usize::from(stripe)].push(at);
-        }
-        Sorted { by_stripe, by_predicate, by_object }
     }
 }

@@ -8,7 +8,7 @@ use triomphe::Arc;
 
 use super::leaf::{Leaf, leaf_size};
 use super::{Order, Probe};
-use crate::Fact;
+use crate::{Fact, prefetch};
 
 const BRANCH_SIZE: usize = 32;
 
@@ -52,7 +52,7 @@ fn total(children: &[Child]) -> usize {
 #[inline]
 fn descend(children: &[Child], probe: &Probe, before: impl Fn(Ordering) -> bool) -> usize {
     // Each step of the search waits for the one before, so the memory that they read is asked for first.
-    std::hint::black_box(children.iter().step_by(2).fold(0, |any, child| any | child.len));
+    children.chunks_exact(2).for_each(|pair| prefetch::to_read(&pair[1]));
     children[1..].partition_point(|child| before(probe.locate_led_by(&child.lead, &child.low)))
 }
 
@@ -75,11 +75,7 @@ impl Node {
     /// False once the matches have ended or `visit` has had enough.
     fn visit<'a>(&'a self, probe: &Probe, visit: &mut impl FnMut(&'a Fact) -> bool) -> bool {
         match self {
-            Node::Leaf(leaf) => leaf
-                .candidates(probe)
-                .1
-                .iter()
-                .all(|fact| probe.locate(fact).is_eq() && visit(fact)),
+            Node::Leaf(leaf) => leaf.visit(probe, |_, fact| visit(fact)),
             Node::Branch(children) => {
                 let at = descend(children, probe, Ordering::is_lt);
                 children[at].node.visit(probe, visit)

@@ -86,7 +86,7 @@ impl Parts {
         db.0.reconfigure(&mut locked, |locked, journal| {
             locked.begin(ALL_STRIPES);
             locked.set_clock(version, last_id);
-            locked.merge(&mut followers, &self.visible, &sorted, &vec![true; self.visible.len()]);
+            locked.merge(&mut followers, &self.visible, &sorted, None);
             journal.lineage = lineage;
         });
         drop((followers, locked));

@@ -166,10 +166,18 @@ impl Cursor {
         self.facts().last()?.as_ref()
     }
 
+    /// Each variable with its value in the current solution.
+    #[inline]
+    pub fn bindings(&self) -> impl Iterator<Item = (u32, &Value)> {
+        let facts = self.facts();
+        self.variables.first_uses.iter().filter_map(|&(variable, at, position)| {
+            Some((variable, &facts[at as usize].as_ref()?.terms()[usize::from(position)]))
+        })
+    }
+
     /// The value of a variable in the current solution.
     #[inline]
     pub fn binding(&self, variable: u32) -> Option<&Value> {
-        let (at, position) = self.variables.first_use(variable)?;
-        Some(&self.facts()[at].as_ref()?.terms()[position])
+        self.bindings().find(|(number, _)| *number == variable).map(|(_, value)| value)
     }
 }

@@ -216,7 +216,7 @@ impl Edit<'_, '_> {
                 one_by_one.push(row);
             }
         }
-        self.locked.merge(followers, &state.visible, &state.sorted, &at_once);
+        self.locked.merge(followers, &state.visible, &state.sorted, Some(&at_once));
         for row in one_by_one.into_iter().chain(&state.shadows) {
             if !self.lineage().has_seen(row.dot()) {
                 self.insert_row(row.clone());

@@ -82,6 +82,7 @@ impl Transaction {
             // A lease may have been lost, and only the leader knows.
             None if self.writes.list().is_empty() && !matches!(self.hold, Hold::Lease(_)) => None,
             None => {
+                self.db.0.store.expect_commit();
                 let input = Input::local(std::mem::take(&mut self.writes), &self.db.0);
                 self.propose(input)?
             }

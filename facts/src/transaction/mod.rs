@@ -68,7 +68,7 @@ struct Savepoint {
 ///
 /// After [`Error::Conflict`] from any call, call [`restart`](Self::restart) and run it again.
 pub struct Transaction {
-    db: Database,
+    db: Arc<Database>,
     owner: Value,
     reads: ReadSet,
     /// The version of the database, or for a child the arrivals, at which the reads hold.
@@ -91,7 +91,7 @@ pub struct Transaction {
 
 impl Transaction {
     #[inline]
-    pub(crate) fn new(db: Database, owner: Value) -> Transaction {
+    pub(crate) fn new(db: Arc<Database>, owner: Value) -> Transaction {
         Transaction {
             clustered: db.0.mode().is_clustered().then(Box::default),
             db,

@@ -2,7 +2,7 @@
 
 use super::Touch;
 use crate::Fact;
-use crate::index::{Order, Probe, Sorted, Tree};
+use crate::index::{Order, Probe, Sorted, Tree, pick};
 use crate::store::stripe_bit;
 
 #[derive(Clone)]
@@ -84,7 +84,7 @@ impl Overlay {
         });
         let sorted = Sorted::on_this_thread(&facts);
         for (order, list) in [(Order::Pos, sorted.by_predicate), (Order::Osp, sorted.by_object)] {
-            let facts = list.iter().map(|&at| facts[at as usize].clone());
+            let facts = pick(&facts, &list).map(|(_, fact)| fact.clone());
             self.added[order as usize] = Tree::from_sorted(order, facts);
         }
         self.all_orders = true;

@@ -71,14 +71,7 @@ fn short_str_key((head, bits): (u64, u64)) -> u128 {
 impl Ord for Value {
     #[inline]
     fn cmp(&self, other: &Self) -> Ordering {
-        match (self.kind(), other.kind()) {
-            (Kind::Int, Kind::Int) => (self.bits() as i64).cmp(&(other.bits() as i64)),
-            (Kind::ShortStr, Kind::ShortStr) => {
-                short_str_key(self.words()).cmp(&short_str_key(other.words()))
-            }
-            (Kind::Sym, Kind::Sym) => self.as_sym().cmp(&other.as_sym()),
-            _ => compare::<false>(self, other, 1),
-        }
+        self.cmp_inline(other)
     }
 }
 
@@ -113,6 +106,27 @@ impl PartialEq for Value {
 impl Eq for Value {}
 
 impl Value {
+    /// `cmp` for the inner loop of a sort or a search.
+    #[doc(hidden)]
+    #[inline(always)]
+    pub fn cmp_inline(&self, other: &Self) -> Ordering {
+        match (self.kind(), other.kind()) {
+            (Kind::ShortStr, Kind::ShortStr) => {
+                short_str_key(self.words()).cmp(&short_str_key(other.words()))
+            }
+            (Kind::Int, Kind::Int) => (self.bits() as i64).cmp(&(other.bits() as i64)),
+            _ => self.cmp_others(other),
+        }
+    }
+
+    fn cmp_others(&self, other: &Self) -> Ordering {
+        match (self.as_sym().zip(other.as_sym()), self.as_bytes().zip(other.as_bytes())) {
+            (Some((a, b)), _) => a.cmp(&b),
+            (_, Some((a, b))) => a.cmp(b),
+            _ => compare::<false>(self, other, 1),
+        }
+    }
+
     /// Equal, and alike in every way that shows: `1`, `(U64) 1` and `1.0` are not identical.
     #[inline]
     pub fn identical(&self, other: &Self) -> bool {

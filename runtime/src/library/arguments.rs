@@ -1,6 +1,6 @@
 //! Reading the arguments of built-ins, with errors that say what was expected.
 
-use kc3_lang::value::Map;
+use kc3_lang::value::{Handle, Map};
 use kc3_lang::{Fault, FaultKind, Sym, Value, number};
 use std::time::Duration;
 
@@ -67,6 +67,11 @@ pub(crate) trait Argument {
             .as_function()
             .map(|_| self.value())
             .ok_or_else(|| Fault::expected("a function", self.value()))
+    }
+
+    #[inline]
+    fn handle_of<T: Handle>(&self, what: &str) -> Result<&T, Fault> {
+        self.value().as_handle().ok_or_else(|| Fault::expected(what, self.value()))
     }
 
     fn milliseconds(&self) -> Result<Duration, Fault> {

@@ -1,8 +1,9 @@
 //! `x.key` and `x[key]`. What is missing is `void`.
 
 use super::State;
-use kc3_lang::{Fault, FaultKind, Sym, Value, View, print, sym};
+use kc3_lang::{Fault, FaultKind, Sym, Value, View, print};
 use std::borrow::Cow;
+use std::sync::LazyLock;
 
 pub(crate) fn field(container: &Value, key: Sym) -> Result<Value, Fault> {
     Ok(item(container, &key.into(), &mut 0)?.into_owned())
@@ -32,9 +33,11 @@ pub(crate) fn path(
 }
 
 /// The fields of a fact by name.
+#[inline(never)]
 pub(super) fn fact_field(fact: &Value, key: Sym) -> Option<&Value> {
-    let names = [sym!("subject"), sym!("predicate"), sym!("object"), sym!("id")];
-    fact.as_fact()?.get(names.iter().position(|&name| name == key)?)
+    static NAMES: LazyLock<[Sym; 4]> =
+        LazyLock::new(|| ["subject", "predicate", "object", "id"].map(Sym::new));
+    fact.as_fact()?.get(NAMES.iter().position(|&name| name == key)?)
 }
 
 fn item<'a>(container: &'a Value, key: &Value, steps: &mut usize) -> Result<Cow<'a, Value>, Fault> {

@@ -35,19 +35,26 @@ pub(crate) fn takes_only_one(function: &Value) -> bool {
 }
 
 impl Machine<'_, '_> {
+    #[inline(always)]
     fn reserve(&mut self, needed: usize) -> Result<(), Fault> {
-        if needed > u32::MAX as usize {
+        if needed > self.stack.len() { self.grow_stack(needed) } else { Ok(()) }
+    }
+
+    #[cold]
+    fn grow_stack(&mut self, needed: usize) -> Result<(), Fault> {
+        const MOST: usize = u32::MAX as usize;
+        if needed > MOST {
             return Err(limits::CALLS.exceeded());
-        } else if needed > self.stack.len() {
-            let mut stack = std::mem::take(self.stack).into_vec();
-            let len = needed.max(stack.len() * 2);
-            stack.reserve_exact(len - stack.len());
-            stack.resize(len, Value::VOID);
-            *self.stack = stack.into();
         }
+        let mut stack = std::mem::take(self.stack).into_vec();
+        let len = needed.max(stack.len() * 2).min(MOST);
+        stack.reserve_exact(len - stack.len());
+        stack.resize(len, Value::VOID);
+        *self.stack = stack.into();
         Ok(())
     }
 
+    #[inline(always)]
     fn push_frame(
         &mut self,
         base: Reg,
@@ -61,6 +68,25 @@ impl Machine<'_, '_> {
         self.stack[self.cx.base + 1] = frame::link(base.index(), resume_at);
         self.pc = start;
         Ok(())
+    }
+
+    /// The size of the frame and the start of the code, if a call needs no more than these.
+    #[inline(always)]
+    fn plain_entry(function: &Value, count: u16) -> Option<(usize, Pc)> {
+        let proto = function.as_function().filter(|it| it.proto.starts_with(count))?.proto;
+        Some((proto.frame_size(), Pc::at(proto.code().as_ptr())))
+    }
+
+    #[inline(always)]
+    fn enter_function(
+        &mut self,
+        base: Reg,
+        (size, start): (usize, Pc),
+        resume_at: Pc,
+    ) -> Result<(), Stop> {
+        self.push_frame(base, size, resume_at, start)?;
+        self.cx.charge(2);
+        self.cx.check_budget()
     }
 
     /// Leaves the current frame with a result.
@@ -127,19 +153,18 @@ impl Machine<'_, '_> {
         let entry =
             proto.entry(count).ok_or_else(|| no_clause(proto, &self.stack[arguments.clone()]))?;
         let start = Pc::at(&raw const proto.code()[entry]);
-        if let Some(used) = tail {
-            self.reserve(self.cx.base + proto.frame_size())?;
-            let function = self.stack[callee].take();
-            for at in arguments {
-                self.stack[at - base.index()] = self.stack[at].take();
-            }
-            let unused = self.cx.base + Reg::ARGUMENTS + usize::from(count)
-                ..self.cx.base + usize::from(used);
-            self.stack[unused].fill(Value::VOID);
-            (self.stack[self.cx.base], self.pc) = (function, start);
-        } else {
-            self.push_frame(base, proto.frame_size(), resume_at, start)?;
+        let Some(used) = tail else {
+            return self.enter_function(base, (proto.frame_size(), start), resume_at);
+        };
+        self.reserve(self.cx.base + proto.frame_size())?;
+        let function = self.stack[callee].take();
+        for at in arguments {
+            self.stack[at - base.index()] = self.stack[at].take();
         }
+        let unused =
+            self.cx.base + Reg::ARGUMENTS + usize::from(count)..self.cx.base + usize::from(used);
+        self.stack[unused].fill(Value::VOID);
+        (self.stack[self.cx.base], self.pc) = (function, start);
         self.cx.charge(2);
         self.cx.check_budget()
     }
@@ -154,9 +179,23 @@ impl Machine<'_, '_> {
         count: u16,
         resume_at: Pc,
     ) -> Result<(), Stop> {
-        let Stop::Routine(routine) = stop else { return Err(stop) };
         let first = self.cx.base + base.index() + Reg::ARGUMENTS;
-        self.stack[first..first + usize::from(count)].fill(Value::VOID);
+        let arguments = first..first + usize::from(count);
+        let routine = match stop {
+            Stop::Routine(routine) => routine,
+            Stop::Delegate => {
+                let (callee, argument) = (self.stack[first].take(), self.stack[first + 1].take());
+                if let Some(entry) = Self::plain_entry(&callee, 1) {
+                    self.stack[first + 2..arguments.end].fill(Value::VOID);
+                    (*self.register(base), self.stack[first]) = (callee, argument);
+                    return self.enter_function(base, entry, resume_at);
+                }
+                let stop = Stop::call(callee, [argument]);
+                return self.stop_at_call(stop, function, base, count, resume_at);
+            }
+            stop => return Err(stop),
+        };
+        self.stack[arguments].fill(Value::VOID);
         *self.register(base) = function;
         let pushed = self.push_frame(base, ROUTINE_FRAME, resume_at, Pc::routine());
         self.cx.state.guards.push(Guarded::Routine { base: self.cx.base as u32, routine });
@@ -177,7 +216,7 @@ impl Machine<'_, '_> {
             unreachable!("a routine's frame has its guard on top")
         };
         let input = self.register(ROUTINE_CALL).take();
-        let (function, arguments, expands) = match routine.resume(&mut self.cx, input) {
+        let (function, mut arguments, expands) = match routine.resume(&mut self.cx, input) {
             Ok(Next::Done(result)) => {
                 routine.close(self.cx.state);
                 self.pop_frame(result);
@@ -200,12 +239,13 @@ impl Machine<'_, '_> {
             .map_err(|_| Fault::new(FaultKind::Limit, "too many arguments"))?;
         let first = self.cx.base + ROUTINE_CALL.index() + Reg::ARGUMENTS;
         self.reserve(first + arguments.len())?;
+        let entry = Self::plain_entry(&function, count);
         *self.register(ROUTINE_CALL) = function;
-        self.stack[first..]
-            .iter_mut()
-            .zip(arguments)
-            .for_each(|(register, argument)| *register = argument);
-        self.call_for_routine(count, expands)
+        self.stack[first..][..arguments.len()].swap_with_slice(&mut arguments);
+        match entry {
+            Some(entry) => self.enter_function(ROUTINE_CALL, entry, Pc::routine()),
+            None => self.call_for_routine(count, expands),
+        }
     }
 
     fn call_for_routine(&mut self, count: u16, expands: bool) -> Result<(), Stop> {

@@ -1,5 +1,6 @@
 //! The dispatch loop: the common cases of the common instructions, without bounds checks.
 
+use super::access::fact_field;
 use super::frame::{self, Pc, builtin_of, kept};
 use super::registers::Registers;
 use super::shortcuts::{as_pair, fill_struct, is_var, mixed, scalar};
@@ -225,7 +226,11 @@ impl Machine<'_, '_> {
                 Op::Capture { dst, index } => {
                     match frame::function_of(registers.get()).captures.get(usize::from(index)) {
                         Some(value) if !is_var(value) => r!(dst).set(value.clone()),
-                        _ => slow!(),
+                        _ => {
+                            cold_path();
+                            let frame = frame::function_of(registers.get());
+                            r!(dst).set(self.cx.state.captured(frame, index));
+                        }
                     }
                 }
                 Op::Myself { dst } => r!(dst).set(frame::own_function(registers.get())),
@@ -387,7 +392,14 @@ impl Machine<'_, '_> {
                     }));
                 }
                 Op::Field { dst, src, ref hint, key } => {
-                    let Some(record) = r!(src).get().as_record() else { slow!() };
+                    let Some(record) = r!(src).get().as_record() else {
+                        cold_path();
+                        let field = fact_field(r!(src).get(), key).filter(|value| !is_var(value));
+                        let Some(value) = field else { slow!() };
+                        r!(dst).set(value.clone());
+                        pc = pc.offset(1);
+                        continue;
+                    };
                     let position = usize::from(hint.0.load(Relaxed));
                     match (record.shape.keys().get(position), record.values.get(position)) {
                         (Some(&found), Some(value)) if found == key && !is_var(value) => {

@@ -93,7 +93,6 @@ impl Machine<'_, '_> {
                 _ => (dst, self.fetch(src, take)),
             },
             Op::Global { dst, global } => (dst, self.global(global)?),
-            Op::Capture { dst, index } => (dst, self.capture(index)),
             Op::Import { dst, name } => {
                 (dst, self.cx.state.variables().get(&name).cloned().unwrap_or(Value::UNSET))
             }
@@ -241,7 +240,8 @@ impl Machine<'_, '_> {
                 return self.call_at(base, count, None);
             }
             Op::CallCapture { base, count, index } => {
-                *self.register(base) = self.capture(index);
+                *self.register(base) =
+                    self.cx.state.captured(frame::function_of(&self.stack[self.cx.base]), index);
                 return self.call_at(base, count, None);
             }
             Op::CallGlobal { base, count, global } => {
@@ -313,12 +313,6 @@ impl Machine<'_, '_> {
         self.pc = self.pc.offset(if condition { to } else { 1 });
         self.cx.charge(2);
         self.cx.check_budget()
-    }
-
-    fn capture(&self, index: u16) -> Value {
-        self.cx.state.resolve(
-            frame::function_of(&self.stack[self.cx.base]).captures[usize::from(index)].clone(),
-        )
     }
 
     fn global(&mut self, global: &'static Global) -> Result<Value, Fault> {

@@ -241,7 +241,9 @@ impl Machine<'_, '_> {
                     Stop::Exit(reason) => Unwind::Exit(*reason),
                     Stop::Conflict(level) => Unwind::Conflict(level),
                     Stop::Unwind(unwind) => *unwind,
-                    Stop::Routine(_) => unreachable!("a call turns it into a frame"),
+                    Stop::Routine(_) | Stop::Delegate => {
+                        unreachable!("a call turns it into a frame")
+                    }
                 });
         }
     }

@@ -16,6 +16,8 @@ pub(crate) enum Stop {
     Yield,
     /// Go on as this routine.
     Routine(Box<dyn Routine>),
+    /// Give what the built-in's first argument gives for its second. Not for a routine.
+    Delegate,
     /// End the actor with this reason. `try` does not stop it.
     Exit(Box<Value>),
     /// Rerun the transaction at this level.

@@ -8,6 +8,7 @@ use crate::library::network::socket::Reading;
 use crate::output::{Output, Stream};
 use kc3_lang::bytecode::Reg;
 use kc3_lang::compile::Variables;
+use kc3_lang::value::Function;
 use kc3_lang::{Fault, FaultKind, Value, sym};
 use kc3_scheduler::{Job, Resolver};
 use std::any::Any;
@@ -146,11 +147,22 @@ impl State {
 
     /// Reads through a variable that is set.
     #[inline]
-    pub fn resolve(&self, mut value: Value) -> Value {
-        while let Some(bound) = self.binding(&value) {
-            value = bound.clone();
+    pub fn resolve(&self, value: Value) -> Value {
+        self.binding(&value).map(|bound| self.follow(bound).clone()).unwrap_or(value)
+    }
+
+    #[inline]
+    fn follow<'a>(&'a self, mut value: &'a Value) -> &'a Value {
+        while let Some(bound) = self.binding(value) {
+            value = bound;
         }
         value
+    }
+
+    /// What a function has captured, read through a variable that is set.
+    #[inline(never)]
+    pub(super) fn captured(&self, function: Function<'_>, index: u16) -> Value {
+        self.follow(&function.captures[usize::from(index)]).clone()
     }
 
     /// Reads through variables and cows, as operators do.

@@ -124,7 +124,7 @@ impl Import {
         with_progress(path, |_| transaction.run(|_| Ok(())))?;
         let added = database.len() - before;
         if !exists {
-            with_progress(path, |options| database.open(&self.file, options))?;
+            with_progress(path, |options| database.save(&self.file, &self.file, options))?;
         }
         database.close()?;
         let (found, file) = (files::counted(found, "fact"), self.file.display());

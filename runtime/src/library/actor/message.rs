@@ -69,9 +69,7 @@ pub(super) fn call(cx: &mut Context<'_, '_>, arguments: &mut [Value]) -> Outcome
 
 pub(super) fn reply(cx: &mut Context<'_, '_>, arguments: &mut [Value]) -> Outcome {
     let value = arguments[1].take();
-    let Caller(actor, id) = arguments[0]
-        .as_handle()
-        .ok_or_else(|| Fault::expected("the `from` of a call", &arguments[0]))?;
+    let Caller(actor, id) = arguments[0].handle_of("the `from` of a call")?;
     cx.turn.reply(actor, *id, value);
     Ok(true.into())
 }
@@ -99,7 +97,6 @@ pub(super) fn send_after(cx: &mut Context<'_, '_>, arguments: &mut [Value]) -> O
 }
 
 pub(super) fn cancel(_: &mut Context<'_, '_>, arguments: &mut [Value]) -> Outcome {
-    let Timer(timer) =
-        arguments[0].as_handle().ok_or_else(|| Fault::expected("a timer", &arguments[0]))?;
+    let Timer(timer) = arguments[0].handle_of("a timer")?;
     Ok(timer.cancel().into())
 }

@@ -177,9 +177,7 @@ fn find<'a>(cx: &Context<'_, '_>, value: &'a Value) -> Result<Option<Cow<'a, Act
     } else if let Some(name) = value.as_sym() {
         Ok(cx.turn.pool().whereis(name.as_str()).map(Cow::Owned))
     } else {
-        let task = value
-            .as_handle::<task::Task>()
-            .ok_or_else(|| Fault::expected("an actor or its name", value))?;
+        let task = value.handle_of::<task::Task>("an actor or its name")?;
         Ok(Some(Cow::Borrowed(&task.actor)))
     }
 }

@@ -1,5 +1,6 @@
 //! Mutexes and counters.
 
+use crate::library::arguments::Argument;
 use crate::library::{Builtin, Module};
 use crate::vm::{Context, Outcome, Stop};
 use kc3_lang::number::Arithmetic;
@@ -83,7 +84,7 @@ impl Handle for Lock {
 
 impl Lock {
     fn of(value: &Value) -> Result<&Self, Fault> {
-        value.as_handle().ok_or_else(|| Fault::expected("a mutex", value))
+        value.handle_of("a mutex")
     }
 }
 
@@ -144,7 +145,7 @@ impl Handle for Counter {
 
 impl Counter {
     fn of(value: &Value) -> Result<&Self, Fault> {
-        value.as_handle().ok_or_else(|| Fault::expected("a counter", value))
+        value.handle_of("a counter")
     }
 }
 

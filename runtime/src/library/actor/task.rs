@@ -75,8 +75,7 @@ fn start(cx: &mut Context<'_, '_>, arguments: &mut [Value]) -> Outcome {
 }
 
 fn finish(cx: &mut Context<'_, '_>, arguments: &mut [Value]) -> Outcome {
-    let task: &Task =
-        arguments[0].as_handle().ok_or_else(|| Fault::expected("a task", &arguments[0]))?;
+    let task: &Task = arguments[0].handle_of("a task")?;
     let limit = arguments.get(1).map_or(Ok(None), Argument::time_limit)?;
     match task.outcome.poll_cloned(&cx.turn.inside_waker()) {
         Poll::Ready(outcome) => {

@@ -2,6 +2,7 @@
 
 mod file;
 mod network;
+mod patterns;
 mod query;
 mod subscription;
 mod transaction;
@@ -14,13 +15,17 @@ pub(crate) use query::Query;
 pub(crate) use transaction::{Transactions, child_process};
 pub(super) use write::{prepare_env_write, write_env};
 
+use super::arguments::Argument;
 use super::{Builtin, Module};
 use crate::output::{Output, Standard, Stream};
-use kc3_facts::Database;
+use kc3_facts::{Database, Transaction};
 use kc3_lang::bytecode::PRIMITIVES;
 use kc3_lang::value::Handle;
 use kc3_lang::{Fault, Sym, Value, sym};
-use query::{Keep, Spelling::*};
+use patterns::Spelling::*;
+use query::Keep;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
 use write::Change;
 
 pub(super) static FACTS: Module = Module {
@@ -161,6 +166,21 @@ pub(super) static PRIMITIVE: Module = Module {
 /// A database as a value.
 pub(crate) struct DatabaseHandle {
     pub database: Database,
+    /// Every transaction holds its database. Each worker counts those holds on a line of its own.
+    lanes: [OnceLock<Arc<Database>>; LANES],
+}
+
+/// More workers than this share lanes.
+const LANES: usize = 16;
+
+impl DatabaseHandle {
+    #[inline]
+    fn begin(&self, owner: Value) -> Transaction {
+        static THREADS: AtomicUsize = AtomicUsize::new(0);
+        thread_local!(static LANE: usize = THREADS.fetch_add(1, Relaxed) % LANES);
+        let lane = &self.lanes[LANE.with(usize::clone)];
+        lane.get_or_init(|| Arc::new(self.database.clone())).begin_on(owner)
+    }
 }
 
 impl Handle for DatabaseHandle {
@@ -174,15 +194,17 @@ impl Handle for DatabaseHandle {
 }
 
 pub(crate) fn to_value(database: Database) -> Value {
-    Value::handle(DatabaseHandle { database })
+    Value::handle(DatabaseHandle { database, lanes: Default::default() })
 }
 
 #[inline]
 pub(crate) fn database(value: &Value) -> Result<&Database, Fault> {
-    value
-        .as_handle::<DatabaseHandle>()
-        .map(|handle| &handle.database)
-        .ok_or_else(|| Fault::expected("a database", value))
+    Ok(&handle(value)?.database)
+}
+
+#[inline]
+fn handle(value: &Value) -> Result<&DatabaseHandle, Fault> {
+    value.handle_of("a database")
 }
 
 /// Prints a line on standard error, from any thread.

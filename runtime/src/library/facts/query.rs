@@ -1,19 +1,12 @@
-//! Queries: from patterns with variables to cursors, and from solutions to callbacks.
+//! Queries: from patterns to cursors, and from solutions to callbacks.
 
+use super::patterns::{Patterns, Spelling, plain};
 use super::{database, fact_value};
 use crate::library::arguments::Argument;
 use crate::vm::{Context, Guarded, Next, Outcome, Routine, State, Stop};
-use kc3_facts::{Cursor, Database, Pattern, Step, Term, Transaction};
-use kc3_lang::{Fault, Value};
+use kc3_facts::{Cursor, Database, Matches, Pattern, Step, Transaction};
+use kc3_lang::Value;
 use smallvec::{SmallVec, smallvec};
-
-/// How the patterns are written among the arguments.
-#[derive(Clone, Copy)]
-pub(super) enum Spelling {
-    Tags,
-    Tuple,
-    Join,
-}
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Keep {
@@ -22,141 +15,65 @@ pub(super) enum Keep {
     All,
 }
 
-#[derive(Default)]
-struct Patterns {
-    terms: SmallVec<[[Term; 3]; 1]>,
-    /// By their numbers.
-    variables: SmallVec<[Value; 3]>,
-}
-
-impl Patterns {
-    #[inline]
-    fn read(state: &State, arguments: &[Value], spelling: Spelling) -> Result<Self, Fault> {
-        let mut patterns = Self::default();
-        match (spelling, arguments) {
-            (Spelling::Tags, [s, p, o, ..]) => patterns.add(state, [s, p, o], true),
-            (Spelling::Tuple, [tuple, ..]) => match tuple.as_tuple() {
-                Some([s, p, o]) => patterns.add(state, [s, p, o], false),
-                _ => return Err(Fault::expected("a pattern `{s, p, o}`", tuple)),
-            },
-            (Spelling::Join, [list, ..]) => {
-                for pattern in list.listed()?.items() {
-                    let items: SmallVec<[&Value; 5]> = pattern
-                        .as_tuple()
-                        .unwrap_or_default()
-                        .iter()
-                        .chain(pattern.items())
-                        .collect();
-                    if items.len() < 3 || items.len().is_multiple_of(2) {
-                        return Err(Fault::expected(
-                            "a pattern `[s, p, o]`, or `[s, p, o, p2, o2]`",
-                            pattern,
-                        ));
-                    }
-                    items[1..]
-                        .chunks(2)
-                        .for_each(|pair| patterns.add(state, [items[0], pair[0], pair[1]], false));
-                }
-                if patterns.terms.is_empty() {
-                    return Err(Fault::expected("at least one pattern", list));
-                }
-                kc3_lang::limits::NESTING.check(patterns.terms.len())?;
-            }
-            _ => {
-                return Err(Fault::new(
-                    kc3_lang::FaultKind::NoClause,
-                    "a pattern has a subject, a predicate and an object",
-                ));
-            }
-        }
-        Ok(patterns)
-    }
-
-    /// With `are_arguments`, a variable that nothing else holds can never be read.
-    #[inline]
-    fn add(&mut self, state: &State, values: [&Value; 3], are_arguments: bool) {
-        let terms = values.map(|value| match (value.as_var(), state.binding(value)) {
-            (None, _) => Term::Value(value.clone()),
-            (_, Some(bound)) => Term::Value(bound.clone()),
-            (Some(variable), _)
-                if are_arguments && value.is_unique() && variable.type_name().is_none() =>
-            {
-                Term::Any
-            }
-            (Some(variable), _) => {
-                let number = self
-                    .variables
-                    .iter()
-                    .position(|other| other.words() == value.words())
-                    .unwrap_or_else(|| {
-                        self.variables.push(value.clone());
-                        self.variables.len() - 1
-                    });
-                Term::Variable(number as u32, variable.type_name())
-            }
-        });
-        self.terms.push(terms);
-    }
-
-    /// The one pattern, if an index answers it with no further checks.
-    #[inline]
-    fn plain(&self) -> Option<Pattern<'_>> {
-        let [terms] = &self.terms[..] else { return None };
-        self.variables.is_empty().then(|| constants(terms))
-    }
-}
-
-pub(super) fn constants(terms: &[Term; 3]) -> Pattern<'_> {
-    terms.each_ref().map(|term| match term {
-        Term::Value(value) => Some(value),
-        _ => None,
-    })
-}
-
-/// Reads in the actor's transaction on the database, or else from what is committed.
+/// Reads in the actor's transaction on the database, or else from what is committed. `own` gives
+/// what `within` does, in a form that can go to another thread.
 #[inline]
-fn read<T: Send + 'static>(
+fn read<T: Send + 'static, W: FnOnce(&mut Transaction) -> kc3_facts::Result<T> + Send + 'static>(
     cx: &mut Context<'_, '_>,
     database: &Database,
-    patterns: &Patterns,
-    committed: impl FnOnce(&Database, &[[Term; 3]]) -> T,
-    within: fn(&mut Transaction, &[[Term; 3]]) -> kc3_facts::Result<T>,
+    committed: impl FnOnce() -> T,
+    within: impl FnOnce(&mut Transaction) -> kc3_facts::Result<T>,
+    own: impl FnOnce() -> W,
 ) -> Result<T, Stop> {
     cx.charge(40);
     let transactions = &mut cx.state.extras().transactions;
     let Some(open) = transactions.on(cx.turn, database)? else {
         transactions.catch_up(cx.turn, database)?;
-        return Ok(committed(database, &patterns.terms));
+        return Ok(committed());
     };
     open.perform(
         cx.turn,
         Transaction::read_is_long,
         |transaction, turn| {
             Ok(Context::poll_likely(turn, |cx| transaction.poll_ready(cx))?
-                .and_then(|()| within(transaction, &patterns.terms)))
+                .and_then(|()| within(transaction)))
         },
         || {
-            let terms = patterns.terms.clone();
+            let within = own();
             move |transaction: &mut Transaction| {
                 kc3_facts::block_on(std::future::poll_fn(|cx| transaction.poll_ready(cx)))?;
-                within(transaction, &terms)
+                within(transaction)
             }
         },
     )
 }
 
-fn first(
+#[inline]
+fn read_plain<T: Send + 'static>(
+    cx: &mut Context<'_, '_>,
+    database: &Database,
+    pattern: Pattern<'_>,
+    committed: fn(&Database, Pattern<'_>) -> T,
+    within: fn(&mut Transaction, Pattern<'_>) -> kc3_facts::Result<T>,
+) -> Result<T, Stop> {
+    let own = || {
+        let terms = pattern.map(Option::<&Value>::cloned);
+        move |it: &mut Transaction| within(it, terms.each_ref().map(Option::as_ref))
+    };
+    read(cx, database, || committed(database, pattern), |it| within(it, pattern), own)
+}
+
+fn solve(
     cx: &mut Context<'_, '_>,
     database: &Database,
     patterns: &Patterns,
-) -> Result<Option<kc3_facts::Fact>, Stop> {
-    read(
-        cx,
-        database,
-        patterns,
-        |it, terms| it.first(constants(&terms[0])),
-        |it, terms| it.first(constants(&terms[0])),
-    )
+) -> Result<Cursor, Stop> {
+    let terms = &patterns.terms;
+    let own = || {
+        let terms = terms.clone();
+        move |it: &mut Transaction| it.query(&terms)
+    };
+    read(cx, database, || database.query(terms), |it| it.query(terms), own)
 }
 
 /// A query in progress. Its variables are the last of the actor's bindings.
@@ -172,7 +89,7 @@ impl Query {
         database: &Database,
         patterns: Patterns,
     ) -> Result<Self, Stop> {
-        let cursor = read(cx, database, &patterns, Database::query, Transaction::query)?;
+        let cursor = solve(cx, database, &patterns)?;
         let bindings = &mut cx.state.extras().bindings;
         let first_binding = bindings.len();
         bindings.extend(patterns.variables.into_iter().map(|variable| (variable, None)));
@@ -191,15 +108,13 @@ impl Query {
             cx.check_budget()?;
         }
         cx.charge(6);
-        for (number, (_, value)) in
-            cx.state.extras().bindings[self.first_binding..].iter_mut().enumerate()
-        {
-            // A fact of a database in memory may hold a variable, even this one.
-            *value = self
-                .cursor
-                .binding(number as u32)
-                .filter(|value| value.as_var().is_none())
-                .cloned();
+        let bindings = &mut cx.state.extras().bindings[self.first_binding..];
+        for (number, value) in self.cursor.bindings() {
+            let held = &mut bindings[number as usize].1;
+            if held.as_ref().is_none_or(|held| held.words() != value.words()) {
+                // A fact of a database in memory may hold a variable, even this one.
+                *held = value.as_var().is_none().then(|| value.clone());
+            }
         }
         Ok(true)
     }
@@ -209,15 +124,53 @@ impl Query {
     }
 }
 
-struct Callbacks {
-    query: Query,
+/// Where the facts for a callback come from.
+trait Solutions: Send + 'static {
+    fn next_fact(&mut self, cx: &mut Context<'_, '_>) -> Result<Option<Value>, Stop>;
+
+    fn end(&mut self, _state: &mut State) {}
+}
+
+impl Solutions for Matches {
+    #[inline]
+    fn next_fact(&mut self, cx: &mut Context<'_, '_>) -> Result<Option<Value>, Stop> {
+        cx.charge(6);
+        Ok(self.next().as_ref().map(fact_value))
+    }
+}
+
+impl Solutions for Query {
+    #[inline]
+    fn next_fact(&mut self, cx: &mut Context<'_, '_>) -> Result<Option<Value>, Stop> {
+        Ok(self.advance(cx)?.then(|| self.cursor.fact().map(fact_value).into()))
+    }
+
+    fn end(&mut self, state: &mut State) {
+        self.close(state);
+    }
+}
+
+struct Callbacks<S> {
+    solutions: S,
     function: Value,
     keep: Keep,
     results: SmallVec<[Value; 4]>,
     awaits_result: bool,
 }
 
-impl Routine for Callbacks {
+#[inline]
+fn call_back(solutions: impl Solutions, function: Value, keep: Keep) -> Outcome {
+    let results = SmallVec::new();
+    Err(Stop::Routine(Box::new(Callbacks {
+        solutions,
+        function,
+        keep,
+        results,
+        awaits_result: false,
+    })))
+}
+
+impl<S: Solutions> Routine for Callbacks<S> {
     fn resume(&mut self, cx: &mut Context<'_, '_>, input: Value) -> Result<Next, Stop> {
         if std::mem::take(&mut self.awaits_result) {
             match self.keep {
@@ -226,12 +179,10 @@ impl Routine for Callbacks {
                 Keep::All => self.results.push(input),
             }
         }
-        if self.query.advance(cx)? {
+        if let Some(fact) = self.solutions.next_fact(cx)? {
             self.awaits_result = true;
-            return Ok(Next::Call(
-                self.function.clone(),
-                smallvec![self.query.cursor.fact().map(fact_value).into()],
-            ));
+            let arguments = SmallVec::from_buf_and_len([fact, Value::VOID], 1);
+            return Ok(Next::Call(self.function.clone(), arguments));
         }
         Ok(Next::Done(if self.keep == Keep::All {
             Value::list(self.results.drain(..))
@@ -241,7 +192,7 @@ impl Routine for Callbacks {
     }
 
     fn close(&mut self, state: &mut State) {
-        self.query.close(state);
+        self.solutions.end(state);
     }
 }
 
@@ -252,23 +203,21 @@ pub(super) fn run(
     spelling: Spelling,
     keep: Keep,
 ) -> Outcome {
-    let last = arguments.len() - 1;
-    arguments[last].callable()?;
-    let (database, patterns) =
-        (database(&arguments[0])?, Patterns::read(cx.state, &arguments[1..last], spelling)?);
-    if keep == Keep::First && patterns.plain().is_some() {
-        let Some(fact) = first(cx, database, &patterns)? else { return Ok(Value::VOID) };
-        return Err(Stop::call(arguments[last].take(), [fact_value(&fact)]));
+    let [target, written @ .., function] = arguments else { return Ok(Value::VOID) };
+    function.callable()?;
+    let database = database(target)?;
+    let Some(pattern) = plain(cx.state, written) else {
+        let patterns = Patterns::read(cx.state, written, spelling)?;
+        return call_back(Query::open(cx, database, patterns)?, function.take(), keep);
+    };
+    if keep != Keep::First {
+        let matches = read_plain(cx, database, pattern, Database::matches, Transaction::matches)?;
+        return call_back(matches, function.take(), keep);
     }
-    let query = Query::open(cx, database, patterns)?;
-    let function = arguments[last].take();
-    Err(Stop::Routine(Box::new(Callbacks {
-        query,
-        function,
-        keep,
-        results: SmallVec::new(),
-        awaits_result: false,
-    })))
+    let first = read_plain(cx, database, pattern, Database::first, Transaction::first)?;
+    let Some(fact) = first else { return Ok(Value::VOID) };
+    (*target, written[0]) = (function.take(), fact_value(&fact));
+    Err(Stop::Delegate)
 }
 
 /// Opens the query of a `_macro` form, as a guard.
@@ -298,12 +247,12 @@ pub(super) fn next_solution(cx: &mut Context<'_, '_>, _: &mut [Value]) -> Outcom
 fn count_solutions(
     cx: &mut Context<'_, '_>,
     database: &Database,
-    patterns: &Patterns,
+    tags: &[Value],
     most: usize,
     give: fn(usize) -> Value,
 ) -> Outcome {
-    let (mut cursor, mut count) =
-        (read(cx, database, patterns, Database::query, Transaction::query)?, 0);
+    let patterns = Patterns::read(cx.state, tags, Spelling::Tags)?;
+    let (mut cursor, mut count) = (solve(cx, database, &patterns)?, 0);
     Err(Stop::poll(move |cx| {
         loop {
             match cursor.step() {
@@ -321,31 +270,22 @@ fn count_solutions(
 }
 
 pub(super) fn count(cx: &mut Context<'_, '_>, arguments: &mut [Value]) -> Outcome {
-    let database = database(&arguments[0])?;
-    let patterns = match &arguments[1..] {
-        [] => {
-            Patterns { terms: smallvec![[Term::Any, Term::Any, Term::Any]], ..Patterns::default() }
+    let (target, tags) = arguments.split_at_mut(1);
+    let database = database(&target[0])?;
+    match if tags.is_empty() { Some([None; 3]) } else { plain(cx.state, tags) } {
+        Some(pattern) => {
+            read_plain(cx, database, pattern, Database::count, Transaction::count).map(Value::from)
         }
-        tags => Patterns::read(cx.state, tags, Spelling::Tags)?,
-    };
-    if patterns.plain().is_none() {
-        return count_solutions(cx, database, &patterns, usize::MAX, Value::from);
+        None => count_solutions(cx, database, tags, usize::MAX, Value::from),
     }
-    let count = read(
-        cx,
-        database,
-        &patterns,
-        |it, terms| it.count(constants(&terms[0])),
-        |it, terms| it.count(constants(&terms[0])),
-    );
-    count.map(Value::from)
 }
 
 pub(super) fn has(cx: &mut Context<'_, '_>, arguments: &mut [Value]) -> Outcome {
-    let (database, patterns) =
-        (database(&arguments[0])?, Patterns::read(cx.state, &arguments[1..], Spelling::Tags)?);
-    if patterns.plain().is_none() {
-        return count_solutions(cx, database, &patterns, 1, |count| (count > 0).into());
+    let (target, tags) = arguments.split_at_mut(1);
+    let database = database(&target[0])?;
+    match plain(cx.state, tags) {
+        Some(pattern) => read_plain(cx, database, pattern, Database::first, Transaction::first)
+            .map(|first| first.is_some().into()),
+        None => count_solutions(cx, database, tags, 1, |count| (count > 0).into()),
     }
-    Ok(first(cx, database, &patterns)?.is_some().into())
 }

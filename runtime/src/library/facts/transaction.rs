@@ -1,6 +1,6 @@
 //! The open transactions of an actor. Every function here may give `Wait` and be called again.
 
-use super::database;
+use super::handle;
 use crate::env::World;
 use crate::library::{self, Builtin};
 use crate::vm::{Context, Outcome, Process, Stop};
@@ -208,8 +208,8 @@ impl Transactions {
 }
 
 pub(super) fn begin(cx: &mut Context<'_, '_>, arguments: &mut [Value]) -> Outcome {
-    let database =
-        database(&arguments[0]).map_err(|fault| fault.within("Facts.with_transaction"))?;
+    let handle = handle(&arguments[0]).map_err(|fault| fault.within("Facts.with_transaction"))?;
+    let database = &handle.database;
     let owner = cx.me();
     let transactions = &mut cx.state.extras().transactions;
     let index = match transactions.on(cx.turn, database)? {
@@ -223,8 +223,7 @@ pub(super) fn begin(cx: &mut Context<'_, '_>, arguments: &mut [Value]) -> Outcom
             let prepared =
                 transactions.prepared.iter().position(|it| it.database().identity() == identity);
             let transaction = Some(Box::new(
-                prepared
-                    .map_or_else(|| database.begin(owner), |at| transactions.prepared.remove(at)),
+                prepared.map_or_else(|| handle.begin(owner), |at| transactions.prepared.remove(at)),
             ));
             let outermost = transactions.levels.len();
             transactions.open.push(Open {

@@ -1,6 +1,6 @@
 //! Writes, inside a transaction or as one of their own.
 
-use super::database;
+use super::{database, handle};
 use crate::vm::{Context, Outcome, Stop};
 use kc3_facts::{Database, Error, Transaction};
 use kc3_lang::{Fault, Sym, Value, sym};
@@ -26,7 +26,8 @@ fn apply(transaction: &mut Transaction, (change, terms): Write) -> Result<(), Fa
 
 pub(super) fn one(cx: &mut Context<'_, '_>, change: Change, arguments: &mut [Value]) -> Outcome {
     let (target, terms) = arguments.split_at_mut(1);
-    let database = database(&target[0])?;
+    let handle = handle(&target[0])?;
+    let database = &handle.database;
     cx.charge(30);
     let mut write = || (change, [0, 1, 2].map(|index| terms[index].take()));
     let transactions = cx.state.existing_extras().map(|extras| &mut extras.transactions);
@@ -34,18 +35,20 @@ pub(super) fn one(cx: &mut Context<'_, '_>, change: Change, arguments: &mut [Val
         Some(open) => {
             apply(open.here(cx.turn)?, write()).map(|()| true.into()).map_err(Stop::Fault)
         }
-        None => alone(cx, database, [write()], true.into()),
+        None => {
+            let transaction = handle.begin(cx.me());
+            alone(cx, transaction, [write()], true.into())
+        }
     }
 }
 
-/// Commits the writes as one transaction, and then gives `result`.
+/// Commits the writes in a fresh transaction, and then gives `result`.
 fn alone(
     cx: &mut Context<'_, '_>,
-    database: &Database,
+    mut transaction: Transaction,
     writes: impl AsRef<[Write]> + Send + 'static,
     result: Value,
 ) -> Outcome {
-    let mut transaction = database.begin(cx.me());
     writes.as_ref().iter().try_for_each(|write| apply(&mut transaction, write.clone()))?;
     let mut commit = move |cx: &mut Context<'_, '_>| loop {
         match Context::poll_likely(cx.turn, |cx| transaction.poll_commit(cx))? {
@@ -86,7 +89,8 @@ pub(crate) fn write_env(
     let writes: Vec<Write> = facts.into_iter().map(|terms| (change(&terms), terms)).collect();
     let transactions = &mut cx.state.extras().transactions;
     let Some(open) = transactions.on(cx.turn, &database)? else {
-        return alone(cx, &database, writes, result);
+        let transaction = database.begin(cx.me());
+        return alone(cx, transaction, writes, result);
     };
     let transaction = open.here(cx.turn)?;
     writes.into_iter().try_for_each(|write| apply(transaction, write))?;
