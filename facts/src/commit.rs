@@ -8,13 +8,15 @@ use kc3_lang::codec::check_portable;
 use crate::database::Shared;
 use crate::edit::Edit;
 use crate::fact::Stamp;
+use crate::followers::Followers;
 use crate::index::{Order, Probe, Sorted};
 use crate::journal::Journal;
 use crate::limits::BULK_WRITES;
 use crate::message::Chunks;
 use crate::query::Snapshot;
 use crate::replica::{Delta, Entry, Lineage, State};
-use crate::store::{ALL_STRIPES, Followers, Locked, stripe_bit};
+use crate::store::Locked;
+use crate::stripe::{ALL_STRIPES, stripe_bit};
 use crate::transaction::{Claim, Footprint, ReadSet, Touch, Write, Writes};
 use crate::{Error, Fact, Result};
 

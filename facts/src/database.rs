@@ -14,7 +14,8 @@ use crate::index::{Order, Pattern, Probe, Run};
 use crate::journal::{Journal, Mode};
 use crate::limits::LOCK_TIMEOUT;
 use crate::query::{Cursor, Join, Matches, Snapshot, Term, Variables, constants};
-use crate::store::{ALL_STRIPES, Store, stripe_of};
+use crate::store::Store;
+use crate::stripe::{ALL_STRIPES, stripe_of};
 use crate::transaction::Token;
 use crate::{Error, Fact, Result, Ticket, Transaction};
 

@@ -11,7 +11,7 @@ use kc3_lang::value::Kind;
 use parking_lot::Mutex;
 
 use crate::limits::STRIPES;
-use crate::store::stripe_of;
+use crate::stripe::stripe_of;
 
 /// Entries that a shard gains, at least, between two sweeps.
 const SWEEP_SLACK: usize = 16;

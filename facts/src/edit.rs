@@ -2,10 +2,12 @@
 
 use crate::Fact;
 use crate::commit::Input;
+use crate::followers::Followers;
 use crate::index::{Order, Probe, Sorted};
 use crate::journal::Journal;
 use crate::replica::Lineage;
-use crate::store::{Followers, Locked};
+use crate::store::Locked;
+use crate::stripe::stripe_of;
 use crate::transaction::Write;
 
 pub(crate) struct Edit<'a, 'store> {
@@ -69,8 +71,8 @@ impl<'a, 'store> Edit<'a, 'store> {
             }
             journal.audience.note(&fact, added);
         }
-        let version = self.locked.version;
-        self.locked.stripe_of(&fact).note(version, fact, added);
+        let (version, hashes) = (self.locked.version, fact.hashes());
+        self.locked.stripe(stripe_of(hashes[0])).note(version, hashes, fact, added);
     }
 
     /// Makes a fact an addition of this session.

@@ -6,6 +6,8 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use kc3_lang::Value;
 use triomphe::{Arc, ArcUnion, ArcUnionBorrow};
 
+use crate::transaction::Hashes;
+
 const ID_BITS: u32 = 43;
 /// The greatest id, and the greatest counter of a dot.
 pub(crate) const MAX_ID: u64 = (1 << ID_BITS) - 1;
@@ -110,6 +112,11 @@ impl Fact {
         &self.terms()[2]
     }
 
+    #[inline]
+    pub(crate) fn hashes(&self) -> Hashes {
+        [self.subject().hash64(), self.predicate().hash64(), self.object().hash64()]
+    }
+
     /// Counted from 1 as facts are added. Until the commit it is a forecast.
     #[inline]
     pub fn id(&self) -> u64 {
@@ -169,6 +176,7 @@ impl Fact {
         self.row().identity.load(Relaxed) & REMOVED != 0
     }
 
+    #[inline]
     pub(crate) fn is(&self, other: &Fact) -> bool {
         std::ptr::eq(self.row(), other.row())
     }

@@ -9,7 +9,8 @@ use kc3_lang::Value;
 use crate::database::{Shared, Sink};
 use crate::index::{Order, Pattern};
 use crate::replica::Lineage;
-use crate::store::{ALL_STRIPES, Locked};
+use crate::store::Locked;
+use crate::stripe::ALL_STRIPES;
 use crate::{Database, Fact, WeakDatabase};
 
 /// A summary of what is attached to a database, for one atomic load.

@@ -16,6 +16,7 @@ mod edit;
 mod error;
 mod fact;
 pub mod file;
+mod followers;
 mod index;
 mod journal;
 mod limits;
@@ -24,6 +25,7 @@ mod prefetch;
 mod query;
 pub mod replica;
 mod store;
+mod stripe;
 mod transaction;
 mod wait;
 

@@ -11,8 +11,8 @@ pub const LOCK_TIMEOUT: Duration = Duration::from_secs(30);
 /// Conflicts after which a transaction takes the token before it runs again.
 pub(crate) const CONFLICTS_BEFORE_TOKEN: u32 = 3;
 
-/// Changes that a stripe keeps, at least, to validate open transactions.
-pub(crate) const RECENT_CHANGES: usize = 64;
+/// Changes that a stripe keeps to validate open transactions.
+pub(crate) const RECENT_CHANGES: usize = 128;
 
 /// Changes of a stripe that may await the predicate and object indexes.
 pub(crate) const INDEX_BACKLOG: usize = 256;

@@ -11,161 +11,16 @@ use std::sync::atomic::{AtomicU64, Ordering::*};
 use parking_lot::{Mutex, MutexGuard};
 use smallvec::SmallVec;
 
+use crate::followers::{Followers, Keep, both, merge};
 use crate::index::{Order, Probe, Sorted, Tree, pick};
-use crate::limits::{BULK_WRITES, INDEX_BACKLOG, RECENT_CHANGES, STRIPES, THREADED_MERGE};
+use crate::limits::{INDEX_BACKLOG, STRIPES};
 use crate::query::Snapshot;
+use crate::stripe::{ALL_STRIPES, Backlog, Stripe, members, stripe_of};
 use crate::transaction::ReadSet;
 use crate::{Fact, prefetch};
 
-pub(crate) const ALL_STRIPES: u64 = u64::MAX;
 /// The version of a stripe while a commit has it.
 const CHANGING: u64 = u64::MAX;
-
-#[inline]
-pub(crate) fn stripe_of(subject_hash: u64) -> usize {
-    (subject_hash.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 58) as usize
-}
-
-#[inline]
-pub(crate) fn stripe_bit(fact: &Fact) -> u64 {
-    1 << stripe_of(fact.subject().hash64())
-}
-
-#[inline]
-pub(crate) fn members(mut set: u64) -> impl Iterator<Item = usize> {
-    std::iter::from_fn(move || {
-        let stripe = (set != 0).then(|| set.trailing_zeros() as usize)?;
-        set &= set - 1;
-        Some(stripe)
-    })
-}
-
-struct Change {
-    version: u64,
-    fact: Fact,
-    added: bool,
-}
-
-#[derive(Default)]
-pub(crate) struct Stripe {
-    pub tree: Tree,
-    changes: Vec<Change>,
-    /// How many of `changes` the followers have taken.
-    followed: usize,
-    /// The greatest id that the followers have taken from here. Ids rise within a stripe.
-    followed_id: u64,
-    /// `changes` is complete only after this version.
-    floor: u64,
-}
-
-impl Stripe {
-    #[inline]
-    pub fn note(&mut self, version: u64, fact: Fact, added: bool) {
-        if !added {
-            fact.mark_removed();
-        }
-        self.changes.push(Change { version, fact, added });
-    }
-
-    fn spares(&self, reads: &ReadSet, since: u64) -> bool {
-        let later = self.changes.iter().rev();
-        self.floor <= since
-            && !later
-                .take_while(|change| change.version > since)
-                .any(|change| reads.covers(&change.fact))
-    }
-
-    /// Hands over the changes that the followers lack, less those that cancel out.
-    fn hand_over(&mut self, backlog: &mut Backlog) {
-        let known = self.followed_id;
-        for change in &self.changes[self.followed..] {
-            let id = change.fact.id();
-            self.followed_id = self.followed_id.max(id);
-            match change.added {
-                true if !change.fact.is_removed() => backlog.added.push(change.fact.clone()),
-                false if id <= known => backlog.removed.push(change.fact.clone()),
-                _ => {}
-            }
-        }
-        if self.changes.len() > 2 * RECENT_CHANGES {
-            let old = self.changes.len() - RECENT_CHANGES;
-            self.floor = self.floor.max(self.changes[old - 1].version);
-            self.changes.drain(..old);
-            self.changes.shrink_to(4 * INDEX_BACKLOG);
-        }
-        self.followed = self.changes.len();
-    }
-}
-
-#[derive(Default)]
-struct Backlog {
-    added: Vec<Fact>,
-    removed: Vec<Fact>,
-}
-
-/// The predicate and object indexes.
-#[derive(Default)]
-pub(crate) struct Followers {
-    by_predicate: Tree,
-    by_object: Tree,
-}
-
-impl Followers {
-    pub fn tree(&self, order: Order) -> &Tree {
-        match order {
-            Order::Pos => &self.by_predicate,
-            _ => &self.by_object,
-        }
-    }
-
-    fn take(&mut self, backlog: Backlog) {
-        for fact in &backlog.removed {
-            self.by_predicate.remove(Order::Pos, fact);
-            self.by_object.remove(Order::Osp, fact);
-        }
-        if backlog.added.len() >= BULK_WRITES {
-            return self.merge(&backlog.added, &Sorted::on_this_thread(&backlog.added), None);
-        }
-        for fact in &backlog.added {
-            self.by_predicate.insert(Order::Pos, fact);
-            self.by_object.insert(Order::Osp, fact);
-        }
-    }
-
-    fn merge(&mut self, facts: &[Fact], sorted: &Sorted, keep: Keep) {
-        both(
-            facts.len(),
-            || merge(&mut self.by_predicate, Order::Pos, facts, &sorted.by_predicate, keep),
-            || merge(&mut self.by_object, Order::Osp, facts, &sorted.by_object, keep),
-        );
-    }
-}
-
-/// Does two works on `count` facts, side by side if they are many. It is used under locks, which
-/// the threads of rayon's pool might be waiting for, so it starts a thread of its own.
-fn both(count: usize, first: impl FnOnce(), second: impl FnOnce() + Send) {
-    let second = Mutex::new(Some(second));
-    let run_second = || {
-        let work = second.lock().take();
-        work.into_iter().for_each(|work| work());
-    };
-    std::thread::scope(|scope| {
-        if count >= THREADED_MERGE {
-            // Without the thread, the work is done here.
-            let _ = std::thread::Builder::new().spawn_scoped(scope, run_second);
-        }
-        first();
-        run_second();
-    });
-}
-
-/// Which of some facts go into the indexes. `None` is all.
-pub(crate) type Keep<'a> = Option<&'a [bool]>;
-
-fn merge(tree: &mut Tree, order: Order, facts: &[Fact], positions: &[u32], keep: Keep) {
-    let kept = pick(facts, positions).filter(|(at, _)| keep.is_none_or(|keep| keep[*at]));
-    tree.merge(order, positions.len(), kept.map(|(_, fact)| fact.clone()));
-}
 
 #[derive(Default)]
 #[repr(align(128))]
@@ -173,6 +28,16 @@ struct StripeCell {
     /// The last commit that had this stripe.
     version: AtomicU64,
     stripe: Mutex<Stripe>,
+}
+
+impl StripeCell {
+    /// Both lines of the cell are taken from another core at once.
+    #[inline]
+    fn lock(&self) -> MutexGuard<'_, Stripe> {
+        let first = std::ptr::from_ref(self).cast::<[u8; 64]>();
+        [first, first.wrapping_add(1)].into_iter().for_each(prefetch::to_write);
+        self.stripe.lock()
+    }
 }
 
 /// What every commit writes, on a cache line of its own.
@@ -238,7 +103,7 @@ impl Store {
     #[inline]
     pub fn read_stripe<T>(&self, at: usize, since: u64, read: impl FnOnce(&Tree) -> T) -> (T, u64) {
         let cell = &self.cells[at];
-        let stripe = cell.stripe.lock();
+        let stripe = cell.lock();
         (read(&stripe.tree), since.max(cell.version.load(Relaxed)))
     }
 
@@ -269,7 +134,7 @@ impl Store {
         };
         followers.map_or(0, |mut followers| {
             let backlog = self.lock(set).hand_over();
-            let changes = backlog.added.len() + backlog.removed.len();
+            let changes = backlog.len();
             followers.take(backlog);
             changes
         })
@@ -284,8 +149,7 @@ impl Store {
         let (version, extra) = (self.version(), also());
         drop(locked);
         followers.take(backlog);
-        let trees = [&followers.by_predicate, &followers.by_object].map(Tree::clone);
-        (Snapshot::new(version, stripes, trees), extra)
+        (Snapshot::new(version, stripes, followers.clone()), extra)
     }
 
     pub fn snapshot(&self) -> Snapshot {
@@ -296,7 +160,7 @@ impl Store {
     pub fn lock(&self, set: u64) -> Locked<'_> {
         let mut guards = SmallVec::new();
         for at in members(set) {
-            guards.push(self.cells[at].stripe.lock());
+            guards.push(self.cells[at].lock());
         }
         Locked { store: self, set, written: 0, version: 0, guards }
     }
@@ -365,7 +229,7 @@ impl Locked<'_> {
     pub fn begin(&mut self, written: u64) {
         for at in members(written) {
             self.store.cells[at].version.store(CHANGING, Release);
-            prefetch::to_write(self.stripe(at).changes.as_ptr_range().end);
+            self.stripe(at).expect_note();
         }
         self.written = written;
         self.version = self.store.clock.version.fetch_add(1, SeqCst) + 1;
@@ -376,9 +240,7 @@ impl Locked<'_> {
         self.version = version;
         self.store.clock.version.store(version, SeqCst);
         self.store.clock.last_id.store(last_id, Relaxed);
-        for stripe in &mut self.guards {
-            (stripe.floor, stripe.followed_id) = (version, last_id);
-        }
+        self.guards.iter_mut().for_each(|stripe| stripe.level_at(version, last_id));
     }
 
     /// The written stripes that the followers should take now, and whether that is urgent.
@@ -386,8 +248,7 @@ impl Locked<'_> {
     pub fn overdue(&mut self) -> (u64, bool) {
         let (mut set, mut urgent) = (0, false);
         for at in members(self.written) {
-            let stripe = self.stripe(at);
-            let backlog = stripe.changes.len() - stripe.followed;
+            let backlog = self.stripe(at).backlog();
             set |= u64::from(backlog >= INDEX_BACKLOG) << at;
             urgent |= backlog >= 2 * INDEX_BACKLOG;
         }
@@ -445,7 +306,7 @@ impl Locked<'_> {
         let by_subject = || {
             for (stripe, positions) in stripes.filter(|(_, positions)| !positions.is_empty()) {
                 merge(&mut stripe.tree, Order::Spo, facts, positions, keep);
-                (stripe.floor, stripe.followed_id) = (version, last_id);
+                stripe.level_at(version, last_id);
             }
         };
         both(facts.len(), by_subject, || followers.merge(facts, sorted, keep));
@@ -453,17 +314,16 @@ impl Locked<'_> {
 
     /// Makes `state` all that the store holds. Needs `lock_all`, and `set_clock` after it.
     pub fn install(&mut self, followers: &mut Followers, state: Snapshot) {
-        let (stripes, [by_predicate, by_object]) = state.into_trees();
-        *followers = Followers { by_predicate, by_object };
+        let stripes;
+        (stripes, *followers) = state.into_trees();
         for (stripe, tree) in self.guards.iter_mut().zip(stripes) {
-            **stripe = Stripe { tree, ..Stripe::default() };
+            **stripe = Stripe::of(tree);
         }
     }
 
     /// The whole state. Needs `lock_all`.
     pub fn snapshot(&self, followers: &Followers) -> Snapshot {
-        let trees = [&followers.by_predicate, &followers.by_object].map(Tree::clone);
-        Snapshot::new(self.store.version(), self.trees().cloned().collect(), trees)
+        Snapshot::new(self.store.version(), self.trees().cloned().collect(), followers.clone())
     }
 }
 

@@ -16,7 +16,7 @@ use crate::index::{Order, Probe};
 use crate::journal::Journal;
 use crate::message::{Chunks, Image, Parts, write_state};
 use crate::replica::{Lineage, fresh_name};
-use crate::store::ALL_STRIPES;
+use crate::stripe::ALL_STRIPES;
 use crate::{Database, Error, Fact, Result, Snapshot, WeakDatabase};
 
 static WITH_FILES: Mutex<Vec<WeakDatabase>> = Mutex::new(Vec::new());

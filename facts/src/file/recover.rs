@@ -11,7 +11,7 @@ use crate::commit::Input;
 use crate::dictionary::Dictionary;
 use crate::message::{Head, Parts};
 use crate::replica::Entry;
-use crate::store::ALL_STRIPES;
+use crate::stripe::ALL_STRIPES;
 use crate::transaction::Write;
 use crate::{Database, Fact};
 

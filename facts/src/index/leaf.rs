@@ -9,7 +9,7 @@ use wide::u16x16;
 
 use super::{Order, Probe};
 use crate::Fact;
-use crate::store::members;
+use crate::stripe::members;
 
 // With the fact that makes it overflow, a leaf fills a block of the allocator exactly.
 const TAGGED_SIZE: usize = 63;

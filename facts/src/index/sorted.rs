@@ -9,7 +9,7 @@ use rayon::prelude::*;
 use super::ranks::Column;
 use crate::Fact;
 use crate::limits::{BULK_WRITES, STRIPES};
-use crate::store::stripe_of;
+use crate::stripe::stripe_of;
 
 /// A bucket is meant for 2^this facts.
 const BUCKET_BITS: u32 = 9;

@@ -7,7 +7,7 @@ use crate::index::Sorted;
 use crate::journal::Journal;
 use crate::limits::PRIVATE_ORIGINS;
 use crate::replica::{Entry, Lineage, Mark, Origin, fresh_name};
-use crate::store::ALL_STRIPES;
+use crate::stripe::ALL_STRIPES;
 use crate::{Database, Fact, Snapshot};
 
 pub(crate) struct Image {

@@ -2,24 +2,24 @@
 
 use super::Matches;
 use crate::Fact;
+use crate::followers::Followers;
 use crate::index::{Order, Pattern, Probe, Run, Tree};
-use crate::store::stripe_of;
+use crate::stripe::stripe_of;
 
 /// All facts as of one commit. While it lives, writers copy the nodes that they change.
 #[derive(Clone)]
 pub struct Snapshot {
     version: u64,
     stripes: Vec<Tree>,
-    /// By predicate, then by object.
-    followers: [Tree; 2],
+    followers: Followers,
 }
 
 impl Snapshot {
-    pub(crate) fn new(version: u64, stripes: Vec<Tree>, followers: [Tree; 2]) -> Snapshot {
+    pub(crate) fn new(version: u64, stripes: Vec<Tree>, followers: Followers) -> Snapshot {
         Snapshot { version, stripes, followers }
     }
 
-    pub(crate) fn into_trees(self) -> (Vec<Tree>, [Tree; 2]) {
+    pub(crate) fn into_trees(self) -> (Vec<Tree>, Followers) {
         (self.stripes, self.followers)
     }
 
@@ -28,7 +28,7 @@ impl Snapshot {
     }
 
     pub fn len(&self) -> usize {
-        self.followers[0].len()
+        self.followers.tree(Order::Pos).len()
     }
 
     pub fn is_empty(&self) -> bool {
@@ -57,8 +57,7 @@ impl Snapshot {
         let tree = match (probe.order, probe.subject()) {
             (_, Some(subject)) => &self.stripes[stripe_of(subject.hash64())],
             (Order::Spo, None) => return Matches::all(&self.stripes),
-            (Order::Pos, _) => &self.followers[0],
-            (Order::Osp, _) => &self.followers[1],
+            (order, None) => self.followers.tree(order),
         };
         Matches::run(Run::new(tree, probe, usize::MAX))
     }

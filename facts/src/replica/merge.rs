@@ -14,8 +14,8 @@ use super::{Entry, Lineage, Origin};
 use crate::Fact;
 use crate::edit::Edit;
 use crate::fact::{Dot, Stamp};
+use crate::followers::Followers;
 use crate::index::{Order, Probe, Sorted};
-use crate::store::Followers;
 
 /// Whole transactions, in causal order. Origins are indexes into `names`.
 pub(crate) struct Delta {

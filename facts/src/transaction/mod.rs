@@ -21,7 +21,7 @@ use smallvec::SmallVec;
 
 use family::{Family, Household, Membership};
 use finish::Finishing;
-pub(crate) use reads::{Read, ReadSet, Touch};
+pub(crate) use reads::{Hashes, Read, ReadSet, Touch};
 pub(crate) use token::{Claim, Footprint, Token};
 pub(crate) use writes::{Overlay, Write, Writes};
 

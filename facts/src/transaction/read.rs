@@ -6,7 +6,7 @@ use super::family::Kin;
 use super::{Hold, Overlay, Read, Transaction};
 use crate::index::{Order, Pattern, Probe};
 use crate::query::{Cursor, Join, Matches, Term, Variables, constants};
-use crate::store::ALL_STRIPES;
+use crate::stripe::ALL_STRIPES;
 use crate::{Error, Fact, Result};
 
 impl Transaction {

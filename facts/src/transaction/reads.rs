@@ -7,17 +7,20 @@ use smallvec::SmallVec;
 
 use crate::Fact;
 use crate::index::Pattern;
-use crate::store::{ALL_STRIPES, stripe_of};
+use crate::stripe::{ALL_STRIPES, stripe_of};
 
 /// In a shape: the pattern has an object, which this key leaves out.
 const OBJECT_LEFT_OUT: u16 = 8;
 const OBJECT: u16 = 4;
 const LISTED_KEYS: usize = 16;
 
+/// The hashes of a subject, a predicate and an object.
+pub(crate) type Hashes = [u64; 3];
+
 /// The hashes of a pattern's values, and its shape: one bit for each bound position.
 #[derive(Clone, Copy)]
 pub(crate) struct Read {
-    hashes: [u64; 3],
+    hashes: Hashes,
     shape: u16,
 }
 
@@ -46,20 +49,19 @@ impl Read {
 /// What a write may change: one fact, or any fact with a subject and a predicate.
 #[derive(Clone, Copy)]
 pub(crate) struct Touch {
-    hashes: [u64; 3],
+    hashes: Hashes,
     any_object: bool,
 }
 
 impl Touch {
     #[inline]
     pub fn new(fact: &Fact, any_object: bool) -> Touch {
-        let hashes = fact.terms().each_ref().map(|value| value.hash64());
-        Touch { hashes, any_object }
+        Touch { hashes: fact.hashes(), any_object }
     }
 }
 
 #[inline]
-fn key(shape: u16, hashes: [u64; 3]) -> u64 {
+fn key(shape: u16, hashes: Hashes) -> u64 {
     (0..3).fold(u64::from(shape), |key, position| {
         let hash = hashes[position] * u64::from(shape >> position & 1);
         (key.rotate_left(23) ^ hash).wrapping_mul(0x9e37_79b9_7f4a_7c15)
@@ -96,7 +98,7 @@ impl ReadSet {
     }
 
     #[inline]
-    fn insert_key(&mut self, shape: u16, hashes: [u64; 3]) {
+    fn insert_key(&mut self, shape: u16, hashes: Hashes) {
         self.shapes |= 1 << shape;
         let key = key(shape, hashes);
         if self.listed.len() < LISTED_KEYS {
@@ -106,9 +108,9 @@ impl ReadSet {
         }
     }
 
-    /// Whether adding or removing `fact` changes an answer.
-    pub fn covers(&self, fact: &Fact) -> bool {
-        self.meets(&Touch::new(fact, false))
+    /// Whether adding or removing a fact changes an answer.
+    pub fn covers(&self, hashes: Hashes) -> bool {
+        self.meets(&Touch { hashes, any_object: false })
     }
 
     pub fn meets(&self, touch: &Touch) -> bool {

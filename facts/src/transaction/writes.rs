@@ -3,7 +3,7 @@
 use super::Touch;
 use crate::Fact;
 use crate::index::{Order, Probe, Sorted, Tree, pick};
-use crate::store::stripe_bit;
+use crate::stripe::stripe_bit;
 
 #[derive(Clone)]
 pub(crate) enum Write {
