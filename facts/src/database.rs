@@ -13,10 +13,10 @@ use crate::file::Log;
 use crate::index::{Order, Pattern, Probe, Run};
 use crate::journal::{Journal, Mode};
 use crate::limits::LOCK_TIMEOUT;
-use crate::query::{Cursor, Join, Matches, Snapshot, Term, Variables, constants};
+use crate::query::{Cursor, Join, Matches, Snapshot, Solved, Term, Variables, constants};
 use crate::store::Store;
 use crate::stripe::{ALL_STRIPES, stripe_of};
-use crate::transaction::Token;
+use crate::transaction::{Read, ReadSet, Token};
 use crate::{Error, Fact, Result, Ticket, Transaction};
 
 /// A set of triples. Clones are the same database.
@@ -265,9 +265,29 @@ impl Database {
     #[inline]
     pub fn query(&self, patterns: &[[Term; 3]]) -> Cursor {
         let variables = Variables::of(patterns);
-        match patterns {
-            [terms] => Cursor::single(variables, self.matches(constants(terms))),
-            _ => Cursor::join(variables, Join::new(self.snapshot(), Vec::new(), patterns)),
+        if let [terms] = patterns {
+            return Cursor::single(variables, self.matches(constants(terms)));
+        }
+        if let Ok(Some(solved)) = Solved::new(patterns, &variables, self.consistent_reader()) {
+            return Cursor::solved(variables, solved);
+        }
+        let join = Join::new(self.snapshot(), Vec::new(), patterns, &variables);
+        Cursor::join(variables, join)
+    }
+
+    /// Gives the matches of pattern after pattern, or a conflict once they are not of one state.
+    fn consistent_reader(&self) -> impl FnMut(Pattern) -> Result<Matches> {
+        let (mut reads, mut since) = (ReadSet::default(), 0);
+        move |pattern| {
+            let read = Read::new(pattern);
+            let (matches, version) =
+                self.0.read(&Probe::new(pattern), read.stripe(), since, usize::MAX);
+            if version > since && !self.0.store.spares(&reads, since) {
+                return Err(Error::Conflict);
+            }
+            since = version;
+            reads.insert(&read);
+            Ok(matches)
         }
     }
 

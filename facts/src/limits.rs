@@ -26,6 +26,12 @@ pub(crate) const THREADED_MERGE: usize = 32 << 10;
 /// Matches that a query copies out under the lock. A longer answer shares the tree.
 pub(crate) const COPIED_MATCHES: usize = 24;
 
+/// Reads and matches, together, up to which a join is solved at once and without a snapshot.
+pub(crate) const SMALL_JOIN: usize = 48;
+
+/// Look-ups that a join makes in step, so that their waits for memory overlap.
+pub(crate) const PROBES_IN_STEP: usize = 8;
+
 /// Facts that a cursor visits before it reports a pause.
 pub(crate) const STEP_BUDGET: u32 = 512;
 

@@ -8,8 +8,8 @@ use kc3_lang::Value;
 use wide::u16x16;
 
 use super::{Order, Probe};
-use crate::Fact;
 use crate::stripe::members;
+use crate::{Fact, prefetch};
 
 // With the fact that makes it overflow, a leaf fills a block of the allocator exactly.
 const TAGGED_SIZE: usize = 63;
@@ -88,6 +88,16 @@ impl Leaf {
             set << 16 | u64::from((u16x16::from_array(*tags) & known).simd_eq(wanted).to_bitmask())
         });
         set & ((1 << self.facts.len()) - 1)
+    }
+
+    /// The places that may match a probe with a subject, if they are few. They are asked for.
+    #[inline]
+    pub fn few_places(&self, probe: &Probe) -> Option<u64> {
+        let set = self.tagged(probe.subject()?, probe.terms[1]);
+        (set.count_ones() <= FEW_ROWS).then(|| {
+            members(set).for_each(|at| prefetch::to_read(&self.facts[at]));
+            set
+        })
     }
 
     /// Shows the matches and their places to `visit`. False if it had enough, or no more can follow.

@@ -1,5 +1,6 @@
 //! Ordered, copy-on-write indexes of facts.
 
+mod batch;
 mod leaf;
 mod ranks;
 mod run;
@@ -10,6 +11,7 @@ use std::cmp::Ordering;
 
 use kc3_lang::Value;
 
+pub(crate) use batch::look_up;
 pub(crate) use run::Run;
 pub(crate) use sorted::Sorted;
 pub(crate) use tree::Tree;

@@ -41,6 +41,14 @@ impl Run {
             leaf: None,
         }
     }
+
+    #[inline]
+    pub(super) fn copied<'a>(matches: impl Iterator<Item = &'a Fact>) -> Run {
+        let mut facts = SmallVec::new();
+        matches.for_each(|fact| facts.push(fact.clone()));
+        facts.reverse();
+        Run::Copied(facts)
+    }
 }
 
 impl Iterator for Run {

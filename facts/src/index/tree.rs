@@ -8,6 +8,7 @@ use triomphe::Arc;
 
 use super::leaf::{Leaf, leaf_size};
 use super::{Order, Probe};
+use crate::stripe::members;
 use crate::{Fact, prefetch};
 
 const BRANCH_SIZE: usize = 32;
@@ -62,6 +63,27 @@ impl Node {
             Node::Leaf(leaf) => leaf.facts(),
             Node::Branch(_) => &[],
         }
+    }
+
+    #[inline]
+    pub(super) fn facts_at(&self, places: u64) -> impl Iterator<Item = &Fact> {
+        let facts = self.facts();
+        members(places).map(move |at| &facts[at])
+    }
+
+    #[inline]
+    pub(super) fn prefetch(&self) {
+        let start = std::ptr::from_ref(self).cast::<u8>();
+        let offsets = (0..size_of::<Node>()).step_by(64).chain([size_of::<Node>() - 1]);
+        offsets.for_each(|offset| prefetch::to_read(start.wrapping_add(offset)));
+    }
+
+    /// The child that holds all matches, unless they may lie in several.
+    #[inline]
+    pub(super) fn sole_child<'a>(children: &'a [Child], probe: &Probe) -> Option<&'a Node> {
+        let at = descend(children, probe, Ordering::is_lt);
+        let is_match = |next: &Child| probe.locate_led_by(&next.lead, &next.low).is_eq();
+        (!children.get(at + 1).is_some_and(is_match)).then(|| &*children[at].node)
     }
 
     /// Entries held, and the most that fit.
@@ -210,6 +232,11 @@ impl Tree {
 
     pub fn len(&self) -> usize {
         self.len
+    }
+
+    #[inline]
+    pub(super) fn root(&self) -> Option<&Node> {
+        self.root.as_deref()
     }
 
     /// Shows the matches to `visit` in order, for as long as it gives true.

@@ -14,7 +14,7 @@ use smallvec::SmallVec;
 use super::{Matches, Snapshot, Step, Term, Variables};
 use crate::Fact;
 use crate::index::{Order, Probe};
-use crate::limits::STEP_BUDGET;
+use crate::limits::{PROBES_IN_STEP, STEP_BUDGET};
 use crate::transaction::Overlay;
 
 /// Steps that the written order may waste before the planned search starts.
@@ -29,6 +29,16 @@ struct Query {
     patterns: Vec<[Term; 3]>,
 }
 
+/// What a loop has looked up ahead for the loop inside it.
+#[derive(Default)]
+struct Ahead {
+    /// Whether each of its facts gives the next pattern a look-up in the subject index.
+    is_possible: bool,
+    /// Its next facts, and the next pattern's matches for each. The first to be used is last.
+    facts: Vec<Fact>,
+    matches: Vec<Matches>,
+}
+
 struct Search {
     planned: bool,
     /// The open loops, outermost first, each with its pattern.
@@ -37,6 +47,8 @@ struct Search {
     facts: Vec<Option<Fact>>,
     /// For each variable, the pattern and position that bind it now.
     bound: SmallVec<[(u32, usize, usize); 8]>,
+    /// For each pattern.
+    ahead: Vec<Ahead>,
 }
 
 /// A solution that sorts before those that the written order gives earlier, for a max-heap.
@@ -62,28 +74,55 @@ pub(crate) struct Join {
     given: usize,
 }
 
+impl Query {
+    /// The index that serves a pattern once those before it are bound.
+    fn order_as_written(&self, at: usize, variables: &Variables) -> Order {
+        Order::serving(self.patterns[at].each_ref().map(|term| match term {
+            Term::Value(_) => true,
+            Term::Any => false,
+            Term::Variable(n, _) => variables.first_use(*n).is_some_and(|first| first.0 < at),
+        }))
+    }
+}
+
 impl Search {
-    fn new(query: &Query, planned: bool) -> Search {
+    fn new(query: &Query, variables: &Variables, planned: bool) -> Search {
+        let ahead = |at: usize| {
+            let is_chained = matches!(query.patterns.get(at + 1), Some([Term::Variable(number, _), ..])
+                if variables.first_use(*number).is_some_and(|first| first.0 == at));
+            let is_possible = is_chained
+                && query.order_as_written(at + 1, variables) == Order::Spo
+                && !planned
+                && query.overlays.is_empty();
+            Ahead { is_possible, ..Ahead::default() }
+        };
         let mut search = Search {
             planned,
             loops: Vec::with_capacity(query.patterns.len()),
             facts: vec![None; query.patterns.len()],
             bound: SmallVec::new(),
+            ahead: (0..query.patterns.len()).map(ahead).collect(),
         };
         search.open_loop(query);
         search
     }
 
-    fn matches(&self, query: &Query, at: usize) -> Matches {
-        let pattern = query.patterns[at].each_ref().map(|term| match term {
+    /// The probe for a pattern. `instead` stands for the fact of a loop that stands on none.
+    #[inline(always)]
+    fn probe<'a>(&'a self, query: &'a Query, at: usize, instead: Option<&'a Fact>) -> Probe<'a> {
+        let value = |position: usize| match &query.patterns[at][position] {
             Term::Value(value) => Some(value),
             Term::Any => None,
             Term::Variable(number, _) => {
                 let (_, at, position) = self.bound.iter().find(|bound| bound.0 == *number)?;
-                Some(&self.facts[*at].as_ref()?.terms()[*position])
+                Some(&self.facts[*at].as_ref().or(instead)?.terms()[*position])
             }
-        });
-        let probe = Probe::new(pattern);
+        };
+        Probe::new([value(0), value(1), value(2)])
+    }
+
+    fn matches(&self, query: &Query, at: usize) -> Matches {
+        let probe = self.probe(query, at, None);
         let lay = |matches: Matches, overlay| matches.under(overlay, &probe);
         (query.overlays.iter()).fold(query.snapshot.probe(&probe), lay)
     }
@@ -100,7 +139,13 @@ impl Search {
                 break;
             }
         }
-        let Some((at, matches)) = best else { return };
+        if let Some((at, matches)) = best {
+            self.enter_loop(query, at, matches);
+        }
+    }
+
+    #[inline]
+    fn enter_loop(&mut self, query: &Query, at: usize, matches: Matches) {
         for (position, term) in query.patterns[at].iter().enumerate() {
             if let Term::Variable(number, _) = term
                 && self.bound.iter().all(|bound| bound.0 != *number)
@@ -111,14 +156,33 @@ impl Search {
         self.loops.push((at, matches));
     }
 
+    /// Takes the next few facts of the innermost loop, and finds the next pattern's matches for each.
+    fn look_ahead(&mut self, query: &Query) {
+        let Some((at, matches)) = self.loops.last_mut() else { return };
+        let (at, mut ahead) = (*at, std::mem::take(&mut self.ahead[*at]));
+        ahead.facts.extend(matches.take(PROBES_IN_STEP));
+        ahead.facts.reverse();
+        self.facts[at] = None;
+        let probes = ahead.facts.iter().map(|fact| self.probe(query, at + 1, Some(fact)));
+        query.snapshot.probe_all(probes, |matches| ahead.matches.push(matches));
+        self.ahead[at] = ahead;
+    }
+
     /// Looks at one fact.
     #[inline]
     fn step(&mut self, query: &Query, variables: &Variables) -> Step {
         let Some((at, matches)) = self.loops.last_mut() else {
             return Step::Done;
         };
-        let at = *at;
-        self.facts[at] = matches.next();
+        let (at, mut inner) = (*at, None);
+        if !self.ahead[at].is_possible {
+            self.facts[at] = matches.next();
+        } else {
+            if self.ahead[at].facts.is_empty() && matches.most() > 0 {
+                self.look_ahead(query);
+            }
+            (self.facts[at], inner) = (self.ahead[at].facts.pop(), self.ahead[at].matches.pop());
+        }
         match &self.facts[at] {
             None => {
                 self.loops.pop();
@@ -128,7 +192,10 @@ impl Search {
             }
             Some(fact) if !variables.accept(at, fact) => {}
             Some(_) if self.loops.len() == self.facts.len() => return Step::Found,
-            Some(_) => self.open_loop(query),
+            Some(_) => match inner {
+                Some(matches) => self.enter_loop(query, at + 1, matches),
+                None => self.open_loop(query),
+            },
         }
         Step::Paused
     }
@@ -136,16 +203,10 @@ impl Search {
 
 impl Planned {
     fn new(query: &Query, variables: &Variables) -> Planned {
-        let order = |(at, terms): (usize, &[Term; 3])| {
-            Order::serving(terms.each_ref().map(|term| match term {
-                Term::Value(_) => true,
-                Term::Any => false,
-                Term::Variable(n, _) => variables.first_use(*n).is_some_and(|first| first.0 < at),
-            }))
-        };
+        let order = |at: usize| query.order_as_written(at, variables);
         Planned {
-            search: Search::new(query, true),
-            orders: query.patterns.iter().enumerate().map(order).collect(),
+            search: Search::new(query, variables, true),
+            orders: (0..query.patterns.len()).map(order).collect(),
             solutions: BinaryHeap::new(),
             complete: false,
         }
@@ -163,10 +224,15 @@ impl Planned {
 }
 
 impl Join {
-    pub fn new(snapshot: Snapshot, overlays: Vec<Overlay>, patterns: &[[Term; 3]]) -> Join {
+    pub fn new(
+        snapshot: Snapshot,
+        overlays: Vec<Overlay>,
+        patterns: &[[Term; 3]],
+        variables: &Variables,
+    ) -> Join {
         let query = Query { snapshot, overlays, patterns: patterns.to_vec() };
         Join {
-            written: Search::new(&query, false),
+            written: Search::new(&query, variables, false),
             query,
             planned: None,
             credit: GRACE_STEPS,

@@ -2,6 +2,7 @@
 
 mod join;
 mod matches;
+mod small;
 mod snapshot;
 
 use kc3_lang::cast::has_type;
@@ -10,6 +11,7 @@ use smallvec::SmallVec;
 
 pub(crate) use join::Join;
 pub use matches::Matches;
+pub(crate) use small::Solved;
 pub use snapshot::Snapshot;
 
 use crate::Fact;
@@ -109,6 +111,7 @@ pub struct Cursor {
 
 enum Source {
     Single(Matches, Option<Fact>),
+    Solved(Solved),
     Join(Box<Join>),
 }
 
@@ -117,6 +120,10 @@ impl Cursor {
     pub(crate) fn single(variables: Variables, matches: Matches) -> Cursor {
         let source = Source::Single(matches, None);
         Cursor { variables, source }
+    }
+
+    pub(crate) fn solved(variables: Variables, solved: Solved) -> Cursor {
+        Cursor { variables, source: Source::Solved(solved) }
     }
 
     pub(crate) fn join(variables: Variables, join: Join) -> Cursor {
@@ -128,6 +135,13 @@ impl Cursor {
     pub fn step(&mut self) -> Step {
         match &mut self.source {
             Source::Join(join) => join.step(&self.variables),
+            Source::Solved(solved) => {
+                if solved.advance() {
+                    Step::Found
+                } else {
+                    Step::Done
+                }
+            }
             Source::Single(matches, current) => {
                 for _ in 0..STEP_BUDGET {
                     *current = matches.next();
@@ -156,6 +170,7 @@ impl Cursor {
     fn facts(&self) -> &[Option<Fact>] {
         match &self.source {
             Source::Single(_, current) => std::slice::from_ref(current),
+            Source::Solved(solved) => solved.solution(),
             Source::Join(join) => join.solution(),
         }
     }
@@ -171,7 +186,7 @@ impl Cursor {
     pub fn bindings(&self) -> impl Iterator<Item = (u32, &Value)> {
         let facts = self.facts();
         self.variables.first_uses.iter().filter_map(|&(variable, at, position)| {
-            Some((variable, &facts[at as usize].as_ref()?.terms()[usize::from(position)]))
+            Some((variable, &facts.get(at as usize)?.as_ref()?.terms()[usize::from(position)]))
         })
     }
 

@@ -3,7 +3,7 @@
 use super::Matches;
 use crate::Fact;
 use crate::followers::Followers;
-use crate::index::{Order, Pattern, Probe, Run, Tree};
+use crate::index::{Order, Pattern, Probe, Run, Tree, look_up};
 use crate::stripe::stripe_of;
 
 /// All facts as of one commit. While it lives, writers copy the nodes that they change.
@@ -50,6 +50,20 @@ impl Snapshot {
     pub(crate) fn rows(&self) -> impl Iterator<Item = Fact> {
         let all = |tree| Run::new(tree, &Probe::everything(Order::Spo), usize::MAX);
         self.stripes.iter().flat_map(all)
+    }
+
+    /// The matches of several probes, each of which is for one subject of the subject index.
+    #[inline]
+    pub(crate) fn probe_all<'a>(
+        &'a self,
+        probes: impl Iterator<Item = Probe<'a>>,
+        mut take: impl FnMut(Matches),
+    ) {
+        let in_stripe = |probe: Probe<'a>| {
+            let subject = probe.subject().expect("the caller has checked the order");
+            (&self.stripes[stripe_of(subject.hash64())], probe)
+        };
+        look_up(probes.map(in_stripe), |run| take(Matches::run(run)));
     }
 
     #[inline]

@@ -5,7 +5,7 @@ use smallvec::SmallVec;
 use super::family::Kin;
 use super::{Hold, Overlay, Read, Transaction};
 use crate::index::{Order, Pattern, Probe};
-use crate::query::{Cursor, Join, Matches, Term, Variables, constants};
+use crate::query::{Cursor, Join, Matches, Solved, Term, Variables, constants};
 use crate::stripe::ALL_STRIPES;
 use crate::{Error, Fact, Result};
 
@@ -33,6 +33,13 @@ impl Transaction {
         if let [terms] = patterns {
             return Ok(Cursor::single(variables, self.matches(constants(terms))?));
         }
+        // Between two reads, a parent or a child may write what this transaction sees.
+        if !self.has_kin()
+            && let Some(solved) =
+                Solved::new(patterns, &variables, |pattern| self.matches(pattern))?
+        {
+            return Ok(Cursor::solved(variables, solved));
+        }
         self.check_not_lost()?;
         let read = |terms| Read::new(constants(terms));
         let reads: SmallVec<[Read; 4]> = patterns.iter().map(read).collect();
@@ -44,8 +51,13 @@ impl Transaction {
         let last_id = || self.db.0.store.last_id();
         overlays.extend(self.writes.overlay(ALL_STRIPES, true, last_id).cloned());
         self.settle(snapshot.version(), &reads)?;
-        let join = Join::new(snapshot, overlays, patterns);
+        let join = Join::new(snapshot, overlays, patterns, &variables);
         Ok(Cursor::join(variables, join))
+    }
+
+    #[inline]
+    fn has_kin(&self) -> bool {
+        self.membership.is_some() || self.family.is_some()
     }
 
     /// Gives at least the first `limit` matches.
@@ -54,7 +66,7 @@ impl Transaction {
         self.check_not_lost()?;
         let (read, probe) = (Read::new(pattern), Probe::new(pattern));
         let (stripes, all_orders) = (read.stripes(), probe.order != Order::Spo);
-        let has_kin = self.membership.is_some() || self.family.is_some();
+        let has_kin = self.has_kin();
         if has_kin || self.writes.stripes() & stripes != 0 {
             limit = usize::MAX;
         }

@@ -89,6 +89,33 @@ fn the_most_selective_pattern_may_be_written_last() {
 }
 
 #[test]
+fn joins_over_deep_trees_give_what_nested_single_queries_give() {
+    let (db, mut random) = (Database::new(), fastrand::Rng::with_seed(1));
+    // A few subjects have more facts than a leaf holds, and some have none.
+    let mut node = || if random.u8(0..40) == 0 { random.i64(0..3) } else { random.i64(0..6000) };
+    let facts: Vec<_> = (0..20_000).map(|n| ints([node(), n % 3, node()])).collect();
+    db.transaction(|tx| facts.iter().try_for_each(|terms| tx.add(terms.clone()))).unwrap();
+    let [zero, one] = [0, 1].map(Value::from);
+    for (predicate, object) in
+        [(Some(&one), None), (None, None), (None, Some(&zero)), (Some(&one), Some(&one))]
+    {
+        let term = |value: Option<&Value>| value.cloned().map_or(Term::Any, Term::Value);
+        for start in [Some(1), Some(77), None].map(|start| start.map(Value::from)) {
+            let firsts = db.matches([start.as_ref(), Some(&zero), None]);
+            let seconds = |first: Fact| db.matches([Some(first.object()), predicate, object]);
+            let expected: Vec<u64> = firsts.flat_map(seconds).map(|fact| fact.id()).collect();
+            let mut cursor = db.query(&[
+                [term(start.as_ref()), is("0"), var(0)],
+                [var(0), term(predicate), term(object)],
+            ]);
+            let found =
+                std::iter::from_fn(|| cursor.advance().then(|| cursor.fact().unwrap().id()));
+            assert!(found.eq(expected), "{start:?} {predicate:?} {object:?}");
+        }
+    }
+}
+
+#[test]
 fn equal_long_values_share_one_copy_until_their_last_fact_goes() {
     let db = Database::new();
     let inside = Value::from("a string that is too long to be inline");

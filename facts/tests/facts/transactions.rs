@@ -2,7 +2,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::task::Poll;
 use std::time::Duration;
 
-use kc3_facts::{Error, Result, Transaction};
+use kc3_facts::{Cursor, Error, Result, Term, Transaction};
 
 use super::*;
 
@@ -79,6 +79,60 @@ fn of_two_that_find_a_fact_absent_one_adds_it() {
         assert!(matches!(commit(&mut b), Err(Error::Conflict)));
         assert_eq!(db.len(), 1);
     });
+}
+
+/// The balance of each account that `owner` has.
+fn balances_of(owner: i64) -> [[Term; 3]; 2] {
+    let [owner, zero, one] = [owner, 0, 1].map(|n| Term::Value(n.into()));
+    [[owner, one, Term::Variable(0, None)], [Term::Variable(0, None), zero, Term::Any]]
+}
+
+fn sum(mut cursor: Cursor) -> i64 {
+    std::iter::from_fn(|| cursor.advance().then(|| cursor.fact()?.object().as_int())?).sum()
+}
+
+#[test]
+fn a_small_join_conflicts_only_with_changes_to_what_it_read() {
+    for (change, conflicts) in [([2, 0, 9], false), ([1, 0, 9], true), ([7, 1, 2], true)] {
+        let db = Database::new();
+        [[7, 1, 1], [1, 0, 5], [2, 0, 6]].into_iter().for_each(|it| db.add(ints(it)).unwrap());
+        let mut tx = db.begin(().into());
+        assert_eq!(sum(tx.query(&balances_of(7)).unwrap()), 5);
+        tx.add(ints([8, 8, 8])).unwrap();
+        db.add(ints(change)).unwrap();
+        assert_eq!(matches!(commit(&mut tx), Err(Error::Conflict)), conflicts, "{change:?}");
+    }
+}
+
+#[test]
+fn a_small_join_sees_one_state_beside_a_writer() {
+    let db = Database::new();
+    (0..8).flat_map(|n| [[9, 1, n], [n, 0, 0]]).for_each(|it| db.add(ints(it)).unwrap());
+    std::thread::scope(|scope| {
+        let writer = scope.spawn(|| {
+            for round in 0..5000 {
+                let set = |tx: &mut Transaction| {
+                    tx.replace(ints([0, 0, round])).and_then(|()| tx.replace(ints([7, 0, -round])))
+                };
+                db.transaction(set).unwrap();
+            }
+        });
+        while !writer.is_finished() {
+            assert_eq!(sum(db.query(&balances_of(9))), 0);
+        }
+    });
+}
+
+#[test]
+fn a_transaction_older_than_what_a_stripe_remembers_loses() {
+    let db = Database::new();
+    db.add(ints([0, 0, 5])).unwrap();
+    let mut tx = db.begin(().into());
+    assert_eq!(balance(&mut tx, 0).unwrap(), 5);
+    tx.add(ints([1, 1, 1])).unwrap();
+    db.replace(ints([0, 0, 6])).unwrap();
+    (0..1000).for_each(|n| db.replace(ints([0, 1, n])).unwrap());
+    assert!(matches!(commit(&mut tx), Err(Error::Conflict)));
 }
 
 #[test]
