@@ -213,6 +213,7 @@ impl<P: Process> Turn<'_, P> {
         self.context.queue.get(cursor)
     }
 
+    #[inline(never)]
     fn refill(&mut self) {
         let queue = &mut self.context.queue;
         let mut locked = self.context.me.lock();

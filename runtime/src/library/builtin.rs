@@ -152,20 +152,25 @@ impl Builtin {
         if !self.takes(arguments.len()) {
             return Err(self.wrong_count(arguments.len()).into());
         }
-        let outcome = match self.body {
+        let mut outcome = match self.body {
             Body::Pure(body) => body(arguments).map_err(Stop::Fault),
             Body::Native(body) => body(cx, arguments),
-            Body::Effect(body) => cx.secure().and_then(|()| body(cx, arguments)),
+            Body::Effect(body) if !cx.is_in_transaction() => body(cx, arguments),
             _ => self.call_slow(cx, arguments),
         };
-        outcome.map_err(|stop| self.blame(stop))
+        if let Err(Stop::Fault(_)) = outcome {
+            outcome = outcome.map_err(|stop| self.blame(stop));
+        }
+        outcome
     }
 
+    #[inline(never)]
     fn call_slow(&self, cx: &mut Context<'_, '_>, arguments: &mut [Value]) -> Outcome {
         let owned = |arguments: &mut [Value]| -> smallvec::SmallVec<[Value; 3]> {
             arguments.iter_mut().map(Value::take).collect()
         };
         match self.body {
+            Body::Effect(body) => cx.secure().and_then(|()| body(cx, arguments)),
             Body::Heavy(body) => {
                 let cost: usize = arguments.iter().map(weight).sum();
                 if cost <= crate::vm::LONG_WORK {
@@ -189,6 +194,7 @@ impl Builtin {
     }
 
     #[cold]
+    #[inline(never)]
     fn wrong_count(&self, count: usize) -> Fault {
         let noun = if count == 1 { "argument" } else { "arguments" };
         Fault::new(FaultKind::NoClause, format!("{} does not take {count} {noun}", self.label()))
@@ -208,6 +214,7 @@ impl Builtin {
 
     /// Puts the built-in's name before the message of an error that is its own.
     #[cold]
+    #[inline(never)]
     pub fn blame(&self, stop: Stop) -> Stop {
         let is_own = |fault: &Fault| {
             fault.place().is_none() && fault.trace().is_empty() && !self.doc.is_empty()

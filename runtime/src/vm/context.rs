@@ -86,7 +86,7 @@ impl<'a, 't> Context<'a, 't> {
     }
 
     #[inline]
-    pub(super) fn is_in_transaction(&mut self) -> bool {
+    pub fn is_in_transaction(&mut self) -> bool {
         self.state.existing_extras().is_some_and(|extras| extras.transactions.is_open())
     }
 

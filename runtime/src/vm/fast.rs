@@ -492,8 +492,11 @@ impl Machine<'_, '_> {
                 | Op::PeekUntil { .. }
                 | Op::SkipMessage { .. } => break,
                 Op::Peek => {
-                    if self.cx.is_in_transaction() || self.cx.turn.peek().is_none() {
-                        break;
+                    if self.cx.is_in_transaction() {
+                        slow!()
+                    } else if self.cx.turn.peek().is_none() {
+                        save!();
+                        return Err(Stop::Wait);
                     }
                 }
                 Op::TestMessage { to, ref pattern } => {

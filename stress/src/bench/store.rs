@@ -21,6 +21,8 @@ const PATIENCE: Duration = Duration::from_secs(600);
 const IN_ONE: i64 = 0;
 const PIECEMEAL: i64 = 1;
 const FROM_FILE: i64 = 2;
+/// No facts: it only writes to as much memory as they could need.
+const TOUCH: i64 = 3;
 
 /// Fact `n` of a graph in which each person has a city and knows three others.
 fn fact(n: i64, size: i64) -> [Value; 3] {
@@ -71,6 +73,10 @@ pub fn start_node(arguments: &[&str]) -> Result<Handler> {
             PIECEMEAL => {
                 (0..size).step_by(100).try_for_each(|n| fill(&database, n..size.min(n + 100), size))
             }
+            TOUCH => {
+                drop(std::hint::black_box(vec![1u8; 250 * size as usize]));
+                Ok(())
+            }
             _ => opened(&path, Sync::Commit).map(|found| database = found),
         })?;
         let facts = database.snapshot().len() as i64;
@@ -97,8 +103,15 @@ pub(super) fn capacity(bench: &mut Bench) -> Result<()> {
         (PIECEMEAL, "added 100 at a time"),
     ] {
         if way != PIECEMEAL {
-            let time = |size| best(bench, || Ok(measure("time", way, size)?[0] as f64 / 1e6));
-            let (short, long) = (time(small)?, time(large)?);
+            let [mut short, mut long] = [f64::INFINITY; 2];
+            for _ in 0..bench.runs {
+                for (size, best) in [(small, &mut short), (large, &mut long)] {
+                    // The host of a virtual machine takes back free memory, and is slow to give it
+                    // again. Only the larger size would pay for that.
+                    measure("time", TOUCH, size)?;
+                    *best = best.min(measure("time", way, size)?[0] as f64 / 1e6);
+                }
+            }
             let growth = long / short / (n_log_n(large) / n_log_n(small));
             bench.figure(&format!("{large} facts {what}"), long, "s", Target::None);
             bench.figure(

@@ -99,19 +99,19 @@ impl Value {
     /// only reference.
     #[inline(always)]
     pub(in crate::value) fn drain(self, mut take: impl FnMut(usize, Self)) {
-        if !(self.is_slab() && self.is_unique()) {
-            return self
-                .slots()
-                .iter()
-                .enumerate()
-                .for_each(|(index, slot)| take(index, slot.clone()));
-        }
+        let is_own = self.is_slab() && self.is_unique();
         let this = ManuallyDrop::new(self);
         let slots = this.slots();
-        // SAFETY: each slot is read once, and then the object is freed without dropping them.
+        // SAFETY: each slot of our own object is read once, and then it is freed without dropping them.
         unsafe {
-            slots.iter().enumerate().for_each(|(index, slot)| take(index, ptr::read(slot)));
-            spare::give(this.address().cast(), slots.len());
+            for (index, slot) in slots.iter().enumerate() {
+                take(index, if is_own { ptr::read(slot) } else { slot.clone() });
+            }
+            if is_own {
+                spare::give(this.address().cast(), slots.len());
+            } else {
+                drop(ManuallyDrop::into_inner(this));
+            }
         }
     }
 
