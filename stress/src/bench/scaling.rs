@@ -1,7 +1,7 @@
 //! Start-up, and how the work scales with cores and with size.
 
 use super::race::{RACES, best_times, lap, our_command};
-use super::{Bench, Target, find_program, output_of};
+use super::{Bench, Target, find_program, median, output_of};
 use crate::Result;
 use std::process::Command;
 use std::time::Instant;
@@ -24,16 +24,38 @@ pub fn start(bench: &mut Bench) -> Result<()> {
             times.push(started.elapsed().as_secs_f64());
         }
     }
-    let [ours, theirs] = times.map(|mut times| {
-        times.sort_by(f64::total_cmp);
-        times[times.len() / 2]
-    });
+    let [ours, theirs] = times.map(median);
     bench.figure("start", ours * 1e3, "ms", Target::None);
     bench.figure("start, in starts of Lua 5.4", ours / theirs, "x", Target::AtMost(3.0));
     Ok(())
 }
 
+/// The work of two processes that share nothing, over that of one: the most that two threads can do.
+fn two_processes(bench: &Bench) -> Result<f64> {
+    let command = || our_command(bench, "independent", bench.scaled(400), &["--threads", "1"]);
+    let (mut first, mut second) = (command()?, command()?);
+    let seconds = |command: &mut Command| lap(command).map(|lap| lap.seconds);
+    let mut gains = Vec::new();
+    for _ in 0..bench.runs {
+        let alone = seconds(&mut first)?;
+        let (one, other) = std::thread::scope(|scope| {
+            let other = scope.spawn(|| seconds(&mut second).map_err(|error| error.to_string()));
+            (seconds(&mut first), other.join().expect("`lap` does not panic"))
+        });
+        let (one, other) = (one?, other?);
+        // The slower one did the rest of its work alone.
+        gains.push((2.0 * alone - (one - other).abs()) / one.min(other));
+    }
+    Ok(median(gains))
+}
+
 pub fn cores(bench: &mut Bench) -> Result<()> {
+    bench.figure(
+        "two processes, which is the machine's limit",
+        two_processes(bench)?,
+        "x",
+        Target::None,
+    );
     for (name, what, size, target) in [
         ("independent", "independent actors", 400, 1.8),
         ("disjoint", "transactions on different subjects", 400_000, 1.5),

@@ -1,6 +1,6 @@
 //! The store at size, on a disk, and with peers.
 
-use super::{Bench, Target, find_program, output_of};
+use super::{Bench, Target, find_program, median, output_of};
 use crate::Result;
 use crate::faults::eventually;
 use crate::faults::node::{Handler, Node};
@@ -103,15 +103,17 @@ pub(super) fn capacity(bench: &mut Bench) -> Result<()> {
         (PIECEMEAL, "added 100 at a time"),
     ] {
         if way != PIECEMEAL {
-            let [mut short, mut long] = [f64::INFINITY; 2];
-            for _ in 0..bench.runs {
-                for (size, best) in [(small, &mut short), (large, &mut long)] {
+            // Medians, since a short run is likelier than a long one to fall in a quiet moment.
+            let mut times: [Vec<f64>; 2] = Default::default();
+            for _ in 0..3 * bench.runs {
+                for (size, times) in [small, large].into_iter().zip(&mut times) {
                     // The host of a virtual machine takes back free memory, and is slow to give it
                     // again. Only the larger size would pay for that.
                     measure("time", TOUCH, size)?;
-                    *best = best.min(measure("time", way, size)?[0] as f64 / 1e6);
+                    times.push(measure("time", way, size)?[0] as f64 / 1e6);
                 }
             }
+            let [short, long] = times.map(median);
             let growth = long / short / (n_log_n(large) / n_log_n(small));
             bench.figure(&format!("{large} facts {what}"), long, "s", Target::None);
             bench.figure(
@@ -278,8 +280,7 @@ pub(super) fn replication(bench: &mut Bench) -> Result<()> {
         if copy.len() != source.len() {
             return Err("the peer did not get every fact".into());
         }
-        times.sort_by(f64::total_cmp);
-        catch_ups.push((times[times.len() / 2], sent as f64));
+        catch_ups.push((median(times), sent as f64));
         if catch_ups.len() == 2 {
             bench.figure(&format!("a new peer takes {size} facts"), taking, "s", Target::None);
             bench.figure(

@@ -72,3 +72,18 @@ fn definitions_and_operators_live_in_the_environment_database() {
         puts(2 * 3 + 4)";
     assert_eq!(eval(script), "1\n2\n3\n2\n:unbound\n14\n");
 }
+
+#[test]
+fn the_first_match_goes_to_any_kind_of_function() {
+    let script = "
+        db = Facts.database()
+        Facts.add_tags(db, :s, :p, 1)
+        first = fn (f) { Facts.first_with_tags(db, :s, :p, ?, f) }
+        offset = 5
+        puts(first(inspect))
+        puts(first(fn (fact) { fact.object + offset }))
+        puts(first(fn (_) { return 7; 0 }) + 1)
+        puts(try(first(fn (a, _) { a }))[2])
+        puts(try(first(List.map))[2])";
+    assert_eq!(eval(script), "{:s, :p, 1}\n6\n8\n:no_clause\n:no_clause\n");
+}
