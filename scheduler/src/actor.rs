@@ -8,7 +8,7 @@ use std::time::Instant;
 
 use crate::call::{CallError, CallId};
 use crate::inspect::Inspector;
-use crate::limits::MAILBOX_CAPACITY;
+use crate::limits::{MAILBOX_CAPACITY, SENDER_PAUSE};
 use crate::registry::Home;
 use crate::sync::{AtomicU32, Mutex, MutexGuard};
 use crate::timer::Timer;
@@ -240,6 +240,23 @@ impl<P: Process> Actor<P> {
     pub(crate) fn lock_living(&self) -> Option<Locked<'_, P>> {
         let locked = self.lock();
         (!locked.has(flag::ENDED)).then_some(locked)
+    }
+
+    /// [`Self::lock_living`] for a sender. One that finds the lock taken stands back for a moment:
+    /// cores that take turns at every message spend their time moving the header between them.
+    #[inline]
+    pub(crate) fn lock_to_send(&self) -> Option<Locked<'_, P>> {
+        let state = self.state.try_lock().unwrap_or_else(|| self.lock_after_a_pause());
+        (!self.has(flag::ENDED)).then_some(Locked { actor: self, state })
+    }
+
+    #[cold]
+    fn lock_after_a_pause(&self) -> MutexGuard<'_, State<P>> {
+        let started = Instant::now();
+        while started.elapsed() < SENDER_PAUSE {
+            std::hint::spin_loop();
+        }
+        self.state.lock()
     }
 
     /// Schedules a body from a thread that need not be a worker.

@@ -21,6 +21,8 @@ pub(crate) const IDLE_MAILBOX_SLOTS: usize = 256;
 pub(crate) const HANDOFF_TURNS: u32 = 16;
 /// How long short turns may keep a preempted actor waiting.
 pub(crate) const BURST: Duration = Duration::from_micros(500);
+/// How long a sender that found a mailbox locked leaves it to the other core.
+pub(crate) const SENDER_PAUSE: Duration = Duration::from_micros(2);
 /// New actors run newest first, except once in this many turns, so that none starves.
 pub(crate) const OLDEST_SPAWN_TURNS: u32 = 4096;
 /// Looks for work that a worker takes before it sleeps.

@@ -92,7 +92,7 @@ impl<P: Process> Turn<'_, P> {
     /// Sends a message. A receiver that this wakes runs next on this thread.
     #[inline]
     pub fn send(&mut self, to: &ActorRef<P>, message: P::Message) -> Sent {
-        let Some(locked) = to.lock_living() else {
+        let Some(locked) = to.lock_to_send() else {
             return Sent::Gone;
         };
         if locked.is_full() {

@@ -55,6 +55,11 @@ mod modelled {
         pub fn lock(&self) -> MutexGuard<'_, T> {
             self.0.lock().unwrap()
         }
+
+        /// To find the lock taken only costs time, so that branch is not worth exploring.
+        pub fn try_lock(&self) -> Option<MutexGuard<'_, T>> {
+            Some(self.lock())
+        }
     }
 
     #[derive(Default)]

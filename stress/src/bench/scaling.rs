@@ -30,7 +30,7 @@ pub fn start(bench: &mut Bench) -> Result<()> {
     Ok(())
 }
 
-/// The work of two processes that share nothing, over that of one: the most that two threads can do.
+/// The work of two processes that share nothing, over that of one: what the machine allows.
 fn two_processes(bench: &Bench) -> Result<f64> {
     let command = || our_command(bench, "independent", bench.scaled(400), &["--threads", "1"]);
     let (mut first, mut second) = (command()?, command()?);
@@ -50,12 +50,7 @@ fn two_processes(bench: &Bench) -> Result<f64> {
 }
 
 pub fn cores(bench: &mut Bench) -> Result<()> {
-    bench.figure(
-        "two processes, which is the machine's limit",
-        two_processes(bench)?,
-        "x",
-        Target::None,
-    );
+    bench.figure("two processes, for comparison", two_processes(bench)?, "x", Target::None);
     for (name, what, size, target) in [
         ("independent", "independent actors", 400, 1.8),
         ("disjoint", "transactions on different subjects", 400_000, 1.5),
