@@ -91,6 +91,8 @@ pub(crate) struct Context<P: Process> {
     /// Messages already moved out of the inbox, oldest first.
     pub queue: VecDeque<P::Message>,
     pub cursor: u32,
+    /// Messages taken in this turn still count in `Actor::held`.
+    pub counts_late: bool,
     /// The last turn ran out of messages, so a new one is a reason to run.
     pub wants_mail: bool,
     /// The last turn waited for the clock or for something outside the pool.
@@ -140,6 +142,7 @@ impl<P: Process> Body<P> {
             me,
             queue: VecDeque::new(),
             cursor: 0,
+            counts_late: false,
             wants_mail: false,
             waits_outside: false,
             turns: 0,

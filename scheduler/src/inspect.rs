@@ -13,6 +13,7 @@ pub struct Info {
     pub name: Option<Arc<str>>,
     /// Parked, as opposed to running or ready to run.
     pub waiting: bool,
+    /// Far from the capacity, this may include messages taken in a turn that still runs.
     pub mailbox_len: usize,
     pub links: usize,
     pub monitors: usize,

@@ -17,6 +17,9 @@ pub(crate) const COMPUTING_NICENESS: i32 = 10;
 pub(crate) const BLOCKING_LINGER: Duration = Duration::from_secs(10);
 /// Message slots that an empty mailbox keeps while its actor is parked.
 pub(crate) const IDLE_MAILBOX_SLOTS: usize = 256;
+/// A mailbox that had more free places than this when its inbox was last emptied counts what its
+/// actor takes only at the end of the turn. Each count takes the header from the senders' cores.
+pub(crate) const AMPLE_ROOM: usize = 1 << 18;
 /// Turns in a row that actors who wake each other get before the others have one.
 pub(crate) const HANDOFF_TURNS: u32 = 16;
 /// How long short turns may keep a preempted actor waiting.

@@ -5,8 +5,8 @@ use std::collections::VecDeque;
 use std::sync::atomic::Ordering::Relaxed;
 use std::task::Poll;
 
-use crate::actor::{Locked, Runnable, flag};
-use crate::limits::IDLE_MAILBOX_SLOTS;
+use crate::actor::{Context, Locked, Runnable, flag};
+use crate::limits::{AMPLE_ROOM, IDLE_MAILBOX_SLOTS};
 use crate::{Actor, ActorRef, Process, Turn};
 
 /// What became of a message given to [`Turn::send`].
@@ -70,6 +70,21 @@ impl<P: Process> Locked<'_, P> {
     }
 }
 
+impl<P: Process> Context<P> {
+    #[inline]
+    fn count_mail(&self) {
+        self.me.held.store(self.queue.len() as u32, Relaxed);
+    }
+
+    /// Ends a turn with the mailbox's length exact.
+    #[inline]
+    pub fn settle_mail(&self) {
+        if self.counts_late {
+            self.count_mail();
+        }
+    }
+}
+
 impl<P: Process> Actor<P> {
     /// Sends from any thread, without waiting.
     pub fn try_send(&self, message: P::Message) -> Result<(), SendError> {
@@ -114,6 +129,7 @@ impl<P: Process> Turn<'_, P> {
     fn send_to_full(&mut self, to: &ActorRef<P>, message: P::Message) -> Sent {
         let me = self.context.me.clone();
         if to.id() == me.id() {
+            self.context.settle_mail();
             self.admit_senders();
             let locked = me.lock();
             if locked.is_full() {
@@ -224,6 +240,7 @@ impl<P: Process> Turn<'_, P> {
         }
         locked.clear(flag::MAIL);
         locked.actor.held.store(queue.len() as u32, Relaxed);
+        self.context.counts_late = locked.room() > AMPLE_ROOM;
     }
 
     /// Leaves the peeked message in the mailbox and moves on to the next.
@@ -240,7 +257,9 @@ impl<P: Process> Turn<'_, P> {
             0 => context.queue.pop_front(),
             cursor => context.queue.remove(cursor as usize),
         };
-        context.me.held.store(context.queue.len() as u32, Relaxed);
+        if !context.counts_late {
+            context.count_mail();
+        }
         if let Some(waits) = &mut context.waits {
             waits.deadline = None;
         }

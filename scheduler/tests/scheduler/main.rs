@@ -94,6 +94,21 @@ fn a_full_mailbox_refuses_its_owner_and_outsiders() {
 }
 
 #[test]
+fn a_large_mailbox_has_room_for_each_message_taken_in_this_turn() {
+    let pool = Pool::new(1);
+    let actor = pool.prepare(script(|turn| {
+        let me = turn.me().clone();
+        (0..10).for_each(|number| assert_eq!(turn.send(&me, number), Sent::Delivered));
+        (0..4).for_each(|number| assert_eq!(receive(turn), Some(number)));
+        Step::Done((0..).take_while(|_| turn.send(&me, 0) == Sent::Delivered).count() as i64)
+    }));
+    actor.set_mailbox_capacity(300_000);
+    let join = actor.actor().join();
+    actor.start();
+    assert_eq!(pool.block_on(join), Ok(Some(300_000 - 6)));
+}
+
+#[test]
 fn skipped_messages_stay_in_order() {
     let outcome = run(script(|turn| {
         for number in 1..=3 {

@@ -257,15 +257,18 @@ fn info(cx: &mut Context<'_, '_>, arguments: &mut [Value]) -> Outcome {
         return Ok(Value::VOID);
     };
     let Some(info) = actor.info() else { return Ok(Value::VOID) };
+    let actor = Actor::clone(&actor);
     let inside = actor.inspect(|process, turns| (process.current_function(), turns));
     Err(Stop::poll(move |cx| {
         let inside = Stop::unless_ready(inside.poll_cloned(&cx.turn.inside_waker()))?;
         let Some((function, turns)) = inside else { return Ok(Value::VOID) };
+        // The turn that was running has ended, so the messages that it took no longer count.
+        let mailbox = actor.info().map_or(info.mailbox_len, |now| now.mailbox_len);
         Ok(Value::map_of([
             ("name", info.name.as_deref().map(Sym::new).into()),
             ("state", if info.waiting { sym!("waiting") } else { sym!("running") }.into()),
             ("function", function.into()),
-            ("mailbox", info.mailbox_len.into()),
+            ("mailbox", mailbox.into()),
             ("work", turns.into()),
         ]))
     }))
