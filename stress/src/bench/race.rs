@@ -148,9 +148,9 @@ pub fn our_command(bench: &Bench, name: &str, size: u64, flags: &[&str]) -> Resu
 }
 
 /// The best time of each command. Their runs take turns, so that a busy moment hurts all alike.
-pub fn best_times(bench: &Bench, commands: &mut [Command]) -> Result<Vec<f64>> {
+pub fn best_times(runs: u32, commands: &mut [Command]) -> Result<Vec<f64>> {
     let mut best = vec![f64::INFINITY; commands.len()];
-    for _ in 0..bench.runs {
+    for _ in 0..runs {
         let laps: Vec<Lap> = commands.iter_mut().map(lap).collect::<Result<_>>()?;
         if laps.iter().any(|lap| lap.result != laps[0].result) {
             return Err(format!(
@@ -193,7 +193,7 @@ fn run(bench: &mut Bench, race: &'static Race) -> Result<()> {
         commands.push(command);
         present.push((peer, target));
     }
-    let best = best_times(bench, &mut commands)?;
+    let best = best_times(bench.runs, &mut commands)?;
     bench.figure(race.name, best[0] * 1e3, "ms", SHOWN);
     present.into_iter().zip(&best[1..]).for_each(|((peer, target), time)| {
         bench.ratio(race.name, peer.name(), time / best[0], target)

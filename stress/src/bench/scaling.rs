@@ -31,12 +31,12 @@ pub fn start(bench: &mut Bench) -> Result<()> {
 }
 
 /// The work of two processes that share nothing, over that of one: what the machine allows.
-fn two_processes(bench: &Bench) -> Result<f64> {
+fn two_processes(bench: &Bench, runs: u32) -> Result<f64> {
     let command = || our_command(bench, "independent", bench.scaled(400), &["--threads", "1"]);
     let (mut first, mut second) = (command()?, command()?);
     let seconds = |command: &mut Command| lap(command).map(|lap| lap.seconds);
     let mut gains = Vec::new();
-    for _ in 0..bench.runs {
+    for _ in 0..runs {
         let alone = seconds(&mut first)?;
         let (one, other) = std::thread::scope(|scope| {
             let other = scope.spawn(|| seconds(&mut second).map_err(|error| error.to_string()));
@@ -50,14 +50,16 @@ fn two_processes(bench: &Bench) -> Result<f64> {
 }
 
 pub fn cores(bench: &mut Bench) -> Result<()> {
-    bench.figure("two processes, for comparison", two_processes(bench)?, "x", Target::None);
+    // On a shared host, both cores are seldom undisturbed at once.
+    let runs = bench.runs.saturating_mul(4);
+    bench.figure("two processes, for comparison", two_processes(bench, runs)?, "x", Target::None);
     for (name, what, size, target) in [
         ("independent", "independent actors", 400, 1.8),
         ("disjoint", "transactions on different subjects", 400_000, 1.5),
     ] {
         let command =
             |threads: &str| our_command(bench, name, bench.scaled(size), &["--threads", threads]);
-        let best = best_times(bench, &mut [command("1")?, command("2")?])?;
+        let best = best_times(runs, &mut [command("1")?, command("2")?])?;
         bench.figure(
             &format!("two threads on {what}"),
             best[0] / best[1],
