@@ -52,7 +52,7 @@ pub struct Actor<P: Process> {
     /// Its place in `home`.
     pub(crate) slot: u32,
     flags: AtomicU32,
-    /// Messages in the body's queue. Only the holder of the body writes it.
+    /// Messages in the body's queue, as last counted. Only the holder of the body writes it.
     pub(crate) held: AtomicU32,
     state: Mutex<State<P>>,
 }
@@ -188,6 +188,11 @@ impl<P: Process> Locked<'_, P> {
         self.actor.flags.store(self.actor.flags.load(Relaxed) & !flags, Relaxed);
     }
 
+    #[inline]
+    fn if_living(self) -> Option<Self> {
+        (!self.has(flag::ENDED)).then_some(self)
+    }
+
     pub fn ties(&mut self) -> &mut Ties<P> {
         self.set(flag::TIED);
         self.state.ties.get_or_insert_with(Ties::new)
@@ -241,8 +246,7 @@ impl<P: Process> Actor<P> {
     /// The lock of an actor that has not ended.
     #[inline]
     pub(crate) fn lock_living(&self) -> Option<Locked<'_, P>> {
-        let locked = self.lock();
-        (!locked.has(flag::ENDED)).then_some(locked)
+        self.lock().if_living()
     }
 
     /// [`Self::lock_living`] for a sender. One that finds the lock taken stands back for a moment:
@@ -250,7 +254,7 @@ impl<P: Process> Actor<P> {
     #[inline]
     pub(crate) fn lock_to_send(&self) -> Option<Locked<'_, P>> {
         let state = self.state.try_lock().unwrap_or_else(|| self.lock_after_a_pause());
-        (!self.has(flag::ENDED)).then_some(Locked { actor: self, state })
+        Locked { actor: self, state }.if_living()
     }
 
     #[cold]

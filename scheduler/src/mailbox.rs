@@ -59,7 +59,7 @@ impl<P: Process> Locked<'_, P> {
         // An actor parks for mail only with an empty inbox, so skipping the inbox keeps the order.
         if let Some(mut body) = self.state.parked.take_if(|body| body.context.wants_mail) {
             body.context.queue.push_back(message);
-            self.actor.held.store(body.context.queue.len() as u32, Relaxed);
+            body.context.count_mail();
             return Some(body);
         }
         self.state.inbox.push_back(message);
@@ -71,17 +71,10 @@ impl<P: Process> Locked<'_, P> {
 }
 
 impl<P: Process> Context<P> {
+    /// Makes the mailbox's length exact.
     #[inline]
-    fn count_mail(&self) {
+    pub fn count_mail(&self) {
         self.me.held.store(self.queue.len() as u32, Relaxed);
-    }
-
-    /// Ends a turn with the mailbox's length exact.
-    #[inline]
-    pub fn settle_mail(&self) {
-        if self.counts_late {
-            self.count_mail();
-        }
     }
 }
 
@@ -129,7 +122,7 @@ impl<P: Process> Turn<'_, P> {
     fn send_to_full(&mut self, to: &ActorRef<P>, message: P::Message) -> Sent {
         let me = self.context.me.clone();
         if to.id() == me.id() {
-            self.context.settle_mail();
+            self.context.count_mail();
             self.admit_senders();
             let locked = me.lock();
             if locked.is_full() {
@@ -239,7 +232,7 @@ impl<P: Process> Turn<'_, P> {
             queue.append(&mut locked.state.inbox);
         }
         locked.clear(flag::MAIL);
-        locked.actor.held.store(queue.len() as u32, Relaxed);
+        self.context.count_mail();
         self.context.counts_late = locked.room() > AMPLE_ROOM;
     }
 

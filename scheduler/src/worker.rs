@@ -209,7 +209,7 @@ impl<P: Process> Worker<P> {
         } else {
             self.take_turn(&mut body)
         };
-        body.context.settle_mail();
+        body.context.count_mail();
         if !self.newborn.is_empty() {
             // Reversed, so that the children of one turn start in the order of their spawning.
             while let Some(child) = self.newborn.pop() {
