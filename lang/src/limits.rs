@@ -1,7 +1,7 @@
 //! The limits of the language. Each is process-wide and can be raised by the flag it names.
 
 use crate::{Fault, FaultKind};
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 
 pub struct Limit {
     value: AtomicUsize,
@@ -23,6 +23,13 @@ pub static BYTES: Limit =
 
 /// What one item of a list counts for against [`BYTES`].
 pub const LIST_CELL_BYTES: usize = 40;
+
+static HAS_FLAGS: AtomicBool = AtomicBool::new(true);
+
+/// For a command that has none of the flags, so that no error advises one.
+pub fn advise_no_flags() {
+    HAS_FLAGS.store(false, Relaxed);
+}
 
 impl Limit {
     const fn new(value: usize, ceiling: usize, what: &'static str, flag: &'static str) -> Self {
@@ -50,7 +57,12 @@ impl Limit {
 
     #[cold]
     pub fn exceeded(&self) -> Fault {
-        Fault::new(FaultKind::Limit, format!("past the limit of {} {}", self.get(), self.what))
-            .with_hint(format!("{} raises it", self.flag))
+        let message = format!("past the limit of {} {}", self.get(), self.what);
+        let fault = Fault::new(FaultKind::Limit, message);
+        if HAS_FLAGS.load(Relaxed) {
+            fault.with_hint(format!("{} raises it", self.flag))
+        } else {
+            fault
+        }
     }
 }

@@ -2,7 +2,7 @@
 
 use kc3_lang::{Fault, Value};
 
-use crate::{Facts, Output};
+use crate::sink::{Facts, Output};
 
 /// Nodes are named by the source of their values, so `:a` and `"a"` stay apart.
 pub fn write_graphviz(facts: Facts<'_>, out: Output<'_>) -> Result<(), Fault> {

@@ -1,61 +1,65 @@
 //! A file as people save it, read as UTF-8 with `\n` line ends.
 
 use std::fs::File;
-use std::io::{self, BufRead, ErrorKind, Read};
+use std::io::{self, BufRead, BufReader, ErrorKind, Read};
 use std::path::PathBuf;
 
-use encoding_rs::{Decoder, DecoderResult, Encoding, UTF_8, UTF_16BE, UTF_16LE};
-use kc3_lang::{Fault, FaultKind};
+use encoding_rs::{Decoder, DecoderResult, Encoding, UTF_8};
+use kc3_lang::Fault;
 
-use crate::{RECORD_BYTES, refusal, trim};
+use crate::encoding;
+use crate::message::refusal;
+use crate::sink::Sink;
 
+/// The longest line, table row or JSON value that is read.
+pub const RECORD_BYTES: usize = 64 << 20;
 const CHUNK_BYTES: u64 = 64 << 10;
+
+/// The blanks that typing and joining of files leave around a text.
+pub(crate) fn is_blank(character: char) -> bool {
+    character.is_whitespace() || matches!(character, '\u{feff}' | '\u{200b}' | '\u{1a}')
+}
+
+pub(crate) fn trim(text: &str) -> &str {
+    text.trim_matches(is_blank)
+}
 
 /// A regular file, which a reader may go through more than once.
 pub struct Input {
-    pub path: PathBuf,
-    /// A label such as `windows-1252`. A byte-order mark overrules it.
-    pub encoding: Option<String>,
+    path: PathBuf,
+    /// `None` if nothing names it.
+    encoding: Option<&'static Encoding>,
 }
 
 impl Input {
-    pub fn open(&self) -> Result<impl BufRead + use<>, Fault> {
-        let mut file = File::open(&self.path)?;
-        let mut raw = Vec::new();
-        (&mut file).take(CHUNK_BYTES).read_to_end(&mut raw)?;
-        let decoder = self.choose_encoding(&raw)?.new_decoder();
-        let text = Vec::new();
-        Ok(Text { file, decoder, raw, text, start: 0, line: 1, after_cr: false, ended: false })
+    /// `encoding` is a label such as `windows-1252`. A byte-order mark overrules it.
+    pub fn new(path: impl Into<PathBuf>, encoding: Option<&str>) -> Result<Self, Fault> {
+        let (path, mut start) = (path.into(), Vec::new());
+        File::open(&path)?.take(CHUNK_BYTES).read_to_end(&mut start)?;
+        Ok(Self { path, encoding: encoding::evident(&start, encoding)? })
     }
 
-    fn choose_encoding(&self, start: &[u8]) -> Result<&'static Encoding, Fault> {
-        let not_text = |what: &str, hint: &str| {
-            Err(Fault::new(FaultKind::Syntax, format!("this is {what}")).with_hint(hint))
-        };
-        match start {
-            [b'P', b'K', 3, 4, ..] | [0xd0, 0xcf, 0x11, 0xe0, ..] => {
-                return not_text("a workbook or an archive, not text", "save the sheet as CSV");
-            }
-            [0x1f, 0x8b, ..] => return not_text("a gzip file, not text", "unpack it first"),
-            [0xff, 0xfe, 0, 0, ..] | [0, 0, 0xfe, 0xff, ..] => {
-                return not_text("UTF-32 text", "save the file as UTF-8");
-            }
-            _ => {}
+    /// The same file, in the older encoding that it seems to have if it is not UTF-8.
+    pub(crate) fn in_any_encoding(&self, sink: &mut dyn Sink) -> Result<Self, Fault> {
+        let mut encoding = self.encoding;
+        if encoding.is_none()
+            && let Some((guess, example)) =
+                encoding::legacy(BufReader::new(File::open(&self.path)?))?
+        {
+            sink.notice(format!(
+                "the file is not UTF-8, and is read as {}, which gives {example}; --encoding names another",
+                guess.name()
+            ));
+            encoding = Some(guess);
         }
-        if let Some(label) = &self.encoding {
-            return Encoding::for_label_no_replacement(label.as_bytes()).ok_or_else(|| {
-                Fault::new(FaultKind::Type, format!("--encoding {label} names no encoding"))
-                    .with_hint("some are utf-8, utf-16le, windows-1252, macintosh and shift_jis")
-            });
-        }
-        // Text has no zero bytes, except in UTF-16, where every delimiter and line end has one.
-        let zeros = |first| start.iter().skip(first).step_by(2).filter(|byte| **byte == 0).count();
-        let (even, odd) = (zeros(0), zeros(1));
-        Ok(match even.max(odd) * 20 > start.len() {
-            true if odd > even => UTF_16LE,
-            true => UTF_16BE,
-            false => UTF_8,
-        })
+        Ok(Self { path: self.path.clone(), encoding })
+    }
+
+    pub(crate) fn text(&self) -> Result<impl BufRead + use<>, Fault> {
+        let (file, decoder) =
+            (File::open(&self.path)?, self.encoding.unwrap_or(UTF_8).new_decoder());
+        let (raw, text) = (Vec::new(), Vec::new());
+        Ok(Text { file, decoder, raw, text, start: 0, line: 1, after_cr: false, ended: false })
     }
 
     /// Calls `visit` with the number and the trimmed text of each line that is not blank.
@@ -63,13 +67,16 @@ impl Input {
         &self,
         mut visit: impl FnMut(u64, &str) -> Result<(), Fault>,
     ) -> Result<(), Fault> {
-        let (mut text, mut line) = (self.open()?, String::new());
+        let (mut text, mut line) = (self.text()?, String::new());
         for number in 1.. {
             line.clear();
             match (&mut text).take(RECORD_BYTES as u64).read_line(&mut line)? {
                 0 => break,
                 RECORD_BYTES => {
-                    return Err(refusal(number, format!("longer than {RECORD_BYTES} bytes")));
+                    return Err(refusal(
+                        number,
+                        format!("a line may take {} MiB", RECORD_BYTES >> 20),
+                    ));
                 }
                 _ if trim(&line).is_empty() => {}
                 _ => visit(number, trim(&line))?,

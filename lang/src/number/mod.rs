@@ -3,6 +3,7 @@
 mod arithmetic;
 mod bitwise;
 mod complex;
+mod digits;
 mod divisor;
 mod exact;
 mod float_text;
@@ -12,6 +13,7 @@ mod power;
 pub use arithmetic::{Arithmetic, negate};
 pub use bitwise::{Bitwise, complement};
 pub use complex::plus_i;
+pub use digits::parse_digits;
 pub use divisor::Divisor;
 pub use exact::{compare, to_f64, to_f128, to_ratio};
 pub(crate) use exact::{residue, residue_of_int};

@@ -1,8 +1,12 @@
 //! Literals as the values that they spell, with nothing evaluated.
 
 use super::Reader;
+use crate::codec::Decoder;
 use crate::value::Form;
-use crate::{Fault, Source, Sym, Value, View, cast, deep, number, sym};
+use crate::{Fault, FaultKind, Source, Sym, Value, View, cast, deep, number, sym};
+
+/// In data, `(Encoded) "…"` is the value that has this binary form.
+pub const ENCODED: &str = "Encoded";
 
 impl Reader {
     /// The next value of a data file: `#{` in its strings is plain text.
@@ -43,6 +47,11 @@ pub fn to_data_where(code: &Value, is_whole: &dyn Fn(&Value) -> bool) -> Result<
         }
         (Form::Cast, [type_name, operand]) => {
             match (type_name.as_sym(), deep(|| to_data(operand))?) {
+                (Some(type_name), ref operand)
+                    if let (ENCODED, Some(bytes)) = (type_name.as_str(), operand.as_bytes()) =>
+                {
+                    decode(bytes)
+                }
                 (Some(type_name), operand)
                     if is_literal_cast(type_name) && operand.as_code().is_none() =>
                 {
@@ -59,6 +68,16 @@ pub fn to_data_where(code: &Value, is_whole: &dyn Fn(&Value) -> bool) -> Result<
         },
     };
     converted.map_err(|fault| fault.at(node.place.as_ref()))
+}
+
+fn decode(bytes: &[u8]) -> Result<Value, Fault> {
+    let mut decoder = Decoder::new(bytes);
+    let cause = match decoder.value() {
+        Ok(value) if decoder.is_at_end() => return Ok(value),
+        Ok(_) => "bytes follow the value".into(),
+        Err(malformed) => malformed.to_string(),
+    };
+    Err(Fault::new(FaultKind::Syntax, format!("this is no encoded value: {cause}")))
 }
 
 fn is_literal_cast(type_name: Sym) -> bool {

@@ -3,7 +3,7 @@
 use super::{Read, Reader};
 use crate::value::Form;
 use crate::{Sym, Value, number, syntax};
-use num_bigint::{BigInt, BigUint};
+use num_bigint::BigInt;
 use num_rational::BigRational;
 
 impl Reader {
@@ -77,7 +77,7 @@ impl Reader {
         if let Ok(small) = i64::from_str_radix(&digits, radix) {
             return Ok((if negative { -small } else { small }).into());
         }
-        let magnitude = BigInt::from(parse_digits(digits.as_bytes(), radix));
+        let magnitude = BigInt::from(number::parse_digits(digits.as_bytes(), radix));
         Ok((if negative { -magnitude } else { magnitude }).into())
     }
 
@@ -207,15 +207,4 @@ impl Reader {
         parts.extend((!text.is_empty()).then(|| Value::from_bytes(&text)));
         Ok(self.node(Form::Interpolation, parts, start))
     }
-}
-
-/// By halves, since reading digit after digit takes quadratic time.
-pub(crate) fn parse_digits(digits: &[u8], radix: u32) -> BigUint {
-    const SHORT: usize = 4096;
-    if digits.len() <= SHORT || radix.is_power_of_two() {
-        return BigUint::parse_bytes(digits, radix).unwrap_or_default();
-    }
-    let (high, low) = digits.split_at(digits.len() / 2);
-    parse_digits(high, radix) * BigUint::from(radix).pow(low.len() as u32)
-        + parse_digits(low, radix)
 }

@@ -6,7 +6,7 @@ mod expression;
 mod keyword;
 mod literal;
 
-pub use data::{expose_maps, read_data, to_data, to_data_where};
+pub use data::{ENCODED, expose_maps, read_data, to_data, to_data_where};
 
 use crate::grammar::Grammar;
 use crate::value::{Code, Form};

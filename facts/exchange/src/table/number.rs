@@ -2,7 +2,7 @@
 
 use kc3_lang::Value;
 
-use crate::json::parse_number;
+use crate::decimal::{all_digits, lossless};
 
 /// Longer runs of digits are codes, not amounts.
 const LONGEST: usize = 400;
@@ -32,7 +32,7 @@ pub fn number(cell: &str, decimal: char) -> Option<Value> {
     }
     let whole = if whole.is_empty() { "0".into() } else { ungroup(whole)? };
     let point = if fraction.is_some() { "." } else { "" };
-    parse_number(&format!("{sign}{whole}{point}{}{exponent}", fraction.unwrap_or("")))
+    lossless(&format!("{sign}{whole}{point}{}{exponent}", fraction.unwrap_or("")))
 }
 
 /// East Asian keyboards type digits and signs at twice the width.
@@ -43,16 +43,26 @@ fn narrow(character: char) -> char {
     }
 }
 
-/// Whether it is a number with a unit, such as `$5`, `12 kg` or `7%`.
-pub fn is_amount(cell: &str) -> bool {
+/// Whether a reader may take for a number what [`number`] does not: `$5`, `12 kg`, `+1`, `1e5`.
+pub fn is_like_number(cell: &str) -> bool {
     let digits = cell.trim_matches(|it: char| !it.is_ascii_digit());
-    is_number(digits)
-        && cell.chars().count() <= digits.chars().count() + 5
-        && !cell.starts_with(char::is_alphabetic)
+    let is_amount = is_number(digits) && cell.chars().count() <= digits.chars().count() + 5;
+    let is_float = || !all_digits(cell) && cell.replace(',', ".").parse::<f64>().is_ok();
+    !cell.starts_with(char::is_alphabetic) && cell.len() <= LONGEST && (is_amount || is_float())
 }
 
-fn all_digits(text: &str) -> bool {
-    !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_digit())
+/// Whether the cell that gave `value` may be no number at all: `(5)`, `5-`, `555 123 456`.
+pub fn is_dressed(cell: &str, value: &Value) -> bool {
+    let is_grouped =
+        || cell.trim_start_matches(['-', '\u{2212}']).contains(|it: char| !it.is_numeric());
+    cell.ends_with([')', '-']) || value.is_integer() && is_grouped()
+}
+
+/// How people and programs say that they have no value.
+pub fn is_missing(cell: &str) -> bool {
+    ["na", "n/a", "#n/a", "nan", "null", "none", "nil", "\\n", "-", "--", "–", "—", "?", ".", ".."]
+        .iter()
+        .any(|word| cell.eq_ignore_ascii_case(word))
 }
 
 /// The digits of a whole part, which may come in groups of three. A leading zero makes it a code.
@@ -74,9 +84,11 @@ pub fn is_number(cell: &str) -> bool {
     number(cell, '.').or_else(|| number(cell, ',')).is_some()
 }
 
-/// Digits that would not survive as a number: `007`, `+3312345678`.
+/// Digits that would not survive as a number: `007`, `+3312345678`. Also dotted runs such as
+/// `10.0.0.1`, which mark addresses and versions, of which some would pass for numbers in groups.
 pub fn is_code(cell: &str) -> bool {
-    cell.len() > 1 && cell.strip_prefix(['0', '+']).is_some_and(all_digits)
+    cell.strip_prefix(['0', '+']).is_some_and(all_digits)
+        || cell.split('.').filter(|part| all_digits(part)).count() > 2
 }
 
 pub fn boolean(cell: &str) -> Option<bool> {

@@ -1,44 +1,92 @@
 //! The rows of a table, with the lines on which they start.
 
+use std::collections::BTreeMap;
 use std::io::{self, BufRead, ErrorKind, Read};
 
 use kc3_lang::Fault;
 
-use crate::{RECORD_BYTES, trim};
+use crate::input::{RECORD_BYTES, trim};
+
+/// Each cell takes memory, however short it is.
+const MOST_CELLS: usize = 1 << 20;
+
+#[derive(Clone, Copy)]
+pub struct Dialect {
+    pub delimiter: u8,
+    /// Whether quotes enclose cells, or are text.
+    pub quotes: bool,
+}
 
 pub struct Row {
     pub line: u64,
     /// Trimmed, and without the empty cells at the end.
     pub cells: Vec<String>,
+    /// The number of cells as written.
+    pub width: usize,
     /// A blank line or an empty row comes just before it.
     pub after_gap: bool,
 }
 
 impl Row {
-    pub fn filled(&self) -> usize {
-        self.cells.iter().filter(|cell| !cell.is_empty()).count()
+    /// The cells that are not empty, with their columns.
+    pub fn filled(&self) -> impl Iterator<Item = (usize, &str)> {
+        self.cells.iter().map(String::as_str).enumerate().filter(|(_, cell)| !cell.is_empty())
     }
+
+    pub fn has(&self, column: usize) -> bool {
+        self.cells.get(column).is_some_and(|cell| !cell.is_empty())
+    }
+}
+
+/// The first rows: enough to judge a table by, and few if they are large.
+pub fn sample(
+    rows: impl Iterator<Item = Result<Row, Fault>>,
+) -> impl Iterator<Item = Result<Row, Fault>> {
+    const ROWS: usize = 200;
+    let mut bytes = 0;
+    rows.take(ROWS).enumerate().map_while(move |(index, row)| {
+        let is_wanted = index < 3 || bytes < RECORD_BYTES;
+        let cells = row.iter().flat_map(|row| &row.cells);
+        bytes += cells.map(|cell| size_of::<String>() + cell.len()).sum::<usize>();
+        is_wanted.then_some(row)
+    })
+}
+
+/// The larger of two that are as common.
+pub fn commonest(widths: impl Iterator<Item = usize>) -> Option<usize> {
+    let mut counts: BTreeMap<usize, usize> = BTreeMap::new();
+    widths.for_each(|width| *counts.entry(width).or_default() += 1);
+    counts.into_iter().max_by_key(|(_, count)| *count).map(|(width, _)| width)
+}
+
+/// The first row that is as wide as most that have several cells.
+pub fn first_wide_row(rows: &[Row]) -> Option<usize> {
+    let width = commonest(rows.iter().map(|row| row.cells.len()).filter(|width| *width > 1))?;
+    let is_wide = |row: &Row| row.cells.len() >= width && row.filled().count() >= 2.min(width - 1);
+    Some(rows.iter().position(is_wide).unwrap_or(0))
 }
 
 /// The rows that are not empty. `text` starts on line `first_line`.
 pub fn rows(
     text: impl BufRead,
-    delimiter: u8,
+    dialect: Dialect,
     first_line: u64,
 ) -> impl Iterator<Item = Result<Row, Fault>> {
     let guard = Guard {
         text,
-        delimiter,
+        dialect,
         state: State::Start,
         line: first_line,
         opened: 0,
         row_bytes: 0,
+        row_cells: 0,
         ended: false,
     };
     let mut reader = csv::ReaderBuilder::new()
         .has_headers(false)
         .flexible(true)
-        .delimiter(delimiter)
+        .delimiter(dialect.delimiter)
+        .quoting(dialect.quotes)
         .from_reader(guard);
     let (mut record, mut last_line) = (csv::StringRecord::new(), first_line - 1);
     std::iter::from_fn(move || {
@@ -57,7 +105,7 @@ pub fn rows(
             let end = reader.position().line() + first_line - 2;
             let line = end - record.as_slice().matches('\n').count() as u64;
             let after_gap = line > std::mem::replace(&mut last_line, end) + 1;
-            return Some(Ok(Row { line, cells, after_gap }));
+            return Some(Ok(Row { line, cells, width: record.len(), after_gap }));
         }
     })
 }
@@ -69,17 +117,20 @@ enum State {
     Quoted,
     /// After a quote inside a quoted cell, which closes it unless another follows.
     Closed,
+    /// In the spaces after a quoted cell.
+    Ended,
 }
 
 /// The `csv` crate accepts anything: a quote that is never closed swallows the rest of the file.
 /// This refuses such text first, and drops the spaces that people type before an opening quote.
 struct Guard<R> {
     text: R,
-    delimiter: u8,
+    dialect: Dialect,
     state: State,
     line: u64,
     opened: u64,
     row_bytes: usize,
+    row_cells: usize,
     ended: bool,
 }
 
@@ -94,22 +145,31 @@ impl<R: BufRead> Guard<R> {
         if self.state == State::Start {
             self.opened = self.line;
         }
-        if self.row_bytes > RECORD_BYTES {
-            return Err(self.refuse(&format!("a row is longer than {RECORD_BYTES} bytes")));
+        if self.row_bytes > RECORD_BYTES || self.row_cells >= MOST_CELLS {
+            let mib = RECORD_BYTES >> 20;
+            return Err(self.refuse(&format!("a row may have {mib} MiB and {MOST_CELLS} cells")));
         }
         self.line += u64::from(byte == b'\n');
         self.state = match (self.state, byte) {
             (State::Quoted, b'"') => State::Closed,
-            (State::Quoted, _) | (State::Start | State::Closed, b'"') => State::Quoted,
+            (State::Quoted, _) => State::Quoted,
+            (State::Start | State::Closed, b'"') if self.dialect.quotes => State::Quoted,
             (_, b'\n') => {
-                self.row_bytes = 0;
+                (self.row_bytes, self.row_cells) = (0, 0);
                 State::Start
             }
-            _ if byte == self.delimiter => State::Start,
-            (State::Start | State::Closed, b' ' | b'\t' | 0x1a) => return Ok(false),
-            (State::Closed, _) => {
+            _ if byte == self.dialect.delimiter => {
+                self.row_cells += 1;
+                State::Start
+            }
+            (State::Start, b' ' | b'\t' | 0x1a) => return Ok(false),
+            (State::Closed | State::Ended, b' ' | b'\t' | 0x1a) => {
+                self.state = State::Ended;
+                return Ok(false);
+            }
+            (State::Closed | State::Ended, _) => {
                 return Err(self
-                    .refuse("text follows a quoted cell; a quote inside a cell is written twice"));
+                    .refuse("text follows a quoted cell; write a quote inside one twice, or give --quotes off"));
             }
             _ => State::Bare,
         };
@@ -124,7 +184,9 @@ impl<R: BufRead> Read for Guard<R> {
             let mut count = self.text.read(buffer)?;
             if count == 0 {
                 if self.state == State::Quoted {
-                    return Err(self.refuse("a quote is opened and never closed"));
+                    return Err(self.refuse(
+                        "a quote is opened and never closed; --quotes off reads it as text",
+                    ));
                 }
                 (buffer[0], count, self.ended) = (b'\n', 1, true);
             }

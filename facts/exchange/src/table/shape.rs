@@ -1,67 +1,93 @@
-//! Finding the delimiter and the header in the start of a table.
+//! Finding where a table starts, and how it is written.
 
-use std::collections::BTreeMap;
 use std::io::{BufRead, Read};
 
 use kc3_lang::Fault;
 
-use super::TableOptions;
-use super::number::is_number;
-use super::rows::{Row, rows};
-use crate::{Input, refusal, trim};
+use super::dialect;
+use super::number::{is_missing, is_number};
+use super::options::TableOptions;
+use super::rows::{Dialect, Row, first_wide_row, rows, sample};
+use crate::input::Input;
+use crate::message::{refusal, shown};
+use crate::sink::Sink;
 
 const SAMPLE_BYTES: u64 = 256 << 10;
-const SAMPLE_ROWS: usize = 200;
-/// Of two that fit equally well, the earlier is less likely to occur inside cells.
-const DELIMITERS: [u8; 4] = *b"\t;,|";
 
 pub struct Shape {
-    pub delimiter: u8,
+    pub dialect: Dialect,
     pub header: Row,
-    /// What stands above the header.
-    pub titles: Vec<Row>,
     /// Lines that are not part of the table at all.
     skipped_lines: u64,
 }
 
 impl Shape {
     /// `None` for a file without rows.
-    pub fn find(input: &Input, options: &TableOptions) -> Result<Option<Self>, Fault> {
+    pub fn find(
+        input: &Input,
+        options: &TableOptions,
+        sink: &mut dyn Sink,
+    ) -> Result<Option<Self>, Fault> {
         let mut skipped_lines = options.header_line.map_or(0, |line| line.saturating_sub(1));
-        let mut sample = Vec::new();
-        open_after(input, skipped_lines)?.take(SAMPLE_BYTES).read_to_end(&mut sample)?;
+        let mut start = Vec::new();
+        open_after(input, skipped_lines)?.take(SAMPLE_BYTES).read_to_end(&mut start)?;
         let mut delimiter = options.delimiter;
         // Spreadsheets name the delimiter in a first line of this form.
-        let first_line = sample.split_inclusive(|byte| *byte == b'\n').next().unwrap_or(&[]);
-        if let [b's', b'e', b'p', b'=', named, b'\n']
-        | [b'"', b's', b'e', b'p', b'=', named, b'"', b'\n'] = *first_line
+        if let [b's', b'e', b'p', b'=', named, b'\n', ..]
+        | [b'"', b's', b'e', b'p', b'=', named, b'"', b'\n', ..] = start[..]
+            && !b"\"\n".contains(&named)
         {
             delimiter.get_or_insert(named);
-            sample.drain(..first_line.len());
             skipped_lines += 1;
         }
-        let delimiter = delimiter.unwrap_or_else(|| likeliest_delimiter(&sample));
-        let start = rows(open_after(input, skipped_lines)?, delimiter, skipped_lines + 1);
-        let mut titles = start.take(SAMPLE_ROWS).collect::<Result<Vec<_>, _>>()?;
-        if titles.is_empty() {
+        let (delimiter, doubt) =
+            delimiter.map_or_else(|| dialect::delimiter(&start, options), |it| (it, None));
+        doubt.into_iter().for_each(|notice| sink.notice(notice));
+        let open = || open_after(input, skipped_lines);
+        let mut dialect = Dialect { delimiter, quotes: options.quotes.unwrap_or(true) };
+        if delimiter == b'\t'
+            && options.quotes.is_none()
+            && let Some(line) = dialect::line_with_text_quote(open, skipped_lines + 1)?
+        {
+            sink.notice(format!(
+                "line {line}: a quote encloses no cell, so all quotes are text; --quotes on reads them as in CSV"
+            ));
+            dialect.quotes = false;
+        }
+        let mut rows =
+            sample(rows(open()?, dialect, skipped_lines + 1)).collect::<Result<Vec<_>, _>>()?;
+        if rows.is_empty() {
             return Ok(None);
         }
-        let position = if options.header_line.is_some() { 0 } else { header_position(&titles)? };
-        let header = titles.drain(position..).next().expect("the header is one of the rows");
-        Ok(Some(Self { delimiter, header, titles, skipped_lines }))
+        let mut position = 0;
+        if options.header_line.is_none() {
+            position = header_position(&rows)?;
+            doubts(&rows, position).into_iter().for_each(|doubt| {
+                sink.notice(format!(
+                    "line {} is the header; {doubt}; --header-line names another",
+                    rows[position].line
+                ))
+            });
+        }
+        if rows.len() == position + 1 {
+            sink.notice(format!(
+                "there are no rows below the header on line {}",
+                rows[position].line
+            ));
+        }
+        Ok(Some(Self { dialect, header: rows.swap_remove(position), skipped_lines }))
     }
 
-    /// The rows below the header, without the repeats of it that joined files have.
+    /// The rows below the header.
     pub fn body(&self, input: &Input) -> Result<impl Iterator<Item = Result<Row, Fault>>, Fault> {
         let all =
-            rows(open_after(input, self.skipped_lines)?, self.delimiter, self.skipped_lines + 1);
-        let is_header = |row: &Row| row.line <= self.header.line || row.cells == self.header.cells;
-        Ok(all.filter(move |row| !row.as_ref().is_ok_and(is_header)))
+            rows(open_after(input, self.skipped_lines)?, self.dialect, self.skipped_lines + 1);
+        Ok(all.skip_while(|row| row.as_ref().is_ok_and(|row| row.line <= self.header.line)))
     }
 }
 
 fn open_after(input: &Input, lines: u64) -> Result<impl BufRead + use<>, Fault> {
-    let mut text = input.open()?;
+    let mut text = input.text()?;
     for line in 0..lines {
         if text.skip_until(b'\n')? == 0 {
             return Err(refusal(line, "the file ends before the line given to --header-line"));
@@ -70,35 +96,32 @@ fn open_after(input: &Input, lines: u64) -> Result<impl BufRead + use<>, Fault> 
     Ok(text)
 }
 
-/// The commonest width of the rows that have several cells; the larger of two as common.
-fn usual_width(rows: &[Row]) -> Option<usize> {
-    let mut counts = BTreeMap::new();
-    for row in rows.iter().filter(|row| row.cells.len() > 1) {
-        *counts.entry(row.cells.len()).or_insert(0) += 1;
-    }
-    counts.into_iter().max_by_key(|(_, count)| *count).map(|(width, _)| width)
+pub fn is_comment(row: &Row) -> bool {
+    let first = &row.cells[0];
+    first.len() > 1 && first.starts_with('#') || first.starts_with("//")
 }
 
-/// The delimiter that the most lines hold outside quotes, then the one that makes them most alike.
-fn likeliest_delimiter(sample: &[u8]) -> u8 {
-    let merit = |delimiter: &u8| {
-        let rows: Vec<Row> =
-            rows(sample, *delimiter, 1).take(SAMPLE_ROWS).map_while(Result::ok).collect();
-        let width = usual_width(&rows);
-        let split = rows.iter().filter(|row| row.cells.len() > 1).count();
-        let alike = rows.iter().filter(|row| Some(row.cells.len()) == width).count();
-        // A title may hold any character, but says nothing of the rows below it.
-        let has_header = first_wide_row(&rows)
-            .is_some_and(|at| rows[at..].iter().all(|row| row.cells.len() <= rows[at].cells.len()));
-        (has_header && 2 * split >= rows.len(), split + alike)
+/// Whether the first of the rows has only words, and one of them above a column of numbers.
+fn is_like_header(rows: &[Row]) -> bool {
+    let [first, below @ ..] = rows else { return false };
+    let tops_numbers = |at: usize| {
+        let mut cells = below.iter().filter(|row| row.has(at)).map(|row| &row.cells[at]).peekable();
+        cells.peek().is_some() && cells.all(|cell| is_number(cell))
     };
-    DELIMITERS.iter().rev().copied().max_by_key(merit).unwrap_or(b',')
+    !first.filled().any(|(_, cell)| is_number(cell))
+        && first.filled().any(|(at, cell)| !is_missing(cell) && tops_numbers(at))
 }
 
-fn first_wide_row(rows: &[Row]) -> Option<usize> {
-    let width = usual_width(rows)?;
-    let is_wide = |row: &Row| row.cells.len() >= width && row.filled() >= 2.min(width - 1);
-    Some(rows.iter().position(is_wide).unwrap_or(0))
+/// What speaks against the row at `position` as the header.
+fn doubts(rows: &[Row], position: usize) -> Vec<String> {
+    let (header, below) = (&rows[position], &rows[position + 1..]);
+    let doubts = [
+        (position > 0)
+            .then(|| format!("{} above it was left out", shown(&rows[0].cells.join(" ")))),
+        is_comment(header).then(|| "it may be a comment".into()),
+        is_like_header(below).then(|| format!("line {} looks like one too", below[0].line)),
+    ];
+    doubts.into_iter().flatten().collect()
 }
 
 fn header_position(rows: &[Row]) -> Result<usize, Fault> {
@@ -109,12 +132,19 @@ fn header_position(rows: &[Row]) -> Result<usize, Fault> {
         )
         .with_hint("--delimiter names the character between cells"));
     };
+    // A comment may be as wide as the table, and a header may be written as a comment.
+    let comments = rows.iter().take_while(|row| is_comment(row)).count();
+    if comments > position && is_like_header(&rows[comments..]) {
+        return Ok(comments);
+    }
     let header = &rows[position];
     let ambiguous = |line: u64, why: String| {
         Err(refusal(line, why)
             .with_hint("--header-line gives the number of the line that names the columns"))
     };
-    if let Some(above) = rows[..position].last().filter(|row| row.filled() > 1 && !header.after_gap)
+    if let Some(above) = rows[..position]
+        .last()
+        .filter(|row| row.filled().count() > 1 && !header.after_gap && !is_comment(row))
     {
         let cells = above.cells.len();
         return ambiguous(
@@ -139,10 +169,13 @@ fn header_position(rows: &[Row]) -> Result<usize, Fault> {
         );
     }
     let is_year = |cell: &str| cell.parse().is_ok_and(|year: u32| (1800..2200).contains(&year));
-    match header.cells.iter().find(|cell| is_number(trim(cell)) && !is_year(cell)) {
+    match header.cells.iter().find(|cell| is_number(cell) && !is_year(cell)) {
         Some(number) => ambiguous(
             header.line,
-            format!("this looks like data and not a header, since it holds the number {number}"),
+            format!(
+                "this looks like data and not a header, since it holds the number {}",
+                shown(number)
+            ),
         ),
         None => Ok(position),
     }

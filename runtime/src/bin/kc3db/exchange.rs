@@ -2,10 +2,10 @@
 
 use crate::{Outcome, files, open, print, read, tell, with_progress};
 use clap::{Args, ValueEnum};
-use kc3_exchange::{Input, Sink, TableOptions, Triple};
+use kc3_exchange::{Blanks, Input, JsonOptions, Sink, Subject, TableOptions, Triple};
 use kc3_facts::file::Sync;
 use kc3_facts::{Database, Transaction};
-use kc3_lang::{Fault, FaultKind};
+use kc3_lang::{Fault, FaultKind, Value};
 use std::fs::File;
 use std::io;
 use std::path::{Path, PathBuf};
@@ -25,12 +25,18 @@ enum Format {
     Dot,
 }
 
-#[derive(Clone, Copy, ValueEnum)]
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
 enum Decimal {
     #[value(aliases = [".", "dot"])]
     Point,
     #[value(alias = ",")]
     Comma,
+}
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+enum Switch {
+    On,
+    Off,
 }
 
 #[derive(Args)]
@@ -48,7 +54,7 @@ pub struct Import {
     /// The column or key that gives the subjects [default: the first, or a key "id"]
     #[arg(long, value_name = "NAME")]
     subject: Option<String>,
-    /// Make 1, 2, 3... the subjects of a table's rows
+    /// Make 1, 2, 3... the subjects of the rows or records
     #[arg(long, conflicts_with = "subject")]
     number_rows: bool,
     /// The character between cells, or "tab"
@@ -63,6 +69,15 @@ pub struct Import {
     /// A column whose cells stay text; may be repeated
     #[arg(long, value_name = "NAME")]
     text: Vec<String>,
+    /// Whether quotes enclose a table's cells; if off, they are text
+    #[arg(long, value_enum)]
+    quotes: Option<Switch>,
+    /// The key of a JSON object that holds the records, or keys joined by dots
+    #[arg(long, value_name = "KEY")]
+    records: Option<String>,
+    /// Give blank nodes new labels, so that they are none that the database has
+    #[arg(long)]
+    fresh_blanks: bool,
 }
 
 #[derive(Args)]
@@ -81,6 +96,7 @@ fn delimiter(text: &str) -> Result<u8, &'static str> {
 }
 
 struct Adding<'a> {
+    database: &'a Database,
     transaction: &'a mut Transaction,
     count: usize,
 }
@@ -94,6 +110,12 @@ impl Sink for Adding<'_> {
     fn notice(&mut self, text: String) {
         tell(format_args!("notice: {text}"));
     }
+
+    fn had(&self, node: &Value) -> bool {
+        let patterns = [[Some(node), None, None], [None, None, Some(node)]];
+        let places = if node.as_sym().is_some() { &patterns[..] } else { &patterns[..1] };
+        places.iter().any(|pattern| self.database.first(*pattern).is_some())
+    }
 }
 
 impl Import {
@@ -106,7 +128,10 @@ impl Import {
         let exists = self.file.exists();
         let database = if exists { open(&self.file, Sync::Commit)? } else { Database::new() };
         let (before, mut transaction) = (database.len(), database.begin("kc3db import".into()));
-        let mut sink = Adding { transaction: &mut transaction, count: 0 };
+        let mut sink = Adding { database: &database, transaction: &mut transaction, count: 0 };
+        for flag in self.idle_flags(format) {
+            sink.notice(format!("{flag} does nothing for this format"));
+        }
         match format {
             Format::Facts => {
                 let input =
@@ -135,14 +160,34 @@ impl Import {
         let extension =
             self.input.extension().and_then(|extension| extension.to_str()).unwrap_or_default();
         let by_extension = match extension.to_ascii_lowercase().as_str() {
-            "tab" | "txt" => Some(Format::Csv),
+            "txt" => Some(Format::Csv),
             "json" => Some(Format::Jsonl),
+            "tab" => Some(Format::Tsv),
             other => Format::from_str(other, true).ok(),
         };
         self.format.or(by_extension).filter(|format| *format != Format::Dot).ok_or_else(|| {
             Fault::new(FaultKind::Type, format!("cannot tell how to read {}", self.input.display()))
                 .with_hint("--format takes facts, csv, tsv, jsonl or ntriples; save a workbook as CSV first")
         })
+    }
+
+    /// The flags that were given, and that `format` has no use for.
+    fn idle_flags(&self, format: Format) -> impl Iterator<Item = &'static str> {
+        let is_table = matches!(format, Format::Csv | Format::Tsv);
+        let has_rows = is_table || format == Format::Jsonl;
+        let flags = [
+            ("--encoding", self.encoding.is_some(), format != Format::Facts),
+            ("--subject", self.subject.is_some(), has_rows),
+            ("--number-rows", self.number_rows, has_rows),
+            ("--delimiter", self.delimiter.is_some(), is_table),
+            ("--decimal", self.decimal.is_some(), is_table),
+            ("--header-line", self.header_line.is_some(), is_table),
+            ("--text", !self.text.is_empty(), is_table),
+            ("--quotes", self.quotes.is_some(), is_table),
+            ("--records", self.records.is_some(), format == Format::Jsonl),
+            ("--fresh-blanks", self.fresh_blanks, format == Format::Ntriples),
+        ];
+        flags.into_iter().filter(|(_, given, used)| *given && !used).map(|(flag, ..)| flag)
     }
 
     /// A table is read twice, which a pipe does not allow.
@@ -158,21 +203,36 @@ impl Import {
     }
 
     fn read(&self, format: Format, path: &Path, sink: &mut dyn Sink) -> Outcome {
-        let input = Input { path: path.into(), encoding: self.encoding.clone() };
-        let table = TableOptions {
-            delimiter: self.delimiter,
-            decimal: self
-                .decimal
-                .map(|mark| if matches!(mark, Decimal::Comma) { ',' } else { '.' }),
-            header_line: self.header_line,
-            subject: self.subject.clone(),
-            number_rows: self.number_rows,
-            text: self.text.clone(),
+        let input = Input::new(path, self.encoding.as_deref())?;
+        let subject = match &self.subject {
+            Some(name) => Subject::Named(name.clone()),
+            None if self.number_rows => Subject::Numbered,
+            None => Subject::Usual,
         };
         match format {
-            Format::Jsonl => kc3_exchange::read_json_lines(&input, self.subject.as_deref(), sink),
-            Format::Ntriples => kc3_exchange::read_ntriples(&input, sink),
-            _ => kc3_exchange::read_table(&input, &table, sink),
+            Format::Jsonl => {
+                let keys = self.records.iter().flat_map(|path| path.split('.'));
+                let options = JsonOptions { subject, records: keys.map(str::to_owned).collect() };
+                kc3_exchange::read_json(&input, &options, sink)
+            }
+            Format::Ntriples => {
+                let blanks = if self.fresh_blanks { Blanks::Fresh } else { Blanks::Kept };
+                kc3_exchange::read_ntriples(&input, blanks, sink)
+            }
+            _ => {
+                let options = TableOptions {
+                    delimiter: self.delimiter,
+                    expects_tabs: format == Format::Tsv,
+                    quotes: self.quotes.map(|switch| switch == Switch::On),
+                    decimal: self
+                        .decimal
+                        .map(|mark| if mark == Decimal::Comma { ',' } else { '.' }),
+                    header_line: self.header_line,
+                    subject,
+                    text: self.text.clone(),
+                };
+                kc3_exchange::read_table(&input, &options, sink)
+            }
         }
     }
 }
@@ -182,7 +242,7 @@ impl Export {
         let database = read(&self.file)?;
         let facts = &mut database.matches([None; 3]).map(|fact| fact.terms().clone());
         print(|out| match self.format {
-            Format::Facts => files::write_text(&database, out),
+            Format::Facts => kc3_exchange::write_dump(facts, out),
             Format::Jsonl => kc3_exchange::write_json_lines(facts, out),
             Format::Ntriples => kc3_exchange::write_ntriples(facts, out),
             Format::Dot => kc3_exchange::write_graphviz(facts, out),
@@ -192,7 +252,7 @@ impl Export {
                 kc3_exchange::write_table(
                     &predicates,
                     facts,
-                    if self.format == Format::Csv { b',' } else { b'\t' },
+                    if self.format == Format::Csv { ',' } else { '\t' },
                     out,
                 )
             }

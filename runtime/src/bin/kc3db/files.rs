@@ -1,26 +1,16 @@
 //! The commands on one file.
 
 use crate::{Outcome, open, print, read, read_contents, tell, with_progress};
+use kc3_facts::Fact;
 use kc3_facts::file::{self, Format, Sync};
-use kc3_facts::{Database, Fact};
-use kc3_lang::print::{Style, inspect_with};
 use kc3_lang::{Fault, FaultKind, Value};
 use std::collections::HashSet;
 use std::path::{Path, PathBuf};
 
 pub fn dump(path: &Path) -> Outcome {
     let database = read(path)?;
-    print(|out| write_text(&database, out))
-}
-
-/// The reference's text format, one fact a line.
-pub fn write_text(database: &Database, out: &mut dyn std::io::Write) -> Outcome {
-    writeln!(out, "%{{module: KC3.Facts.Dump,\n  version: 1}}")?;
-    let style = Style { one_line: true, integer_casts: true };
-    for fact in database.matches([None; 3]) {
-        writeln!(out, "add {}", inspect_with(&Value::tuple(fact.terms().clone()), style)?)?;
-    }
-    Ok(())
+    let facts = &mut database.matches([None; 3]).map(|fact| fact.terms().clone());
+    print(|out| kc3_exchange::write_dump(facts, out))
 }
 
 pub fn counted(count: impl TryInto<u64>, noun: &str) -> String {

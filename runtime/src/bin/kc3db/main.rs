@@ -44,7 +44,7 @@ enum Command {
     Dump { file: PathBuf },
     /// Print a table of a query's variables
     Query(query::Query),
-    /// Add the facts of a CSV, TSV, JSON Lines, N-Triples or facts file, all or none
+    /// Add the facts of a CSV, TSV, JSON, N-Triples or facts file, all or none
     Import(exchange::Import),
     /// Print the facts in another format
     Export(exchange::Export),
@@ -70,6 +70,7 @@ enum Command {
 }
 
 fn main() -> ExitCode {
+    kc3_lang::limits::advise_no_flags();
     let outcome = match Arguments::parse().command {
         Command::Serve(serve) => serve.run(),
         Command::Dump { file } => files::dump(&file),

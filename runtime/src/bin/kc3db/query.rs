@@ -3,6 +3,7 @@
 use crate::{Outcome, print, read};
 use clap::{Args, ValueEnum};
 use kc3_exchange::json::{self, Layout};
+use kc3_exchange::write_row;
 use kc3_facts::{Cursor, Term};
 use kc3_lang::read::{Reader, to_data};
 use kc3_lang::value::Form;
@@ -179,12 +180,16 @@ fn write_json(out: &mut dyn Write, header: &[&str], rows: Rows) -> Outcome {
     Ok(writeln!(out, "{}", if lead == ",\n" { "\n]" } else { "[]" })?)
 }
 
-fn write_csv(out: &mut dyn Write, header: &[&str], rows: Rows) -> Outcome {
-    let mut writer = csv::Writer::from_writer(out);
-    writer.write_record(header).map_err(std::io::Error::from)?;
-    for row in rows {
-        let cells = row.iter().map(kc3_exchange::csv_cell).collect::<Outcome<Vec<String>>>()?;
-        writer.write_record(cells).map_err(std::io::Error::from)?;
+fn write_csv(out: &mut dyn Write, header: &[&str], mut rows: Rows) -> Outcome {
+    let is_word = |name: &&str| {
+        name.starts_with(char::is_alphabetic)
+            && name.chars().all(|it| it.is_alphanumeric() || "_-?!".contains(it))
+    };
+    if header.iter().all(is_word) {
+        writeln!(out, "{}", header.join(","))?;
+    } else {
+        let names: Vec<Value> = header.iter().map(|name| (*name).into()).collect();
+        write_row(names.iter().map(Some), ',', out)?;
     }
-    Ok(writer.flush()?)
+    rows.try_for_each(|row| write_row(row.iter().map(Some), ',', out))
 }

@@ -39,3 +39,22 @@ fn an_import_that_fails_changes_nothing() {
     assert!(home.output("kc3db", &["check", "old.db"], "").contains("ok, 2 facts"));
     assert!(!home.path("new.db").exists());
 }
+
+#[test]
+fn an_import_tells_what_it_shares_with_the_database_and_advises_only_its_own_flags() {
+    let home = Home::new();
+    let import = |flags: &[&str], text| {
+        home.run("kc3db", &[&["import", "a.db", "-", "--format"], flags].concat(), text).stderr
+    };
+    for (flags, text, told) in [
+        (&["nt"][..], "<a:s> <a:p> _:b .", "--fresh-blanks"),
+        (&["csv", "--number-rows"], "a,b\nx,y", "has 1 already"),
+    ] {
+        assert_eq!(import(flags, text), "");
+        assert!(import(flags, text).contains(told));
+    }
+    assert!(import(&["nt", "--text", "a"], "").contains("--text does nothing"));
+    let deep = format!("{{\"id\": {}{}}}", "[".repeat(1100), "]".repeat(1100));
+    let refusal = import(&["jsonl"], &deep);
+    assert!(refusal.contains("nesting") && !refusal.contains("--max"), "{refusal}");
+}

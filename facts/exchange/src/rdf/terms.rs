@@ -1,12 +1,13 @@
-//! N-Triples. IRIs and blank nodes are symbols; other KC3 values travel as their source.
+//! RDF terms as values. IRIs and blank nodes are symbols; what RDF has no form for travels as source.
 
+use kc3_lang::number::IntType;
 use kc3_lang::{Fault, Sym, Value, View, read};
 use oxrdf::vocab::xsd;
-use oxrdf::{BlankNode, Literal, NamedNode, Term};
+use oxrdf::{BlankNode, Literal, NamedNode, NamedNodeRef, Term};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, percent_encode};
 
-use crate::json::parse_number;
-use crate::{Facts, Input, Output, Sink, refusal, source_of};
+use crate::decimal;
+use crate::source::source_of;
 
 /// Before the name of a symbol that is no IRI.
 const SYMBOL: &str = "urn:kc3:sym:";
@@ -16,28 +17,29 @@ const SOURCE: &str = "urn:kc3:value:";
 const SOURCE_TYPE: &str = "urn:kc3:value";
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'_').remove(b'-').remove(b'.');
 
-pub fn read_ntriples(input: &Input, sink: &mut dyn Sink) -> Result<(), Fault> {
-    input.each_line(|number, line| {
-        for triple in oxttl::NTriplesParser::new().for_slice(line.as_bytes()) {
-            let triple = triple.map_err(|error| {
-                refusal(
-                    number,
-                    format!("{} at column {}", error.message(), error.location().start.column + 1),
-                )
-            })?;
-            let value =
-                |term: Term| value_of(term).map_err(|fault| refusal(number, fault.message()));
-            sink.fact([
-                value(triple.subject.into())?,
-                value(triple.predicate.into())?,
-                value(triple.object)?,
-            ])?;
-        }
-        Ok(())
-    })
+const SIZED_INTEGERS: [(NamedNodeRef<'_>, IntType); 8] = [
+    (xsd::BYTE, IntType::S8),
+    (xsd::SHORT, IntType::S16),
+    (xsd::INT, IntType::S32),
+    (xsd::LONG, IntType::S64),
+    (xsd::UNSIGNED_BYTE, IntType::U8),
+    (xsd::UNSIGNED_SHORT, IntType::U16),
+    (xsd::UNSIGNED_INT, IntType::U32),
+    (xsd::UNSIGNED_LONG, IntType::U64),
+];
+
+fn sized_integer(text: &str, datatype: NamedNodeRef<'_>) -> Option<Value> {
+    let (_, int_type) = SIZED_INTEGERS.iter().find(|(name, _)| *name == datatype)?;
+    let integer = text.parse::<i128>().ok()?;
+    Some(int_type.wrap(integer)).filter(|sized| *sized == integer.into())
 }
 
-fn value_of(term: Term) -> Result<Value, Fault> {
+fn integer_type(integer: &Value) -> NamedNodeRef<'static> {
+    let sized = SIZED_INTEGERS.iter().find(|(_, it)| Some(*it) == IntType::cast_of(integer));
+    sized.map_or(xsd::INTEGER, |(name, _)| *name)
+}
+
+pub fn value_of(term: Term) -> Result<Value, Fault> {
     Ok(match term {
         Term::BlankNode(node) => Sym::new(&node.to_string()).into(),
         Term::NamedNode(node) => {
@@ -55,14 +57,14 @@ fn value_of(term: Term) -> Result<Value, Fault> {
             let (text, datatype) = (literal.value(), literal.datatype());
             let known = match datatype {
                 xsd::STRING => Some(text.into()),
-                xsd::INTEGER | xsd::INT | xsd::LONG => parse_number(text).filter(Value::is_integer),
-                xsd::DOUBLE | xsd::FLOAT | xsd::DECIMAL => {
-                    text.parse::<f64>().ok().map(Value::from)
-                }
+                xsd::INTEGER => decimal::integer(text),
+                xsd::DECIMAL if !text.contains(['e', 'E']) => decimal::ratio(text),
+                xsd::DOUBLE => text.parse::<f64>().ok().map(Value::from),
+                xsd::FLOAT => text.parse::<f32>().ok().map(Value::from),
                 xsd::BOOLEAN => matches!(text, "true" | "1" | "false" | "0")
                     .then(|| matches!(text, "true" | "1").into()),
                 _ if datatype.as_str() == SOURCE_TYPE => Some(read::read_data(SOURCE_TYPE, text)?),
-                _ => None,
+                _ => sized_integer(text, datatype),
             };
             known.unwrap_or_else(|| {
                 let tag =
@@ -73,7 +75,7 @@ fn value_of(term: Term) -> Result<Value, Fault> {
     })
 }
 
-fn named(value: &Value) -> Result<Term, Fault> {
+pub fn named(value: &Value) -> Result<Term, Fault> {
     let own = |prefix: &str, name: &[u8]| {
         NamedNode::new_unchecked(format!("{prefix}{}", percent_encode(name, ESCAPED)))
     };
@@ -87,7 +89,7 @@ fn named(value: &Value) -> Result<Term, Fault> {
         .into())
 }
 
-fn node(value: &Value) -> Result<Term, Fault> {
+pub fn node(value: &Value) -> Result<Term, Fault> {
     let blank =
         value.as_sym().and_then(|name| BlankNode::new(name.as_str().strip_prefix("_:")?).ok());
     blank.map_or_else(|| named(value), |blank| Ok(blank.into()))
@@ -104,14 +106,18 @@ fn tagged(value: &Value) -> Option<Literal> {
     (value_of(literal.clone().into()).ok()? == *value).then_some(literal)
 }
 
-fn object(value: &Value) -> Result<Term, Fault> {
+pub fn object(value: &Value) -> Result<Term, Fault> {
     let literal = match value.view() {
         View::Sym(_) => return node(value),
         View::Bool(truth) => Some(truth.into()),
         View::F64(float) => Some(float.into()),
         View::Int(_) | View::BigInt(_) => {
-            Some(Literal::new_typed_literal(value.to_string(), xsd::INTEGER))
+            Some(Literal::new_typed_literal(value.to_string(), integer_type(value)))
         }
+        View::F32(float) => Some(float.into()),
+        View::Ratio(ratio) => decimal::digits_of(ratio)
+            .filter(|digits| decimal::ratio(digits).is_some())
+            .map(|digits| Literal::new_typed_literal(digits, xsd::DECIMAL)),
         View::Str(_) => value.as_str().map(Literal::new_simple_literal),
         _ => tagged(value),
     };
@@ -122,12 +128,4 @@ fn object(value: &Value) -> Result<Term, Fault> {
                 .into()
         }
     })
-}
-
-/// Writes triples that [`read_ntriples`] reads back to equal facts.
-pub fn write_ntriples(facts: Facts<'_>, out: Output<'_>) -> Result<(), Fault> {
-    for [subject, predicate, value] in facts {
-        writeln!(out, "{} {} {} .", node(&subject)?, named(&predicate)?, object(&value)?)?;
-    }
-    Ok(())
 }

@@ -1,0 +1,13 @@
+//! JSON: text to values and back, and files of facts and records.
+
+mod escape;
+mod export;
+mod import;
+mod items;
+mod read;
+mod write;
+
+pub use export::write_json_lines;
+pub use import::{JsonOptions, read_json};
+pub use read::parse;
+pub use write::{Layout, write};
