@@ -1,13 +1,10 @@
 //! The Rust API. Its types wrap the inner ones, so that those stay free to change.
 
-use crate::env::World;
-use crate::eval::Evaluation;
-use crate::eval::session::Session;
-use crate::library::{Builtin, facts};
-use crate::vm::{Process, Stop};
 use kc3_lang::value::{Code, Form, Handle};
 use kc3_lang::{Fault, Source, Sym, sym};
+use kc3_library::facts;
 use kc3_scheduler::Pool;
+use kc3_vm::{Builtin, Evaluation, Process, Session, Stop, World};
 use parking_lot::Mutex;
 use std::fmt;
 use std::num::NonZero;
@@ -270,7 +267,7 @@ impl Runtime {
     }
 
     pub fn with_threads(threads: usize) -> Self {
-        let (world, pool) = (World::leak(), Pool::new(threads));
+        let (world, pool) = (kc3_library::new_world(), Pool::new(threads));
         Self {
             session: Mutex::new(Session::new(world, pool.handle().clone(), None)),
             world,
@@ -311,7 +308,7 @@ impl Runtime {
     /// Defines `name` or `Module.name`, as `def` does.
     pub fn define(&self, name: &str, value: impl Into<Value>) {
         let (module, name) = name.rsplit_once('.').unwrap_or(("KC3", name));
-        self.world.define_from_outside(Sym::new(module), Sym::new(name), value.into().0);
+        facts::define_from_outside(self.world, Sym::new(module), Sym::new(name), value.into().0);
     }
 
     /// Defines a function written in Rust. It runs beside the pool, so it may block.

@@ -1,4 +1,4 @@
-//! KC3 on actors, with the Facts database. This crate is the runtime, and its embedding API.
+//! KC3 on actors, with the Facts database. This crate is the Rust API, and the commands.
 //!
 //! ```
 //! use kc3::{Runtime, Value};
@@ -12,21 +12,12 @@
 //! # Ok::<(), kc3::Error>(())
 //! ```
 //!
-//! Invariants:
-//! - All KC3 code runs in actors, and no built-in blocks a worker or recurses into the VM.
-//! - `unsafe` code is only in `vm::registers`, `vm::frame` and the allocator.
+//! Layers: cli, embed
 
-mod allocator;
 #[doc(hidden)]
 pub mod cli;
 mod embed;
-mod env;
-mod eval;
-mod library;
-mod output;
-mod signals;
-mod vm;
 
 pub use embed::{Database, Error, Runtime, Transaction, Value};
 #[doc(hidden)]
-pub use library::reference as library_reference;
+pub use kc3_library::reference as library_reference;

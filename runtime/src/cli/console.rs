@@ -6,7 +6,7 @@ use std::sync::Arc;
 use parking_lot::{Condvar, Mutex, MutexGuard};
 use rustyline::ExternalPrinter;
 
-use crate::output::{Output, Standard, Stream};
+use kc3_vm::output::{Output, Standard, Stream};
 
 /// Printing actors wait when the terminal is this far behind.
 const BACKLOG_BYTES: usize = 1 << 20;

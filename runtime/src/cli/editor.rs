@@ -15,7 +15,7 @@ use rustyline::{ColorMode, CompletionType, Config, Editor};
 use super::console::Console;
 use super::highlight::highlight;
 use super::{Piece, Screen, TopLevel, files};
-use crate::signals::{self, SIGINT};
+use kc3_library::signals::{self, SIGINT};
 
 const HISTORY_ENTRIES: usize = 10_000;
 

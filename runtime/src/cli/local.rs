@@ -9,9 +9,8 @@ use kc3_lang::{Fault, FaultKind, Source, Sym, Value, sym};
 
 use super::highlight::{KEYWORDS, highlight};
 use super::{Piece, Progress, Screen, TopLevel};
-use crate::eval::Evaluation;
-use crate::eval::session::Session;
-use crate::output::{Output, Stream};
+use kc3_vm::output::{Output, Stream};
+use kc3_vm::{Evaluation, Session};
 
 /// A result is cut short on a terminal past either of these.
 const SHOWN_LINES: usize = 50;

@@ -9,16 +9,14 @@ mod options;
 mod piped;
 mod remote;
 
-pub use crate::allocator::Allocator;
+pub use kc3_vm::Allocator;
 
-use crate::env::World;
-use crate::eval::Evaluation;
-use crate::eval::session::{Answer, Session};
-use crate::library::read_source;
-use crate::output::{Output, Standard, Stream};
 use console::Console;
 use kc3_lang::{Fault, Source, Value, sym};
+use kc3_library::{exit, read_source};
 use kc3_scheduler::Pool;
+use kc3_vm::output::{Output, Standard, Stream};
+use kc3_vm::{Answer, Evaluation, Session};
 use local::Local;
 use options::Options;
 use std::io::{self, IsTerminal, Read};
@@ -68,16 +66,6 @@ trait TopLevel: Send + Sync {
     fn complete(&self, prefix: &str) -> Vec<String>;
     /// Whether the text needs no more lines.
     fn is_whole(&self, text: &str) -> bool;
-}
-
-/// Closes the database files, and ends the process.
-pub(crate) fn exit(mut status: i32) -> ! {
-    crate::library::facts::close_networks();
-    for error in kc3_facts::file::close_all() {
-        eprintln!("error: {error}");
-        status = status.max(1);
-    }
-    std::process::exit(status)
 }
 
 fn wants_colour() -> bool {
@@ -134,7 +122,7 @@ impl Program {
         }
         // The pool lasts until the process ends, which is quicker than taking it apart.
         let (world, pool) =
-            (World::leak(), Box::leak(Box::new(Pool::new(options.threads()))).handle());
+            (kc3_library::new_world(), Box::leak(Box::new(Pool::new(options.threads()))).handle());
         *world.arguments.lock() = options.program_arguments();
         world.set_output(output.clone());
         if let Some((host, port)) = options.server()? {

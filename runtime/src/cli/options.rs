@@ -1,9 +1,9 @@
 //! The flags of `ikc3` and `kc3s`.
 
 use super::Command;
-use crate::output::{Output, Standard, Stream};
 use clap::{CommandFactory, FromArgMatches, Parser};
 use kc3_lang::{Fault, limits, print};
+use kc3_vm::output::{Output, Standard, Stream};
 use std::num::NonZero;
 use std::path::PathBuf;
 
@@ -114,5 +114,5 @@ impl Options {
 
 fn address(words: &[String]) -> Result<Option<(&str, u16)>, Fault> {
     let [host, port] = words else { return Ok(None) };
-    Ok(Some((host, crate::library::network::socket::port(&port.as_str().into())?)))
+    Ok(Some((host, kc3_library::port(&port.as_str().into())?)))
 }

@@ -4,6 +4,7 @@ mod diagnostics;
 mod docs;
 mod kc3db;
 mod language;
+mod layers;
 mod queries;
 mod robustness;
 mod services;

@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 
 use super::wire::{self, Kind};
 use crate::cli::{Piece, Progress, Screen, TopLevel, files};
-use crate::output::{Output, Stream};
+use kc3_vm::output::{Output, Stream};
 
 pub(in crate::cli) struct Client {
     link: Mutex<WriteHalf>,

@@ -15,10 +15,8 @@ use parking_lot::Mutex;
 use super::wire::{self, FRAME_BYTES, Kind};
 use crate::cli::local::Local;
 use crate::cli::{Piece, Screen, TopLevel, files};
-use crate::env::World;
-use crate::eval::session::Session;
-use crate::output::{Output, Stream};
-use crate::vm::Process;
+use kc3_vm::output::{Output, Stream};
+use kc3_vm::{Process, Session, World};
 
 /// Connections that have not proved the secret yet. A new one pushes out the oldest, so that
 /// silent strangers can neither use up the threads nor keep a real client waiting.

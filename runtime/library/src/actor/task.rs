@@ -1,0 +1,93 @@
+//! Tasks: actors whose result is awaited.
+
+use crate::facts;
+use crate::module::Module;
+use kc3_lang::value::Handle;
+use kc3_lang::{Fault, FaultKind, Sym, Value, sym};
+use kc3_scheduler::{Promise, promise};
+use kc3_vm::arguments::Argument;
+use kc3_vm::{Actor, Builtin, Context, Outcome, Stop, exit_fault};
+use std::task::Poll;
+
+/// `parallel_map` gives each item a task up to this many, and past that shares the items out.
+const PARALLEL_TASKS: usize = 4096;
+
+pub(crate) static TASK: Module = Module {
+    name: "Task",
+    builtins: &[
+        Builtin::effect(
+            "async(f)",
+            "Starts `f()` in a new actor. Inside a transaction it is a child of that.",
+            start,
+        ),
+        Builtin::native(
+            "await(task[, ms])",
+            "The value of the task's function, or its error raised again.",
+            finish,
+        ),
+        Builtin::heavy("shares(list)", "", |a| {
+            let items = a[0].take().into_vec()?;
+            let shares = items.chunks(items.len().div_ceil(PARALLEL_TASKS).max(1));
+            Ok(shares.map(|share| Value::list(share.iter().cloned())).collect())
+        }),
+    ],
+    source: "",
+};
+
+pub(crate) static THREAD: Module = Module {
+    name: "Thread",
+    builtins: &[
+        Builtin::effect("new(f)", "As `Task.async`.", start),
+        Builtin::native("delete(thread)", "As `Task.await`.", finish),
+    ],
+    source: "",
+};
+
+pub(crate) static LIST: Module = Module {
+    name: "List",
+    builtins: &[],
+    source: "
+## parallel_map(list, f)
+## As `List.map`, on all cores.
+def parallel_map = fn (list, f) {
+  tasks = map(Task.shares(list), fn (share) { Task.async(fn () { map(share, f) }) })
+  flat_map(tasks, Task.await)
+}
+",
+};
+
+pub(super) struct Task {
+    pub actor: Actor,
+    outcome: Promise<Result<Value, Fault>>,
+}
+
+impl Handle for Task {
+    fn type_name(&self) -> Sym {
+        sym!("Task")
+    }
+}
+
+fn start(cx: &mut Context<'_, '_>, arguments: &mut [Value]) -> Outcome {
+    let mut process = facts::child_process(cx, arguments[0].callable()?)?;
+    let (report, outcome) = promise();
+    process.state.extras().report = Some(report);
+    cx.charge(32);
+    Ok(Value::handle(Task { actor: cx.turn.spawn(process), outcome }))
+}
+
+fn finish(cx: &mut Context<'_, '_>, arguments: &mut [Value]) -> Outcome {
+    let task: &Task = arguments[0].handle_of("a task")?;
+    let limit = arguments.get(1).map_or(Ok(None), Argument::time_limit)?;
+    match task.outcome.poll_cloned(&cx.turn.inside_waker()) {
+        Poll::Ready(outcome) => {
+            cx.turn.abandon_wait();
+            Ok(outcome.unwrap_or_else(|| Err(exit_fault(&sym!("killed").into())))?)
+        }
+        Poll::Pending if limit.is_some_and(|limit| cx.turn.timed_out(limit)) => {
+            let message =
+                format!("the task did not end in {} ms", limit.unwrap_or_default().as_millis());
+            Err(Fault::new(FaultKind::Timeout, message).into())
+        }
+        Poll::Pending => Err(Stop::Wait),
+    }
+}

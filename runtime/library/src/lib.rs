@@ -1,0 +1,37 @@
+//! The KC3 library: built-ins in Rust and functions in KC3, a module or a folder for each subject.
+//!
+//! Layers: module, signals < c, map, network, os, random, testing, web < list, operator
+//! < facts, math, text < shutdown < actor, io, load < core, primitive < http, reflection < catalog
+//!
+//! Invariants:
+//! - A subject reaches the library as a whole only through its runtime's [`kc3_vm::Library`].
+//! - It knows nothing of command lines.
+
+mod actor;
+mod c;
+mod catalog;
+mod core;
+pub mod facts;
+mod http;
+mod io;
+mod list;
+mod load;
+mod map;
+mod math;
+mod module;
+mod network;
+mod operator;
+mod os;
+mod primitive;
+mod random;
+mod reflection;
+mod shutdown;
+pub mod signals;
+mod testing;
+mod text;
+mod web;
+
+pub use catalog::{new_world, reference};
+pub use load::read_source;
+pub use network::port;
+pub use shutdown::exit;

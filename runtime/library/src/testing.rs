@@ -1,0 +1,161 @@
+//! Assertions, and tests written in KC3.
+
+use crate::module::Module;
+use kc3_lang::print::{self, Style};
+use kc3_lang::{Fault, FaultKind, Value};
+use kc3_vm::arguments::Argument;
+use kc3_vm::{Builtin, Context, Next, Outcome, Owned, Routine, Stop};
+
+const SHOWN_BYTES: usize = 2000;
+
+pub(crate) static KC3: Module = Module {
+    name: "KC3",
+    builtins: &[
+        Builtin::pure(
+            "assert(x[, message])",
+            "Gives `x` if it is true, and else raises `:assertion`.",
+            |a| check(a[0].is_true(), "a true", a),
+        ),
+        Builtin::pure(
+            "refute(x[, message])",
+            "Gives `x` if it is false, and else raises `:assertion`.",
+            |a| check(!a[0].is_true(), "a false", a),
+        ),
+        Builtin::heavy(
+            "assert_equal(left, right)",
+            "Gives `true` if they are equal, and else raises `:assertion` and shows both.",
+            |a| match a[0] == a[1] {
+                true => Ok(true.into()),
+                false => Err(failed(format!(
+                    "the values differ\n left: {}\nright: {}",
+                    shown(&a[0]),
+                    shown(&a[1])
+                ))),
+            },
+        ),
+        Builtin::native(
+            "assert_raise(data, f)",
+            "Gives the message of the error with that data that `f()` raises, and else raises `:assertion`.",
+            |_, a| {
+                let expected = a[0].take();
+                Err(Attempt::start(&a[1], move |fault| match fault {
+                    Some(fault) if *fault.data() == expected => Ok(fault.message().into()),
+                    Some(fault) => Err(failed(format!(
+                        "expected {}, got {}: {}",
+                        shown(&expected),
+                        shown(fault.data()),
+                        fault.message()
+                    ))
+                    .into()),
+                    None => Err(failed(format!(
+                        "expected {}, but nothing was raised",
+                        shown(&expected)
+                    ))
+                    .into()),
+                })?)
+            },
+        ),
+    ],
+    source: "",
+};
+
+pub(crate) static TEST: Module = Module {
+    name: "Test",
+    builtins: &[
+        Builtin::effect(
+            "add(name, f)",
+            "Adds a test for `Test.run` or `kc3s --test`. Gives `void`.",
+            |cx, a| {
+                let test = Value::tuple([a[0].clone(), a[1].callable()?.clone()]);
+                cx.state.owned::<Tests>().0.push(test);
+                Ok(Value::VOID)
+            },
+        ),
+        Builtin::effect("take()", "", |cx, _| {
+            Ok(Value::list(std::mem::take(&mut cx.state.owned::<Tests>().0)))
+        }),
+        Builtin::native("diagnose(f)", "", |_, a| {
+            Err(Attempt::start(&a[0], |fault| Ok(fault.map(|it| it.render(false)).into()))?)
+        }),
+    ],
+    source: r##"
+## run([ms])
+## Runs the tests that this actor has added, in order, each in a new actor and for 60,000 ms at
+## most. Prints the failures and a count. Gives whether there were tests and all of them passed.
+def run = fn {
+  () { run(60000) }
+  (ms) {
+    tests = take()
+    failures = List.length(List.reject(tests, fn ({name, f}) { passes?(name, f, ms) }))
+    puts("#{List.length(tests) - failures} passed, #{failures} failed")
+    tests != [] && failures == 0
+  }
+}
+
+def passes? = fn (name, f, ms) {
+  task = Task.async(f)
+  failure = diagnose(fn () { Task.await(task, ms) })
+  Actor.kill(task)
+  if failure do puts("FAILED #{name}\n#{failure}\n") end
+  ! failure
+}
+"##,
+};
+
+#[derive(Default)]
+struct Tests(Vec<Value>);
+
+impl Owned for Tests {}
+
+fn failed(message: String) -> Fault {
+    Fault::new(FaultKind::Assertion, message)
+}
+
+fn shown(value: &Value) -> String {
+    let (text, whole) =
+        print::inspect_up_to(value, Style { one_line: true, ..Style::default() }, SHOWN_BYTES);
+    if whole { text } else { text + "…" }
+}
+
+fn check(holds: bool, wanted: &str, arguments: &mut [Value]) -> Result<Value, Fault> {
+    match arguments.get(1) {
+        _ if holds => Ok(arguments[0].take()),
+        Some(message) => Err(failed(message.as_str().map_or_else(|| shown(message), String::from))),
+        None => Err(failed(format!("expected {wanted} value, got {}", shown(&arguments[0])))),
+    }
+}
+
+/// Calls a function, and then `judge` with its error, place included, if it had one.
+struct Attempt<F> {
+    function: Option<Value>,
+    fault: Option<Fault>,
+    judge: Option<F>,
+}
+
+impl<F: FnOnce(Option<Fault>) -> Outcome + Send + 'static> Attempt<F> {
+    fn start(function: &Value, judge: F) -> Result<Stop, Fault> {
+        Ok(Stop::Routine(Box::new(Self {
+            function: Some(function.callable()?.clone()),
+            fault: None,
+            judge: Some(judge),
+        })))
+    }
+}
+
+impl<F: FnOnce(Option<Fault>) -> Outcome + Send> Routine for Attempt<F> {
+    fn resume(&mut self, _: &mut Context<'_, '_>, _: Value) -> Result<Next, Stop> {
+        match self.function.take() {
+            Some(function) => Ok(Next::Call(function, Default::default())),
+            None => self
+                .judge
+                .take()
+                .map_or(Ok(Value::VOID), |judge| judge(self.fault.take()))
+                .map(Next::Done),
+        }
+    }
+
+    fn catch(&mut self, fault: &Fault) -> bool {
+        self.fault = Some(fault.clone());
+        self.judge.is_some() && !fault.is(FaultKind::Interrupt)
+    }
+}

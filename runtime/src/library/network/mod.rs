@@ -1,4 +1,0 @@
-//! Sockets and HTTP.
-
-pub(super) mod http;
-pub(crate) mod socket;

@@ -1,0 +1,29 @@
+//! The KC3 virtual machine, and the interfaces that a library of built-ins implements.
+//!
+//! Layers: allocator, arguments, output < world < machine < eval
+//!
+//! Invariants:
+//! - It names no built-in and no command line. Functions come from a [`Library`], and databases
+//!   reach it only as [`Transactions`], a [`Scope`] and a [`Mirror`].
+//! - All KC3 code runs in actors, and no built-in blocks a worker or recurses into the VM.
+//! - `unsafe` code is only in `machine::registers`, `machine::frame` and the allocator.
+
+mod allocator;
+pub mod arguments;
+mod eval;
+mod machine;
+pub mod output;
+mod world;
+
+pub use allocator::Allocator;
+pub use eval::Evaluation;
+pub use eval::session::{Answer, Session};
+pub use machine::{
+    Actor, Builtin, Context, LONG_WORK, Next, Outcome, Owned, Process, Routine, Scope, State, Stop,
+    Transactions, access, actor_value, arithmetic, as_actor, exit_fault, offload_above,
+    takes_only_one, weight,
+};
+pub use world::{
+    Definitions, Entry, LIBRARY_SOURCE, Library, Mirror, OperatorDefinition, World,
+    is_library_source,
+};

@@ -1,0 +1,246 @@
+//! Functions written in Rust, and how the VM calls them.
+
+use super::{Context, LONG_WORK, Outcome, Stop, offload_above, weight};
+use kc3_lang::bytecode::{PRIMITIVES, Proto, Purpose};
+use kc3_lang::value::{Code, Form};
+use kc3_lang::{Fault, FaultKind, Sym, Value};
+
+pub type Plain = fn(&mut [Value]) -> Result<Value, Fault>;
+pub type Native = fn(&mut Context<'_, '_>, &mut [Value]) -> Outcome;
+
+#[derive(Clone, Copy)]
+enum Body {
+    Pure(Plain),
+    Heavy(Plain),
+    Blocking(Plain),
+    Native(Native),
+    Effect(Native),
+    Constant(fn() -> Value),
+    Form,
+}
+
+/// `usage` gives the name and the number of arguments, as in `slice(s, start[, end])` or `f(…)`.
+/// A body gets exactly as many as that allows, and may take them.
+pub struct Builtin {
+    pub usage: &'static str,
+    /// Empty for one that programs do not call by name.
+    pub doc: &'static str,
+    fewest: usize,
+    most: usize,
+    body: Body,
+    purpose: Purpose,
+    /// Whether its name goes before the messages of its errors.
+    signs_errors: bool,
+    /// The result and argument types that it prints with, where the C implementation has its own.
+    signature: Option<(&'static str, &'static [&'static str])>,
+}
+
+impl Builtin {
+    /// Quick whatever its arguments.
+    pub const fn pure(usage: &'static str, doc: &'static str, body: Plain) -> Self {
+        Self::new(usage, doc, Body::Pure(body))
+    }
+
+    /// Takes time by the size of its arguments. With large ones it runs on another thread.
+    pub const fn heavy(usage: &'static str, doc: &'static str, body: Plain) -> Self {
+        Self::new(usage, doc, Body::Heavy(body))
+    }
+
+    /// An effect that may block, and so always runs on another thread.
+    pub const fn blocking(usage: &'static str, doc: &'static str, body: Plain) -> Self {
+        Self::new(usage, doc, Body::Blocking(body))
+    }
+
+    /// Can reach its actor, wait and call back.
+    pub const fn native(usage: &'static str, doc: &'static str, body: Native) -> Self {
+        Self::new(usage, doc, Body::Native(body))
+    }
+
+    /// The same, for what must not happen twice when a transaction is rerun.
+    pub const fn effect(usage: &'static str, doc: &'static str, body: Native) -> Self {
+        Self::new(usage, doc, Body::Effect(body))
+    }
+
+    pub const fn constant(name: &'static str, doc: &'static str, value: fn() -> Value) -> Self {
+        Self::new(name, doc, Body::Constant(value))
+    }
+
+    /// Looks like a function, but the compiler does its work.
+    pub const fn form(usage: &'static str, doc: &'static str) -> Self {
+        Self::new(usage, doc, Body::Form)
+    }
+
+    /// Where it is called by name, it gets one more argument: a map of the visible variables.
+    pub const fn taking_variables(self) -> Self {
+        Self { purpose: Purpose::TakesVariables, most: self.most + 1, ..self }
+    }
+
+    /// For one whose errors are the program's own.
+    pub const fn with_unsigned_errors(self) -> Self {
+        Self { signs_errors: false, ..self }
+    }
+
+    pub const fn with_signature(
+        self,
+        result: &'static str,
+        arguments: &'static [&'static str],
+    ) -> Self {
+        Self { signature: Some((result, arguments)), ..self }
+    }
+
+    const fn new(usage: &'static str, doc: &'static str, body: Body) -> Self {
+        let (bytes, mut at) = (usage.as_bytes(), 0);
+        let (mut fewest, mut most, mut is_optional, mut starts_one) = (0, 0, false, false);
+        while at < bytes.len() {
+            match bytes[at] {
+                b'[' => is_optional = true,
+                b'(' | b',' => starts_one = true,
+                b' ' | b')' | b']' => {}
+                // The first byte of an ellipsis.
+                0xE2 => (most, starts_one) = (usize::MAX - 1, false),
+                _ if starts_one => {
+                    (most, starts_one) = (most + 1, false);
+                    fewest += !is_optional as usize;
+                }
+                _ => {}
+            }
+            at += 1;
+        }
+        let signs_errors = !doc.is_empty();
+        Self {
+            usage,
+            doc,
+            fewest,
+            most,
+            body,
+            signs_errors,
+            purpose: Purpose::Function,
+            signature: None,
+        }
+    }
+
+    pub fn name(&self) -> &'static str {
+        self.usage.split('(').next().unwrap_or_default()
+    }
+
+    pub fn to_value(&'static self, module: Sym) -> Value {
+        if let Body::Constant(value) = self.body {
+            return value();
+        }
+        let prefix = if module.as_str() == "KC3" { String::new() } else { format!("{module}_") };
+        let c_name = format!("kc3_{prefix}{}", self.name()).to_lowercase().replace('.', "_");
+        let any_values: Vec<&str> =
+            std::iter::repeat_n("Tag", self.fewest).chain(["Result"]).collect();
+        let (result, arguments) = self.signature.unwrap_or(("Tag", &any_values));
+        let arguments = arguments.iter().map(|name| Value::from(Sym::new(name))).collect();
+        let form = if matches!(self.body, Body::Form) { Form::CfnMacro } else { Form::Cfn };
+        let source = Code::node(form, [Sym::new(result).into(), c_name.into(), arguments], None);
+        Value::closure(&self.proto(module, source).into(), 0, |_| Value::VOID)
+    }
+
+    /// A function that finds `captured` in its context, and prints as `source`.
+    pub fn with_captured(&'static self, captured: Value, source: Value) -> Value {
+        Value::closure(&self.proto(Sym::new(PRIMITIVES), source).into(), 1, |_| captured.clone())
+    }
+
+    fn proto(&'static self, module: Sym, source: Value) -> Proto {
+        Proto::built_in(
+            std::ptr::from_ref(self).expose_provenance(),
+            self.purpose,
+            module,
+            Sym::new(self.name()),
+            source,
+        )
+    }
+
+    #[inline]
+    pub(super) fn takes(&self, count: usize) -> bool {
+        (self.fewest..=self.most).contains(&count)
+    }
+
+    #[inline]
+    pub(super) fn call(
+        &self,
+        proto: &Proto,
+        cx: &mut Context<'_, '_>,
+        arguments: &mut [Value],
+    ) -> Outcome {
+        cx.check_budget()?;
+        cx.charge(2);
+        if !self.takes(arguments.len()) {
+            return Err(self.wrong_count(proto, arguments.len()).into());
+        }
+        let mut outcome = match self.body {
+            Body::Pure(body) => body(arguments).map_err(Stop::Fault),
+            Body::Native(body) => body(cx, arguments),
+            Body::Effect(body) if !cx.is_in_transaction() => body(cx, arguments),
+            _ => self.call_slow(cx, arguments),
+        };
+        if let Err(Stop::Fault(_)) = outcome {
+            outcome = outcome.map_err(|stop| self.blame(proto, stop));
+        }
+        outcome
+    }
+
+    #[inline(never)]
+    fn call_slow(&self, cx: &mut Context<'_, '_>, arguments: &mut [Value]) -> Outcome {
+        let owned = |arguments: &mut [Value]| -> smallvec::SmallVec<[Value; 3]> {
+            arguments.iter_mut().map(Value::take).collect()
+        };
+        match self.body {
+            Body::Effect(body) => cx.secure().and_then(|()| body(cx, arguments)),
+            Body::Heavy(body) => {
+                let cost: usize = arguments.iter().map(weight).sum();
+                if cost <= LONG_WORK {
+                    cx.charge(cost / 8);
+                    return Ok(body(arguments)?);
+                }
+                let mut arguments = owned(arguments);
+                offload_above(cx, cost, move || body(&mut arguments))
+            }
+            Body::Blocking(body) => {
+                cx.secure()?;
+                let mut arguments = owned(arguments);
+                Err(Stop::offload(move || body(&mut arguments)))
+            }
+            _ => Err(Fault::new(
+                FaultKind::Type,
+                "this is part of the syntax, and can only be called by its name",
+            )
+            .into()),
+        }
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn wrong_count(&self, proto: &Proto, count: usize) -> Fault {
+        let noun = if count == 1 { "argument" } else { "arguments" };
+        Fault::new(FaultKind::NoClause, format!("{} does not take {count} {noun}", label(proto)))
+            .with_hint(format!(
+                "it is called so: {}{}",
+                label(proto),
+                &self.usage[self.name().len()..]
+            ))
+    }
+
+    /// Puts the built-in's name before the message of an error that is its own.
+    #[cold]
+    #[inline(never)]
+    pub(super) fn blame(&self, proto: &Proto, stop: Stop) -> Stop {
+        let is_own = |fault: &Fault| {
+            fault.place().is_none() && fault.trace().is_empty() && self.signs_errors
+        };
+        match stop {
+            Stop::Fault(fault) if is_own(&fault) => fault.within(label(proto)).into(),
+            stop => stop,
+        }
+    }
+}
+
+/// The name by which a program knows the built-in.
+fn label(proto: &Proto) -> String {
+    match proto.module.zip(proto.name) {
+        Some((module, name)) if module.as_str() == PRIMITIVES => name.to_string(),
+        _ => proto.label(),
+    }
+}

@@ -1,0 +1,117 @@
+//! Where the dispatch loop stands, and how it moves.
+
+use crate::machine::Machine;
+use crate::machine::frame::{self, Pc};
+use crate::machine::registers::Registers;
+use kc3_lang::Value;
+use kc3_lang::bytecode::Reg;
+use std::hint::cold_path;
+
+/// Why the loop stops.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Detour {
+    /// The instruction is not a common case, and has done nothing.
+    Slow,
+    Yield,
+    Wait,
+    /// A built-in gave no result. The machine is up to date, and the cursor is not.
+    Stopped,
+}
+
+pub(super) type Done<T = ()> = Result<T, Detour>;
+
+#[inline(always)]
+pub(super) fn slow<T>() -> Done<T> {
+    cold_path();
+    Err(Detour::Slow)
+}
+
+/// The machine's hottest fields, copied out until [`Self::save`].
+pub(super) struct Cursor<'m, 'a, 't> {
+    pub machine: &'m mut Machine<'a, 't>,
+    /// The current frame.
+    pub registers: Registers,
+    pub pc: Pc,
+    pub budget: i32,
+    /// The bounds of the stack.
+    bottom: *mut Value,
+    pub end: *mut Value,
+}
+
+impl<'m, 'a, 't> Cursor<'m, 'a, 't> {
+    #[inline(always)]
+    pub fn new(machine: &'m mut Machine<'a, 't>) -> Self {
+        let bottom = machine.stack.as_mut_ptr();
+        Self {
+            registers: Registers(bottom).skip(machine.cx.base),
+            pc: machine.pc,
+            budget: machine.cx.budget,
+            bottom,
+            end: bottom.wrapping_add(machine.stack.len()),
+            machine,
+        }
+    }
+
+    #[inline(always)]
+    pub fn save(&mut self) {
+        (self.machine.pc, self.machine.cx.budget) = (self.pc, self.budget);
+        self.machine.cx.base = (self.registers.0.addr() - self.bottom.addr()) / size_of::<Value>();
+    }
+
+    #[inline(always)]
+    pub fn at(&self, register: Reg) -> Registers {
+        self.registers.from(register)
+    }
+
+    #[inline(always)]
+    pub fn get<'v>(&self, register: Reg) -> &'v Value {
+        self.at(register).get()
+    }
+
+    /// The value in a register, unless it has to be read through.
+    #[inline(always)]
+    pub fn plain<'v>(&self, register: Reg) -> Done<&'v Value> {
+        if self.get(register).is_cell() { slow() } else { Ok(self.get(register)) }
+    }
+
+    /// Takes the registers of a run by their positions in it.
+    #[inline(always)]
+    pub fn taking(&self, first: Reg) -> impl Fn(usize) -> Value + use<> {
+        let first = self.at(first);
+        move |index| first.skip(index).take()
+    }
+
+    #[inline(always)]
+    pub fn frame<'v>(&self) -> &'v mut [Value] {
+        self.registers.slice(frame::function_of(self.registers.get()).proto.frame_size())
+    }
+
+    #[inline(always)]
+    pub fn next(&mut self) -> Done {
+        self.pc = self.pc.offset(1);
+        Ok(())
+    }
+
+    /// Writes the instruction's result, and moves on.
+    #[inline(always)]
+    pub fn set(&mut self, dst: Reg, value: Value) -> Done {
+        self.at(dst).set(value);
+        self.next()
+    }
+
+    /// Each jump and call counts against the turn.
+    #[inline(always)]
+    pub fn go(&mut self, target: Pc) -> Done {
+        (self.pc, self.budget) = (target, self.budget - 1);
+        if self.budget < 0 {
+            cold_path();
+            return Err(Detour::Yield);
+        }
+        Ok(())
+    }
+
+    #[inline(always)]
+    pub fn jump_if(&mut self, condition: bool, to: i32) -> Done {
+        if condition { self.go(self.pc.offset(to)) } else { self.next() }
+    }
+}

@@ -1,0 +1,265 @@
+//! The virtual machine: one [`Process`] for each actor.
+//!
+//! It never recurses on the Rust stack. Frames live in the process, and a built-in that waits or
+//! calls back is a [`Routine`] with a frame of its own, so an actor can stop anywhere.
+//!
+//! `fast` runs the common cases of the common instructions. It hands everything else to
+//! `instruction`, which is safe code and gives each instruction its whole meaning.
+
+pub mod access;
+mod builtin;
+mod call;
+mod context;
+mod fast;
+mod frame;
+mod handle;
+mod instruction;
+mod operate;
+mod pattern;
+mod registers;
+mod routine;
+mod state;
+mod trace;
+mod transactions;
+mod unwind;
+mod weight;
+
+pub use builtin::Builtin;
+pub use call::takes_only_one;
+pub use context::Context;
+pub use handle::{actor_value, as_actor};
+pub use operate::{LONG_WORK, arithmetic, offload_above};
+pub use routine::{Next, Outcome, Routine, Stop};
+use state::Guarded;
+pub use state::{Owned, Scope, State, exit_fault};
+pub use transactions::Transactions;
+pub use weight::weight;
+
+use crate::world::World;
+use frame::Pc;
+use kc3_lang::value::Garbage;
+use kc3_lang::{Fault, FaultKind, Value, limits, sym};
+use kc3_scheduler::{ActorRef, Signal, Step, Turn};
+use std::cell::Cell;
+use unwind::Unwind;
+
+pub type Actor = ActorRef<Process>;
+
+/// Jumps and calls in one turn: about a fifth of a millisecond.
+const TURN_BUDGET: i32 = 20_000;
+/// How long a turn spends on freeing.
+const SWEEP_TIME: std::time::Duration = std::time::Duration::from_micros(200);
+/// The registers that an actor borrows for its first turn.
+const FIRST_STACK: usize = 48;
+
+thread_local! {
+    /// Most actors end or wait in their first turn, so they need no stack of their own before that.
+    static SPARE_STACK: Cell<Box<[Value]>> = Cell::default();
+}
+
+pub struct Process {
+    /// Before the first turn, empty.
+    stack: Box<[Value]>,
+    pc: Pc,
+    base: u32,
+    /// How many more frames may be pushed.
+    calls_left: u32,
+    pub state: State,
+}
+
+/// Large values that a turn dropped, to be freed before the process goes on.
+pub(super) struct Sweep {
+    garbage: Garbage,
+    then: Step<Value>,
+}
+
+/// A process during its turn.
+struct Machine<'a, 't> {
+    stack: &'a mut Box<[Value]>,
+    pc: Pc,
+    calls_left: u32,
+    cx: Context<'a, 't>,
+    /// Why a built-in that `fast` called gave no result.
+    stopped: Option<Stop>,
+}
+
+impl Process {
+    /// A process that calls `function` without arguments.
+    pub fn new(world: &'static World, function: Value) -> Self {
+        let calls_left = limits::CALLS.get() as u32;
+        Self {
+            stack: Box::default(),
+            pc: Pc::start(),
+            base: 0,
+            calls_left,
+            state: State::new(world, function),
+        }
+    }
+
+    /// The calls in progress, innermost first, as they show in an error.
+    pub fn trace(&self) -> Vec<String> {
+        trace::lines(frame::frames(&self.stack, self.pc, self.base as usize))
+    }
+
+    /// The function in the innermost frame, such as `List.map`.
+    pub fn current_function(&self) -> Option<String> {
+        frame::frames(&self.stack, self.pc, self.base as usize)
+            .next()
+            .map(|frame| frame.proto.label())
+    }
+
+    #[inline]
+    fn run_code(&mut self, turn: &mut Turn<'_, Self>) -> Step<Value> {
+        let is_first = self.stack.is_empty();
+        if is_first {
+            self.stack = SPARE_STACK.take();
+            if self.stack.is_empty() {
+                self.stack = vec![Value::VOID; FIRST_STACK].into();
+            }
+            self.stack[0] = self.state.take_function();
+        }
+        let signal = turn.take_signal();
+        let cx = Context::new(&mut self.state, turn, TURN_BUDGET, self.base as usize);
+        let mut machine = Machine {
+            stack: &mut self.stack,
+            pc: self.pc,
+            calls_left: self.calls_left,
+            cx,
+            stopped: None,
+        };
+        let step = machine.take_turn(signal);
+        (self.pc, self.base, self.calls_left) =
+            (machine.pc, machine.cx.base as u32, machine.calls_left);
+        match step {
+            Step::Wait => self.shrink_stack(is_first),
+            Step::Done(_) => {
+                self.pc = Pc::start();
+                recycle(std::mem::take(&mut self.stack));
+            }
+            Step::Yield => {}
+        }
+        step
+    }
+
+    #[cold]
+    fn sweep(&mut self, Sweep { garbage, then }: Sweep) -> Step<Value> {
+        match (garbage.free_for(SWEEP_TIME), then) {
+            (None, Step::Done(reason)) => return Step::Done(reason),
+            (Some(garbage), then) => {
+                self.state.extras().sweep = Some(Box::new(Sweep { garbage, then }))
+            }
+            // A process that was waiting finds that out again in its next turn.
+            (None, _) => {}
+        }
+        Step::Yield
+    }
+
+    /// Gives back the registers that no frame uses, if they are many.
+    fn shrink_stack(&mut self, is_borrowed: bool) {
+        const SLACK: usize = 256;
+        const MOST_FRAMES: usize = 16;
+        if !is_borrowed && self.stack.len() < self.base as usize * 4 + SLACK {
+            return;
+        }
+        let mut frames = frame::frames(&self.stack, self.pc, self.base as usize);
+        let needed = frames.by_ref().take(MOST_FRAMES).map(|frame| frame.base + frame.size()).max();
+        if let (Some(needed), None) = (needed, frames.next()) {
+            drop(frames);
+            let exact = self.stack[..needed].iter_mut().map(Value::take).collect();
+            recycle(std::mem::replace(&mut self.stack, exact));
+        }
+    }
+}
+
+fn recycle(mut stack: Box<[Value]>) {
+    if stack.len() == FIRST_STACK {
+        stack.iter_mut().filter(|value| value.is_heap()).for_each(|value| *value = Value::VOID);
+        SPARE_STACK.set(stack);
+    }
+}
+
+impl kc3_scheduler::Process for Process {
+    type Message = Value;
+
+    fn run(&mut self, turn: &mut Turn<'_, Self>) -> Step<Value> {
+        kc3_lang::value::keep_spare_memory();
+        if let Some(sweep) = self.state.existing_extras().and_then(|extras| extras.sweep.take()) {
+            return self.sweep(*sweep);
+        }
+        Garbage::begin();
+        let step = self.run_code(turn);
+        match Garbage::finish() {
+            Some(garbage) => self.sweep(Sweep { garbage, then: step }),
+            None => step,
+        }
+    }
+
+    /// Built-ins have their panics turned into errors, so this is a fault of the machine itself.
+    fn panicked(&mut self, cause: &str) -> Step<Value> {
+        drop(Garbage::finish());
+        (self.stack, self.pc) = (Box::default(), Pc::start());
+        let fault = Fault::new(FaultKind::Panic, format!("internal error: {cause}"));
+        Step::Done(self.state.end(Err(fault)))
+    }
+
+    fn unwatched(&mut self, me: &Actor, _reason: &Value) {
+        self.state.log_failure(me);
+    }
+
+    fn is_normal(reason: &Value) -> bool {
+        reason.as_sym() == Some(sym!("normal"))
+    }
+
+    fn gone_reason() -> Value {
+        sym!("gone").into()
+    }
+
+    fn down_message(actor: &Actor, reason: &Value) -> Value {
+        Value::tuple([sym!("down").into(), actor_value(actor.clone()), reason.clone()])
+    }
+
+    fn exit_message(actor: &Actor, reason: &Value) -> Value {
+        Value::tuple([sym!("exit").into(), actor_value(actor.clone()), reason.clone()])
+    }
+}
+
+impl Machine<'_, '_> {
+    fn take_turn(&mut self, signal: Option<Signal<Value>>) -> Step<Value> {
+        let mut unwinding = signal.map(|signal| match signal {
+            Signal::Kill(reason) => Unwind::Exit(reason),
+            Signal::Interrupt => {
+                Unwind::Interrupt(self.locate(Fault::new(FaultKind::Interrupt, "interrupted")))
+            }
+        });
+        loop {
+            if let Some(reason) = unwinding.take().and_then(|unwind| self.unwind(unwind)) {
+                return Step::Done(reason);
+            }
+            // `fast` saves its place before each built-in, so a panic in one is an error at its call.
+            let stop = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| self.run()));
+            unwinding =
+                Some(match stop.unwrap_or_else(|cause| Stop::Fault(panic_fault(&*cause))) {
+                    Stop::Yield => return Step::Yield,
+                    Stop::Wait => return Step::Wait,
+                    Stop::Finished => {
+                        return Step::Done(self.cx.state.end(Ok(self.stack[0].take())));
+                    }
+                    Stop::Fault(fault) => Unwind::Error(self.locate(fault)),
+                    Stop::Exit(reason) => Unwind::Exit(*reason),
+                    Stop::Conflict(level) => Unwind::Conflict(level),
+                    Stop::Unwind(unwind) => *unwind,
+                    Stop::Routine(_) | Stop::Delegate => {
+                        unreachable!("a call turns it into a frame")
+                    }
+                });
+        }
+    }
+}
+
+fn panic_fault(cause: &(dyn std::any::Any + Send)) -> Fault {
+    let text = cause
+        .downcast_ref::<&str>()
+        .copied()
+        .or(cause.downcast_ref::<String>().map(String::as_str));
+    Fault::new(FaultKind::Panic, format!("a built-in panicked: {}", text.unwrap_or("no message")))
+}

@@ -1,0 +1,260 @@
+//! What an actor keeps beside its stack.
+
+use super::frame::Pc;
+use super::{Actor, Routine, Transactions};
+use crate::output::{Output, Stream};
+use crate::world::World;
+use kc3_lang::bytecode::Reg;
+use kc3_lang::compile::Variables;
+use kc3_lang::value::Function;
+use kc3_lang::{Fault, FaultKind, Value, sym};
+use kc3_scheduler::{Job, Resolver};
+use std::any::Any;
+use std::sync::Arc;
+
+/// Where a guard goes on.
+#[derive(Clone, Copy)]
+pub struct Landing {
+    pub(super) base: u32,
+    pub(super) slot: Reg,
+    pub(super) pc: Pc,
+}
+
+/// Something to be done if the actor unwinds past this point.
+pub(super) enum Guarded {
+    Try(Landing),
+    /// A `try` that was open when the actor was told to end, and so catches nothing.
+    Disarmed(u32),
+    Protect(Landing),
+    Block(Landing, Value),
+    Transaction {
+        commit: Landing,
+        retry: Pc,
+        level: usize,
+    },
+    Routine {
+        base: u32,
+        routine: Box<dyn Routine>,
+    },
+    Scope(u32, Box<dyn Scope>),
+}
+
+/// What a built-in keeps open while the form that called it runs, such as a query.
+pub trait Scope: Any + Send {
+    /// Called once, however the form is left.
+    fn close(&mut self, state: &mut State);
+}
+
+/// What a built-in keeps for an actor. It is dropped when the actor ends, however it does.
+pub trait Owned: Any + Send {
+    /// The actor has failed, and nobody takes over its work.
+    fn abandon(&self) {}
+}
+
+/// Takes the result of an actor's function, or why it ended without one.
+pub type Report = Resolver<Result<Value, Fault>>;
+
+pub struct State {
+    pub world: &'static World,
+    /// The actor as a value, once it has been asked for. Before the first turn, its function.
+    pub(super) me: Value,
+    pub(super) guards: Vec<Guarded>,
+    extras: Option<Box<Extras>>,
+}
+
+/// What most actors never need.
+#[derive(Default)]
+pub struct Extras {
+    pub variables: Variables,
+    /// What open queries have bound: each variable, and its value once there is a solution.
+    pub bindings: Vec<(Value, Option<Value>)>,
+    transactions: Option<Box<dyn Transactions>>,
+    /// `None` is the standard streams.
+    pub output: Option<Arc<dyn Output>>,
+    pub report: Option<Report>,
+    owned: Vec<Box<dyn Owned>>,
+    /// The reason, once the actor is ending.
+    pub(super) ending: Option<Value>,
+    pub(super) job: Option<Job<Result<Value, Fault>>>,
+    pub(super) retried_call: Option<u16>,
+    pub(super) sweep: Option<Box<super::Sweep>>,
+    failure: Option<Fault>,
+}
+
+impl State {
+    pub(super) fn new(world: &'static World, function: Value) -> Self {
+        Self { world, me: function, guards: Vec::new(), extras: None }
+    }
+
+    pub(super) fn take_function(&mut self) -> Value {
+        self.me.take()
+    }
+
+    #[inline]
+    pub fn extras(&mut self) -> &mut Extras {
+        self.extras.get_or_insert_default()
+    }
+
+    #[inline]
+    pub fn existing_extras(&mut self) -> Option<&mut Extras> {
+        self.extras.as_deref_mut()
+    }
+
+    /// The top-level variables.
+    pub fn variables(&mut self) -> &mut Variables {
+        &mut self.extras().variables
+    }
+
+    /// The actor's `T`, made if it has none.
+    pub fn owned<T: Owned + Default>(&mut self) -> &mut T {
+        if self.peek_owned::<T>().is_none() {
+            self.extras().owned.push(Box::new(T::default()));
+        }
+        self.existing_owned().expect("it was found or made above")
+    }
+
+    pub fn existing_owned<T: Owned>(&mut self) -> Option<&mut T> {
+        let mut owned = self.extras.as_mut()?.owned.iter_mut();
+        owned.find_map(|thing| (&mut **thing as &mut dyn Any).downcast_mut())
+    }
+
+    pub fn peek_owned<T: Owned>(&self) -> Option<&T> {
+        self.extras.as_ref()?.owned.iter().find_map(|thing| (&**thing as &dyn Any).downcast_ref())
+    }
+
+    /// The actor's transactions, made if it has none. A runtime has one type of them.
+    #[inline]
+    pub fn transactions<T: Transactions + Default>(&mut self) -> &mut T {
+        let all = self.extras().transactions.get_or_insert_with(|| Box::new(T::default()));
+        (&mut **all as &mut dyn Any).downcast_mut().expect("a runtime has one type of them")
+    }
+
+    /// `None` if the actor has never used a database.
+    #[inline]
+    pub fn any_transactions(&mut self) -> Option<&mut dyn Transactions> {
+        self.existing_extras()?.transactions.as_deref_mut()
+    }
+
+    /// The reason for which the actor is ending, while its clean-ups run.
+    pub fn ending(&self) -> Option<&Value> {
+        self.extras.as_ref()?.ending.as_ref()
+    }
+
+    pub fn output(&self) -> Arc<dyn Output> {
+        self.extras
+            .as_ref()
+            .and_then(|extras| extras.output.clone())
+            .unwrap_or_else(|| self.world.output())
+    }
+
+    pub fn write(&self, stream: Stream, bytes: &[u8]) -> std::io::Result<()> {
+        self.output().write(stream, bytes)
+    }
+
+    /// The value of a variable that is set, for good or by a query of this actor.
+    #[inline]
+    pub fn binding<'a>(&'a self, value: &'a Value) -> Option<&'a Value> {
+        value.as_var()?.get().or_else(|| {
+            let bindings = &self.extras.as_ref()?.bindings;
+            bindings
+                .iter()
+                .rev()
+                .find(|(variable, _)| variable.words() == value.words())?
+                .1
+                .as_ref()
+        })
+    }
+
+    /// Reads through a variable that is set.
+    #[inline]
+    pub fn resolve(&self, value: Value) -> Value {
+        self.binding(&value).map(|bound| self.follow(bound).clone()).unwrap_or(value)
+    }
+
+    #[inline]
+    fn follow<'a>(&'a self, mut value: &'a Value) -> &'a Value {
+        while let Some(bound) = self.binding(value) {
+            value = bound;
+        }
+        value
+    }
+
+    /// What a function has captured, read through a variable that is set.
+    #[inline(never)]
+    pub(super) fn captured(&self, function: Function<'_>, index: u16) -> Value {
+        self.follow(&function.captures[usize::from(index)]).clone()
+    }
+
+    /// Reads through variables and cows, as operators do.
+    pub fn read_through(&self, mut value: Value) -> Value {
+        // Cows can hold each other in a ring.
+        const MOST_CELLS: usize = 64;
+        for _ in 0..MOST_CELLS {
+            value = self.resolve(value);
+            match value.as_cow() {
+                Some(cow) => value = cow.get(),
+                None => break,
+            }
+        }
+        value
+    }
+
+    /// Removes the innermost guard, whose form has ended in the normal way.
+    pub(super) fn leave(&mut self) {
+        if let Some(Guarded::Scope(_, mut scope)) = self.guards.pop() {
+            scope.close(self);
+        }
+    }
+
+    /// The actor's function has ended. Gives the exit reason.
+    pub(super) fn end(&mut self, outcome: Result<Value, Fault>) -> Value {
+        self.me = Value::VOID;
+        if self.extras.is_none() && outcome.is_ok() {
+            return sym!("normal").into();
+        }
+        let has_failed = self
+            .ending()
+            .map_or(outcome.is_err(), |reason| reason.as_sym() != Some(sym!("normal")));
+        // A task's error goes on in whoever awaits it, who may still want the connections.
+        if has_failed && self.extras().report.is_none() {
+            self.extras().owned.iter().for_each(|thing| thing.abandon());
+        }
+        // What it holds is let go before anyone hears that it has ended.
+        let Extras { report, ending, output, .. } = std::mem::take(self.extras());
+        self.extras().output = output;
+        let reason = ending.clone().unwrap_or_else(|| {
+            outcome.as_ref().map_or_else(Fault::to_value, |_| sym!("normal").into())
+        });
+        let outcome = ending.map_or(outcome, |reason| Err(exit_fault(&reason)));
+        match report.filter(Resolver::is_awaited) {
+            Some(report) => report.resolve(outcome),
+            None => {
+                self.extras().failure = outcome
+                    .err()
+                    .filter(|fault| !fault.is(FaultKind::Exit) || fault.place().is_some())
+            }
+        }
+        reason
+    }
+
+    pub(super) fn log_failure(&mut self, me: &Actor) {
+        if let Some(fault) = self.existing_extras().and_then(|extras| extras.failure.take()) {
+            let text = format!("{}\n    in actor {}\n", fault.render(false), me.id());
+            // There is nowhere else to say that the log cannot be written.
+            let _ = self.write(Stream::Error, text.as_bytes());
+        }
+    }
+}
+
+/// The error for waiting on an actor that ended with `reason`.
+pub fn exit_fault(reason: &Value) -> Fault {
+    let (cause, trace) = match Fault::from_value(reason) {
+        Some(error) => (error.message().to_owned(), error.trace().to_vec()),
+        None => (kc3_lang::print::brief(reason), Vec::new()),
+    };
+    let fault = Fault::new(FaultKind::Exit, format!("the actor ended: {cause}"));
+    match trace.first() {
+        Some(place) => fault.with_hint(format!("the error was raised {place}")),
+        None => fault,
+    }
+}
