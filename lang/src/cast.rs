@@ -40,6 +40,9 @@ pub fn cast(type_name: Sym, value: Value) -> Result<Value, Fault> {
         .map(|address| Pointer { type_name, address }.into()),
         _ => match name.strip_suffix("[]") {
             Some(item_type) => return to_array(Sym::new(item_type), &value),
+            None if let Some((item_type, dimensions)) = sized_array(name) => {
+                return to_sized_array(Sym::new(item_type), &dimensions, &value);
+            }
             None => None,
         },
     };
@@ -96,6 +99,26 @@ pub(crate) fn reread_float(type_name: Sym, literal: &Value, written: &str) -> Op
     Decimal::of(literal)?;
     matches!(type_name.as_str(), "F32" | "F128")
         .then(|| cast(type_name, written.replace('_', "").into()).ok())?
+}
+
+/// The item type and the dimensions in a name such as `U8[2][3]`.
+pub fn sized_array(name: &str) -> Option<(&str, Vec<usize>)> {
+    let (item_type, sizes) = name.strip_suffix(']')?.split_once('[')?;
+    Some((item_type, sizes.split("][").map(|size| size.parse().ok()).collect::<Option<_>>()?))
+}
+
+/// `{}` stands for all zeros.
+fn to_sized_array(item_type: Sym, dimensions: &[usize], value: &Value) -> Result<Value, Fault> {
+    if value.as_tuple().is_some_and(<[Value]>::is_empty) {
+        let count = dimensions.iter().fold(1, |count: usize, &size| count.saturating_mul(size));
+        crate::limits::BYTES.check(count.saturating_mul(size_of::<Value>()))?;
+        let items = vec![cast(item_type, 0.into())?; count].into();
+        return Ok(Array { item_type, dimensions: dimensions.into(), items }.into());
+    }
+    let array = to_array(item_type, value)?;
+    let fits = array.as_array().is_some_and(|array| *array.dimensions == *dimensions);
+    let wanted = || Fault::expected(&format!("an array of the dimensions {dimensions:?}"), value);
+    fits.then_some(array).ok_or_else(wanted)
 }
 
 /// Nested tuples give the dimensions; a list gives one.

@@ -177,7 +177,15 @@ impl Fault {
 
     /// The whole diagnostic: the message, the marked source line, a hint and the call stack.
     pub fn render(&self, colour: bool) -> String {
-        let mut group = Group::with_title(Level::ERROR.primary_title(self.message()));
+        self.render_as(Level::ERROR, colour)
+    }
+
+    pub fn render_as_warning(&self, colour: bool) -> String {
+        self.render_as(Level::WARNING, colour)
+    }
+
+    fn render_as(&self, level: Level<'_>, colour: bool) -> String {
+        let mut group = Group::with_title(level.primary_title(self.message()));
         let mut notes: Vec<String> = Vec::new();
         if let Some(place) = self.place() {
             let (line, marked) = place.line_and_span();

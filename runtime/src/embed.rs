@@ -267,7 +267,7 @@ impl Runtime {
     }
 
     pub fn with_threads(threads: usize) -> Self {
-        let (world, pool) = (kc3_library::new_world(), Pool::new(threads));
+        let (world, pool) = (kc3_library::new_world(Default::default()), Pool::new(threads));
         Self {
             session: Mutex::new(Session::new(world, pool.handle().clone(), None)),
             world,

@@ -99,6 +99,23 @@ pub const STRUCT_DEFAULTS: &str = "%struct";
 /// The module of the built-ins that special forms compile to.
 pub const PRIMITIVES: &str = "KC3.Primitive";
 
+/// A register that callees can read, under dynamic scope, while one of these instructions calls.
+pub struct Exposed {
+    pub instructions: std::ops::Range<u32>,
+    pub register: Reg,
+    pub holds: Holds,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Holds {
+    /// A variable, which may be unset.
+    Variable(Sym),
+    /// A map from names to values, or anything else for none.
+    Variables,
+    /// The same for what was found further out, so that it is found sooner next time.
+    Found,
+}
+
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Purpose {
     #[default]
@@ -124,6 +141,10 @@ pub struct Proto {
     pub(crate) places: Box<[(u32, Place)]>,
     /// From each of these instructions on, the global that a register means while it is unset.
     pub(crate) fallbacks: Box<[(u32, Reg, &'static Global)]>,
+    /// Those that hide others come first.
+    pub exposed: Box<[Exposed]>,
+    /// Whether no call of it can lead to a read of its callers' variables.
+    pub is_self_contained: bool,
     /// Opaque here: the runtime's description of a built-in, or 0.
     pub native: usize,
     pub purpose: Purpose,

@@ -130,6 +130,9 @@ pub enum Op {
     /// so a `Return` follows.
     TailCall { base: Reg, count: u16, used: u16 },
     TailCallGlobal { base: Reg, count: u16, used: u16, global: &'static Global },
+    /// A tail call that keeps the variables for its callee. The first of a chain is a `Call`. Later
+    /// ones add their variables to a map, in the register before the first's `base`, and reuse the frame.
+    TailCallExposing { base: Reg, count: u16, used: u16 },
     Return { src: Reg, used: u16 },
 
     Enter { guard: Guard, slot: Reg, to: i32, retry: i32 },
@@ -204,7 +207,7 @@ impl Op {
             ReturnFrom { name, src } => roles![Read(*name), Read(*src)],
             Enter { to, retry, .. } => roles![To(to), To(retry)],
             Call { .. } | CallCapture { .. } | CallGlobal { .. } | TailCall { .. } | TailCallGlobal { .. }
-            | Leave | Continue { .. } | Resume | Peek => roles![],
+            | TailCallExposing { .. } | Leave | Continue { .. } | Resume | Peek => roles![],
         }
     }
 

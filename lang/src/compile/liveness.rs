@@ -3,7 +3,7 @@
 
 use super::bits::Bits;
 use super::emit::Instruction;
-use crate::bytecode::{Op, Reg, Role};
+use crate::bytecode::{Exposed, Op, Reg, Role};
 use smallvec::SmallVec;
 
 /// Past this many instructions times variables the analysis is skipped; the code is still right.
@@ -20,7 +20,7 @@ struct Facts {
 }
 
 /// Jumps in `code` are indexes. Registers from `variables` on are temporaries, marked already.
-pub(super) fn mark_moves(code: &mut [Instruction], variables: usize) {
+pub(super) fn mark_moves(code: &mut [Instruction], variables: usize, exposed: &[Exposed]) {
     if code.len().saturating_mul(variables) > MOST_WORK {
         return;
     }
@@ -31,8 +31,12 @@ pub(super) fn mark_moves(code: &mut [Instruction], variables: usize) {
             _ => None,
         })
         .collect();
-    let facts: Vec<Facts> =
+    let mut facts: Vec<Facts> =
         code.iter_mut().map(|instruction| facts_of(instruction, &escapes)).collect();
+    for (at, facts) in facts.iter_mut().enumerate().filter(|(at, _)| code[*at].exposes) {
+        let visible = exposed.iter().filter(|it| it.instructions.contains(&(at as u32)));
+        facts.reads.extend(visible.map(|it| it.register));
+    }
     let mut live = vec![Bits::none(variables); code.len() + 1];
     let mut changed = true;
     while std::mem::take(&mut changed) {

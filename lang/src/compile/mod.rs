@@ -28,6 +28,12 @@ pub trait Host {
     fn grammar(&self) -> &Grammar;
 
     fn is_library(&self, module: Sym) -> bool;
+
+    /// Whether functions may read the variables of their callers.
+    fn has_dynamic_scope(&self) -> bool;
+
+    /// Tells of code that is likely a mistake. It may be told again, and the host may refuse it.
+    fn warn(&self, warning: Fault) -> Result<(), Fault>;
 }
 
 /// Top-level variables.

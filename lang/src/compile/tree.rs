@@ -81,6 +81,8 @@ pub enum Kind {
     Assign(Shape, Expr),
     /// Gives a variable of `let` a value that may be unset.
     Seed(VarId, Expr),
+    /// The body of a `let`, after the variable that holds its map and those that it has seeded.
+    Let(VarId, Vec<VarId>, Expr),
     Sequence(Vec<Expr>),
     If(Expr, Expr, Expr),
     And(Expr, Expr),

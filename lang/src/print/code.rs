@@ -53,6 +53,12 @@ impl Page {
             (Form::Cast, [_, float]) if crate::number::Decimal::of(float).is_some() => {
                 self.value(float)
             }
+            (Form::Cast, [type_name, operand])
+                if let Some(name) = type_name.as_sym()
+                    && crate::cast::sized_array(name.as_str()).is_some() =>
+            {
+                self.put(&format!("({name}) ")).and_then(|()| self.value(operand))
+            }
             (Form::Cast, [type_name, operand]) => {
                 self.between("(", type_name, ") ").and_then(|()| self.value(operand))
             }

@@ -48,13 +48,13 @@ impl Reader {
         })
     }
 
-    fn at_key(&self) -> bool {
+    pub(super) fn at_key(&self) -> bool {
         let word = self.word();
         !word.is_empty() && !self.starts_number() && self.rest()[word.len()..].starts_with(':')
     }
 
     /// `key: value` as a symbol and the value, or else one expression.
-    fn keyed_or_plain(&mut self) -> Read<(Option<Value>, Value)> {
+    pub(super) fn keyed_or_plain(&mut self) -> Read<(Option<Value>, Value)> {
         let key = if self.at_key() {
             let key = Sym::new(self.word());
             self.at += key.as_bytes().len();

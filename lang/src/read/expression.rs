@@ -15,7 +15,11 @@ impl Reader {
 
     /// An expression whose operators have at least that precedence.
     pub(super) fn expression_from(&mut self, lowest: u16) -> Read {
-        let mut left = self.operand()?;
+        let left = self.operand()?;
+        self.operators_after(left, lowest)
+    }
+
+    pub(super) fn operators_after(&mut self, mut left: Value, lowest: u16) -> Read {
         loop {
             let end = self.at;
             self.skip_space();
@@ -134,7 +138,12 @@ impl Reader {
         if let Some(type_name) = self.cast_type() {
             return self.nested(self.in_brackets, |reader| reader.cast(type_name, start));
         }
-        let mut value = self.primary()?;
+        let value = self.primary()?;
+        self.with_suffixes(value, start)
+    }
+
+    /// The calls, indexes and fields that follow a value.
+    pub(super) fn with_suffixes(&mut self, mut value: Value, start: usize) -> Read {
         loop {
             let opener = self.at;
             value = if self.eat("(") {
@@ -212,6 +221,18 @@ impl Reader {
         Some(name)
     }
 
+    /// `U8[4]` or `F64[2][3]`, which only a cast names.
+    fn sized_type_name(&mut self) -> Option<Sym> {
+        let rest = self.rest();
+        let item = Some(syntax::module_len(rest)).filter(|&len| len > 0)?;
+        let after =
+            rest[item..].trim_start_matches(|it: char| it.is_ascii_digit() || "[]".contains(it));
+        let name = &rest[..rest.len() - after.len()];
+        let name = cast::sized_array(name).map(|_| Sym::new(name))?;
+        self.at += name.as_bytes().len();
+        Some(name)
+    }
+
     fn module_or_member(&mut self) -> Read {
         let start = self.at;
         let module = self.type_name();
@@ -229,7 +250,7 @@ impl Reader {
         let start = self.at;
         if self.eat("(") {
             self.skip(false);
-            if let Some(type_name) = self.type_name() {
+            if let Some(type_name) = self.sized_type_name().or_else(|| self.type_name()) {
                 self.skip(false);
                 if self.eat(")") {
                     self.skip_space();

@@ -63,7 +63,9 @@ impl Reader {
         let start = keyword.start;
         let head = self.ident(None, word, start);
         let operands = match word.as_str() {
-            "fn" => return self.function(Form::Fn, start),
+            "fn" => {
+                return self.function(Form::Fn, start).and_then(|it| self.with_captures(it, start));
+            }
             "macro" => return self.function(Form::Macro, start),
             "cfn" => return self.c_function(Form::Cfn, start),
             "cfn_macro" => return self.c_function(Form::CfnMacro, start),
@@ -82,6 +84,7 @@ impl Reader {
             }
             "if" => self.conditional(keyword)?,
             "while" => vec![self.condition()?, self.body(keyword, &["end"])?.0],
+            "let" if self.eat("(") => self.let_call(keyword.end)?,
             "let" => vec![self.condition()?, self.argument(ABOVE_SEMICOLON)?],
             "defmodule" | "block" => vec![self.name_argument()?, self.argument(ABOVE_SEMICOLON)?],
             "require" => vec![self.name_argument()?],
@@ -102,6 +105,43 @@ impl Reader {
             _ => (0..operand_count).map(|_| self.argument(ABOVE_SEMICOLON)).collect::<Read<_>>()?,
         };
         Ok(self.node(Form::Special, [vec![head], operands].concat(), start))
+    }
+
+    /// `let(map, body)`, or `let(map) body`. The opening parenthesis has been read.
+    fn let_call(&mut self, opener: usize) -> Read<Vec<Value>> {
+        match &self.separated(opener, ")", Self::expression)?[..] {
+            [map, body] => Ok(vec![map.clone(), body.clone()]),
+            [first] => {
+                let first = self.node(Form::Paren, [first.clone()], opener);
+                let map = self.nested(false, |reader| {
+                    let operand = reader.with_suffixes(first, opener)?;
+                    reader.operators_after(operand, 0)
+                })?;
+                Ok(vec![map, self.argument(ABOVE_SEMICOLON)?])
+            }
+            _ => Err(self.error(opener..self.at, "`let` takes a map and an expression")),
+        }
+    }
+
+    /// A closure prints as its function and then `[name: value]`, which reads as a `let`.
+    fn with_captures(&mut self, function: Value, start: usize) -> Read {
+        let end = self.at;
+        self.skip(false);
+        let opener = self.at;
+        if opener == end || !self.eat("[") || !self.at_key() {
+            self.at = end;
+            return Ok(function);
+        }
+        let entries = self.separated(opener, "]", |reader| match reader.keyed_or_plain()? {
+            (Some(name), value) => Ok([name, value]),
+            _ => Err(reader.expected("`name: value` for each variable of the function")),
+        })?;
+        let variables = self.node(Form::Map, entries.concat(), opener);
+        Ok(self.node(
+            Form::Special,
+            [self.ident(None, sym!("let"), start), variables, function],
+            start,
+        ))
     }
 
     /// An operand of a keyword. One that is a block ends with its `end`.
@@ -175,7 +215,9 @@ impl Reader {
         let mut clauses: Vec<Value> = Vec::new();
         loop {
             self.skip_blank();
-            if !clauses.is_empty() && self.eat("}") {
+            if self.skip_spare_end() {
+                continue;
+            } else if !clauses.is_empty() && self.eat("}") {
                 return Ok(self.node(form, clauses, start));
             } else if self.peek() != Some('(') {
                 return Err(self.unclosed(opener, "a clause such as `(x) { x }`", "}"));

@@ -31,6 +31,7 @@ pub struct Reader {
     in_receive: bool,
     /// In data files, `#{` is plain text.
     interpolates: bool,
+    warnings: Vec<Fault>,
 }
 
 impl Reader {
@@ -45,6 +46,7 @@ impl Reader {
             keeps_casts: false,
             in_receive: false,
             interpolates: true,
+            warnings: Vec::new(),
         }
     }
 
@@ -55,6 +57,11 @@ impl Reader {
 
     pub fn source(&self) -> &Arc<Source> {
         &self.source
+    }
+
+    /// What is likely a mistake in the last expression that was read.
+    pub fn take_warnings(&mut self) -> Vec<Fault> {
+        std::mem::take(&mut self.warnings)
     }
 
     /// The offset of the next byte to read.
@@ -82,6 +89,7 @@ impl Reader {
     /// The next expression, whatever follows it.
     pub fn first_expression(&mut self) -> Read {
         (self.depth, self.in_brackets, self.in_string, self.keeps_casts) = (0, false, false, false);
+        self.warnings.clear();
         self.skip_blank();
         self.expression()
     }
@@ -233,6 +241,23 @@ impl Reader {
         })
     }
 
+    /// Passes over an `end` that has a line to itself and closes nothing, as the C implementation does.
+    fn skip_spare_end(&mut self) -> bool {
+        let (start, end) = (self.at, self.at + "end".len());
+        let before = self.source.text()[..start].trim_end_matches([' ', '\t']);
+        if !(before.ends_with('\n') && self.eat_word("end")) {
+            return false;
+        }
+        self.skip(false);
+        if self.peek() != Some('\n') {
+            self.at = start;
+            return false;
+        }
+        let warning = self.error(start..end, "this `end` closes nothing");
+        self.warnings.push(warning.with_hint("remove it: a function in braces ends at its `}`"));
+        true
+    }
+
     /// Statements up to one of `closers`, of which the last is the usual one. Gives the one found.
     fn statements<'a>(
         &mut self,
@@ -243,6 +268,9 @@ impl Reader {
             let mut statements: Vec<Value> = Vec::new();
             loop {
                 reader.skip_blank();
+                if closers == ["}"] && reader.skip_spare_end() {
+                    continue;
+                }
                 if reader.at_closer() {
                     let last = closers[closers.len() - 1];
                     let found = closers.iter().find(|closer| reader.eat(closer));

@@ -15,7 +15,7 @@ use kc3_lang::compile::{Compiled, Expansions, Host, Setting, Variables, compile}
 use kc3_lang::grammar::Grammar;
 use kc3_lang::read::Reader;
 use kc3_lang::{Source, Sym, Value, sym};
-use kc3_vm::{Builtin, Entry, LIBRARY_SOURCE, Library, World};
+use kc3_vm::{Builtin, Entry, LIBRARY_SOURCE, Library, Settings, World};
 use parking_lot::Mutex;
 use std::sync::{Arc, LazyLock};
 
@@ -92,9 +92,9 @@ const TYPE_MODULES: [&str; 23] = [
 ];
 
 /// A runtime's definitions, which start as the library's.
-pub fn new_world() -> &'static World {
+pub fn new_world(settings: Settings) -> &'static World {
     LazyLock::force(&os::time::START);
-    World::leak(&Catalog)
+    World::leak(&Catalog, settings)
 }
 
 struct Catalog;
@@ -227,6 +227,14 @@ impl Host for LibraryHost {
 
     fn is_library(&self, _module: Sym) -> bool {
         true
+    }
+
+    fn has_dynamic_scope(&self) -> bool {
+        false
+    }
+
+    fn warn(&self, warning: kc3_lang::Fault) -> Result<(), kc3_lang::Fault> {
+        Err(warning)
     }
 }
 

@@ -2,6 +2,7 @@
 
 use crate::module::Module;
 use kc3_lang::bytecode::PRIMITIVES;
+use kc3_lang::compile::Variables;
 use kc3_lang::{Fault, FaultKind, Place, Source, Sym, Value};
 use kc3_scheduler::{Job, offload};
 use kc3_vm::arguments::Argument;
@@ -195,6 +196,10 @@ impl Routine for Loading {
 
     fn place(&self) -> Option<&Place> {
         self.current.as_ref()?.place()
+    }
+
+    fn outer_variables(&self) -> Option<&Variables> {
+        self.current.as_ref()?.outer_variables()
     }
 
     fn close(&mut self, state: &mut State) {

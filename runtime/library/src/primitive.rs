@@ -9,7 +9,7 @@ use kc3_lang::compile::fill_template;
 use kc3_lang::value::{Code, Cow, Field, Kind};
 use kc3_lang::{Fault, FaultKind, Sym, Value, sym};
 use kc3_vm::arguments::Argument;
-use kc3_vm::{Builtin, Context, Evaluation, OperatorDefinition, Outcome};
+use kc3_vm::{Builtin, Context, Evaluation, OperatorDefinition, Outcome, Scoping};
 
 pub(crate) static PRIMITIVE: Module = Module {
     name: PRIMITIVES,
@@ -42,6 +42,7 @@ pub(crate) static PRIMITIVE: Module = Module {
                 .into())
         }),
         Builtin::pure("takes_one?(f)", "", |a| Ok(kc3_vm::takes_only_one(a[0].callable()?).into())),
+        Builtin::pure("is_macro?(value)", "", |a| Ok(is_macro(&a[0]).into())),
         Builtin::native("reverse(list)", "", list::reverse),
         Builtin::heavy("join(list, separator)", "", list::join),
         Builtin::effect("store(module, name, value)", "", store),
@@ -72,6 +73,10 @@ fn is_macro(value: &Value) -> bool {
     value.as_function().is_some_and(|function| function.proto.purpose == Purpose::Macro)
 }
 
+fn is_self_contained(value: &Value) -> bool {
+    value.as_function().is_some_and(|function| function.proto.is_self_contained)
+}
+
 /// Gives what it takes to compile again each function that this makes stale.
 fn store(cx: &mut Context<'_, '_>, arguments: &mut [Value]) -> Outcome {
     let (module, name, value) = (arguments[0].sym()?, arguments[1].sym()?, arguments[2].clone());
@@ -86,7 +91,12 @@ fn store(cx: &mut Context<'_, '_>, arguments: &mut [Value]) -> Outcome {
         world.define_operator(operator);
     }
     let old = world.define(module, name, Some(value.clone()));
-    let stale = if is_macro(&value) || old.as_ref().is_some_and(is_macro) {
+    let now_reads_callers =
+        old.as_ref().is_some_and(is_self_contained) && !is_self_contained(&value);
+    let stale = if is_macro(&value)
+        || old.as_ref().is_some_and(is_macro)
+        || (now_reads_callers && world.settings.scoping == Scoping::Dynamic)
+    {
         world.callers_of(name)
     } else {
         Vec::new()

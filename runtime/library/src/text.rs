@@ -77,7 +77,7 @@ pub(crate) static STR: Module = Module {
             |a| {
                 let words = words(a[0].bytes()?);
                 Ok(if words.is_nil() && !a[0].bytes()?.is_empty() {
-                    Value::list([a[0].take()])
+                    Value::list([Value::from_bytes(a[0].bytes()?)])
                 } else {
                     words
                 })

@@ -54,7 +54,10 @@ impl TopLevel for Local {
             let value = match reader.statement() {
                 Ok(None) => return Ok(progress),
                 Ok(Some((code, place))) => {
-                    self.session.run(Evaluation::of_code(code, Some(place))).into_result()
+                    let warn = |warning| self.session.world().warn(warning, &*self.output);
+                    reader.take_warnings().into_iter().try_for_each(warn).and_then(|()| {
+                        self.session.run(Evaluation::of_code(code, Some(place))).into_result()
+                    })
                 }
                 Err(fault) if fault.wants_more_input() && !piece.is_whole => {
                     return Ok(Progress { used: start, ..progress });

@@ -121,8 +121,10 @@ impl Program {
             return Ok(Self { top, session: None, is_quiet: false, console, screen });
         }
         // The pool lasts until the process ends, which is quicker than taking it apart.
-        let (world, pool) =
-            (kc3_library::new_world(), Box::leak(Box::new(Pool::new(options.threads()))).handle());
+        let (world, pool) = (
+            kc3_library::new_world(options.settings()),
+            Box::leak(Box::new(Pool::new(options.threads()))).handle(),
+        );
         *world.arguments.lock() = options.program_arguments();
         world.set_output(output.clone());
         if let Some((host, port)) = options.server()? {

@@ -4,6 +4,7 @@ use super::Command;
 use clap::{CommandFactory, FromArgMatches, Parser};
 use kc3_lang::{Fault, limits, print};
 use kc3_vm::output::{Output, Standard, Stream};
+use kc3_vm::{Scoping, Settings, Warnings};
 use std::num::NonZero;
 use std::path::PathBuf;
 
@@ -31,6 +32,15 @@ pub(super) struct Options {
     /// Print a completion script for a shell
     #[arg(long, value_name = "SHELL")]
     completions: Option<clap_complete::Shell>,
+    /// Let a function read the variables of its callers, as the C implementation does
+    #[arg(long)]
+    dynamic_scope: bool,
+    /// Make each warning an error
+    #[arg(long)]
+    strict: bool,
+    /// Print no warnings
+    #[arg(long, conflicts_with = "strict")]
+    no_warnings: bool,
     /// Print pointers as 0 or 1
     #[arg(long)]
     bool_ptr: bool,
@@ -89,6 +99,18 @@ impl Options {
             || std::thread::available_parallelism().map_or(1, NonZero::get),
             usize::from,
         )
+    }
+
+    pub fn settings(&self) -> Settings {
+        const HINT: &str = "with --dynamic-scope, a function can read the variables of its callers";
+        let scoping =
+            if self.dynamic_scope { Scoping::Dynamic } else { Scoping::LexicalWithHint(HINT) };
+        let warnings = match (self.strict, self.no_warnings) {
+            (true, _) => Warnings::Errors,
+            (_, true) => Warnings::Hidden,
+            _ => Warnings::Shown,
+        };
+        Settings { scoping, warnings }
     }
 
     pub fn program_arguments(&self) -> Vec<String> {

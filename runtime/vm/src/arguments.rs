@@ -7,14 +7,18 @@ use std::time::Duration;
 pub trait Argument {
     fn value(&self) -> &Value;
 
+    /// A string, or the name of a symbol.
     #[inline]
     fn bytes(&self) -> Result<&[u8], Fault> {
-        self.value().as_bytes().ok_or_else(|| Fault::expected("a string", self.value()))
+        self.value()
+            .as_bytes()
+            .or_else(|| self.value().as_sym().map(Sym::as_bytes))
+            .ok_or_else(|| Fault::expected("a string", self.value()))
     }
 
     fn text(&self) -> Result<&str, Fault> {
-        self.bytes()?;
-        self.value().as_str().ok_or_else(|| Fault::expected("a string in UTF-8", self.value()))
+        str::from_utf8(self.bytes()?)
+            .map_err(|_| Fault::expected("a string in UTF-8", self.value()))
     }
 
     #[inline]

@@ -24,6 +24,6 @@ pub use machine::{
     takes_only_one, weight,
 };
 pub use world::{
-    Definitions, Entry, LIBRARY_SOURCE, Library, Mirror, OperatorDefinition, World,
-    is_library_source,
+    Definitions, Entry, LIBRARY_SOURCE, Library, Mirror, OperatorDefinition, Scoping, Settings,
+    Warnings, World, is_library_source,
 };

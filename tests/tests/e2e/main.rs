@@ -7,5 +7,6 @@ mod language;
 mod layers;
 mod queries;
 mod robustness;
+mod scope;
 mod services;
 mod transactions;

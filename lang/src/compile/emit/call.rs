@@ -1,7 +1,8 @@
 //! Calls.
 
+use super::exposure::Reach;
 use super::variable::Location;
-use super::{Emitted, Emitter, Line, Target};
+use super::{Emitted, Emitter, Instruction, Line, Target};
 use crate::Sym;
 use crate::bytecode::{Global, Op, PRIMITIVES, Reg};
 use crate::compile::tree::{Expr, Kind};
@@ -35,6 +36,12 @@ impl<'a> Emitter<'a> {
             },
             _ => Callee::Computed,
         };
+        let reach =
+            self.reach_of(if let Callee::Global(global) = how { Some(global) } else { None });
+        if is_tail && reach != Reach::Nobody {
+            // For the variables of the tail calls that follow this one.
+            self.temporary()?;
+        }
         let base = match target {
             Target::Register(dst)
                 if self.is_temporary(dst) && dst.index() + 1 == self.clause().top =>
@@ -55,14 +62,28 @@ impl<'a> Emitter<'a> {
             self.writer().lines.extend(fallback);
         }
         let used = self.used();
-        self.emit(match how {
+        let op = || match how {
             Callee::Global(global) if is_tail => Op::TailCallGlobal { base, count, used, global },
             Callee::Computed if is_tail => Op::TailCall { base, count, used },
             Callee::Global(global) => Op::CallGlobal { base, count, global },
             Callee::Local(src) => Op::CallLocal { base, count, src },
             Callee::Capture(index) => Op::CallCapture { base, count, index },
             Callee::Computed => Op::Call { base, count },
-        });
+        };
+        if reach == Reach::Nobody {
+            self.emit(op());
+        } else {
+            let mut exposing: Vec<Line> = Vec::new();
+            if let (true, &Callee::Global(global)) = (is_tail, &how) {
+                exposing
+                    .push(Line::Instruction(self.instruction(Op::Global { dst: base, global })));
+            }
+            let call = if is_tail { Op::TailCallExposing { base, count, used } } else { op() };
+            exposing
+                .push(Line::Instruction(Instruction { exposes: true, ..self.instruction(call) }));
+            let plain = vec![Line::Instruction(self.instruction(op()))];
+            self.writer().lines.push(Line::Either(plain, exposing));
+        }
         self.deliver(base, target);
         Ok(())
     }

@@ -31,6 +31,7 @@ impl<'a> Emitter<'a> {
                 self.deliver(src, Target::Register(dst));
                 self.deliver_constant(&Value::VOID, target)
             }
+            Kind::Let(map, variables, body) => self.let_body(*map, variables, body, target),
             Kind::Match(subject, arms) => self.match_arms(subject, arms, target),
             Kind::Receive(arms, after) => self.receive(arms, after.as_ref(), target),
             Kind::While { test, body, stop, next, assigned } => {

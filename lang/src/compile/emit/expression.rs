@@ -52,7 +52,11 @@ impl<'a> Emitter<'a> {
     /// The same for an instruction that takes an unset register too.
     pub(super) fn loose_operand(&mut self, expr: &'a Expr) -> Emitted<Reg> {
         match *expr.kind {
-            Kind::Read(id) if let (Location::Register(register), _) = self.find(id) => Ok(register),
+            Kind::Read(id) if let (Location::Register(register), is_bound) = self.find(id) => {
+                let global = (!is_bound).then(|| self.global_behind(id)).flatten();
+                global.into_iter().for_each(|global| self.note_read(global));
+                Ok(register)
+            }
             _ => self.operand(expr),
         }
     }

@@ -6,6 +6,7 @@
 mod call;
 mod condition;
 mod control;
+mod exposure;
 mod expression;
 mod pattern;
 mod variable;
@@ -15,6 +16,7 @@ use super::tree::{Clause, ExitId, Function, Kind, Shape};
 use super::{Compiled, Setting, liveness};
 use crate::bytecode::{Global, Keeper, Op, Proto, Purpose, Reg, Role};
 use crate::{Fault, FaultKind, Place, Sym, Value};
+use exposure::Exposure;
 use smallvec::SmallVec;
 use variable::Binding;
 
@@ -29,10 +31,14 @@ pub(super) struct Instruction {
     pub binds: Vec<Reg>,
     /// Where the enclosing guards go when it fails.
     pub landings: SmallVec<[usize; 2]>,
+    /// Whether it is a call that may read the exposed registers.
+    pub exposes: bool,
     place: Option<Place>,
 }
 
 enum Line {
+    /// Lines for a function that is self-contained, and for one that is not.
+    Either(Vec<Line>, Vec<Line>),
     Label(Label),
     Fallback(Reg, &'static Global),
     Instruction(Instruction),
@@ -64,6 +70,7 @@ struct Writer<'a> {
     captures: Vec<Sym>,
     frame_size: usize,
     most_variables: usize,
+    exposure: Exposure,
     clause: ClauseState<'a>,
 }
 
@@ -121,9 +128,13 @@ impl<'a> Emitter<'a> {
     }
 
     fn emit_binding(&mut self, op: Op, binds: Vec<Reg>) {
-        let place = self.place.clone();
+        let line = Line::Instruction(Instruction { binds, ..self.instruction(op) });
+        self.writer().lines.push(line);
+    }
+
+    fn instruction(&mut self, op: Op) -> Instruction {
         let landings = self.clause().guards.iter().flatten().map(|&label| label as usize).collect();
-        self.writer().lines.push(Line::Instruction(Instruction { op, binds, landings, place }));
+        Instruction { op, binds: Vec::new(), landings, exposes: false, place: self.place.clone() }
     }
 
     fn new_label(&mut self) -> Label {
@@ -172,6 +183,7 @@ impl<'a> Emitter<'a> {
             captures: Vec::new(),
             frame_size: 0,
             most_variables: 0,
+            exposure: Exposure::new(self.setting.host.has_dynamic_scope()),
             clause: ClauseState::default(),
         });
         let mut entries: Vec<(usize, Label)> = Vec::new();
@@ -201,6 +213,7 @@ impl<'a> Emitter<'a> {
         self.temporaries(Reg::ARGUMENTS + clause.parameters.len())?;
         let arguments = (Reg::ARGUMENTS..).map(Reg::new).zip(&clause.parameters);
         self.place_variables(clause)?;
+        let found = self.register_for_found()?;
         let (start, no_match) = (self.writer().lines.len(), self.new_label());
         let unpacked = arguments.filter(|&(register, shape)| !self.is_in_place(shape, register));
         let unpacked: Vec<(Reg, &Shape)> = unpacked.collect();
@@ -211,6 +224,7 @@ impl<'a> Emitter<'a> {
         // Only now is it known which variables are read where they may be unset.
         let body = self.writer().lines.split_off(start);
         self.initialise_variables();
+        self.expose_clause(found, no_match);
         self.writer().lines.extend(body);
         Ok(())
     }
@@ -221,8 +235,18 @@ impl Writer<'_> {
         let mut positions = vec![0; self.labels as usize];
         let mut code: Vec<Instruction> = Vec::with_capacity(self.lines.len());
         let mut fallbacks: Vec<(u32, Reg, &Global)> = Vec::new();
-        for line in self.lines {
+        let is_self_contained = self.exposure.is_self_contained();
+        let chosen = |line: Line| -> SmallVec<[Line; 1]> {
             match line {
+                Line::Either(plain, exposing) => {
+                    if is_self_contained { plain } else { exposing }.into()
+                }
+                line => smallvec::smallvec![line],
+            }
+        };
+        for line in self.lines.into_iter().flat_map(chosen) {
+            match line {
+                Line::Either(..) => unreachable!("choices do not nest"),
                 Line::Label(label) => positions[label as usize] = code.len(),
                 Line::Fallback(register, global) => {
                     fallbacks.push((code.len() as u32, register, global))
@@ -242,12 +266,14 @@ impl Writer<'_> {
             instruction.landings.iter_mut().for_each(|label| *label = positions[*label]);
         }
         shorten_jumps(&mut code);
-        liveness::mark_moves(&mut code, self.most_variables);
+        let exposed = self.exposure.into_table(&positions);
+        liveness::mark_moves(&mut code, self.most_variables, &exposed);
         let mut places: Vec<(u32, Place)> = Vec::new();
         let mut finish = |(at, Instruction { mut op, place, .. }): (usize, Instruction)| {
             retarget(&mut op, &|to| to - at as i32);
             if let Op::Return { used, .. }
             | Op::TailCall { used, .. }
+            | Op::TailCallExposing { used, .. }
             | Op::TailCallGlobal { used, .. } = &mut op
             {
                 *used = (*used).min(self.frame_size as u16);
@@ -273,6 +299,8 @@ impl Writer<'_> {
             kept: self.kept,
             places: places.into(),
             fallbacks: fallbacks.into(),
+            exposed,
+            is_self_contained,
             native: 0,
             purpose: self.function.purpose,
             source: self.function.source.clone(),

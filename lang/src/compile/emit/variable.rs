@@ -6,8 +6,8 @@ use crate::bytecode::{Global, Op, Purpose, Reg};
 use crate::compile::tree::{Clause, Function, Shape, VarId, Variable};
 
 pub(super) struct Binding<'a> {
-    variable: &'a Variable,
-    register: Option<Reg>,
+    pub variable: &'a Variable,
+    pub register: Option<Reg>,
     /// Whether an assignment may have run before this point.
     may_be_assigned: bool,
     needs_initial_value: bool,
@@ -60,6 +60,16 @@ impl<'a> Emitter<'a> {
         writer.clause.first_temporary = writer.clause.top;
         writer.most_variables = writer.most_variables.max(writer.clause.top);
         Ok(())
+    }
+
+    /// The registers of the variables that nothing sets before the clause's own code.
+    pub(super) fn uninitialised(&mut self) -> Vec<Reg> {
+        let bindings = self.clause().bindings.iter();
+        let named = bindings.filter(|it| it.variable.name.is_some());
+        named
+            .filter(|it| !it.is_argument && !it.needs_initial_value)
+            .filter_map(|it| it.register)
+            .collect()
     }
 
     /// Whether a parameter needs no code.
@@ -179,7 +189,9 @@ impl<'a> Emitter<'a> {
 
     pub(super) fn read(&mut self, id: VarId, dst: Reg) -> Emitted {
         let (location, is_bound) = self.find(id);
-        match (location, (!is_bound).then(|| self.global_behind(id)).flatten()) {
+        let global = (!is_bound).then(|| self.global_behind(id)).flatten();
+        global.into_iter().for_each(|global| self.note_read(global));
+        match (location, global) {
             (_, None) => self.load(location, dst),
             (Location::Nowhere, Some(global)) => self.emit(Op::Global { dst, global }),
             (Location::Register(src), Some(global)) => {

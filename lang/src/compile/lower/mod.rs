@@ -306,7 +306,7 @@ impl Lowerer<'_> {
                         return Ok(form);
                     }
                     is_load = module == sym!("KC3")
-                        && (name == sym!("load") || name == sym!("load_directory"));
+                        && matches!(name.as_str().trim_end_matches('!'), "load" | "load_directory");
                 }
                 self.note_callee(global);
             }

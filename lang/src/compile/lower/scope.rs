@@ -139,7 +139,7 @@ impl Lowerer<'_> {
         let mut names: Vec<(Sym, VarId)> =
             self.frame().lets.pop().unwrap_or_default().into_iter().collect();
         names.sort_unstable_by_key(|&(_, variable)| variable);
-        for (name, inner) in names {
+        for &(name, inner) in &names {
             let outer = self.variable(name);
             let arguments = vec![
                 self.make(Kind::Peek(holder)),
@@ -148,7 +148,8 @@ impl Lowerer<'_> {
             ];
             steps.push(self.make(Kind::Seed(inner, self.primitive("let_value", arguments))));
         }
-        steps.push(body);
+        let variables = names.into_iter().map(|(_, variable)| variable).collect();
+        steps.push(self.make(Kind::Let(holder, variables, body)));
         Ok(self.make(Kind::Sequence(steps)))
     }
 

@@ -298,7 +298,7 @@ fn hash(path: &Value, algorithm: &'static digest::Algorithm) -> Result<Value, Fa
 fn which(arguments: &mut [Value]) -> Result<Value, Fault> {
     let name = path(&arguments[0])?;
     if name.is_absolute() {
-        return Ok(arguments[0].clone());
+        return Ok(from_os(name));
     }
     let is_program =
         |path: &PathBuf| path.is_file() && rustix::fs::access(path, Access::EXEC_OK).is_ok();

@@ -102,7 +102,7 @@ fn escape_word(arguments: &mut [Value]) -> Result<Value, Fault> {
     if !word.is_empty()
         && word.iter().all(|byte| byte.is_ascii_alphanumeric() || b"-+/=,^_".contains(byte))
     {
-        return Ok(arguments[0].take());
+        return bounded(word);
     }
     let mut quoted = vec![b'"'];
     for byte in word {

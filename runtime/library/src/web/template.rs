@@ -3,14 +3,12 @@
 
 use crate::module::{Module, variables_of};
 use kc3_lang::compile::Variables;
-use kc3_lang::grammar::Grammar;
 use kc3_lang::read::Reader;
 use kc3_lang::value::{Code, Form, Handle};
 use kc3_lang::{Fault, FaultKind, Source, Sym, Value, sym};
 use kc3_vm::arguments::Argument;
 use kc3_vm::{Builtin, Context, Evaluation, Stop, World, offload_above};
 use std::pin::Pin;
-use std::sync::Arc;
 
 /// A tag further right than this is reported at this column.
 const FURTHEST_COLUMN: usize = 400;
@@ -146,19 +144,24 @@ impl Position {
         )
     }
 
-    fn read(&self, name: &str, code: &[u8], grammar: &Arc<Grammar>) -> Result<Vec<Value>, Fault> {
+    fn read(&self, name: &str, code: &[u8], world: &World) -> Result<Vec<Value>, Fault> {
         let code = str::from_utf8(code).map_err(|_| self.error(name, "the tag is not UTF-8"))?;
         let indented = " ".repeat(self.column.min(FURTHEST_COLUMN)) + code;
         let mut reader = Reader::new(Source::from_line(name, &indented, self.line + 1));
-        reader.set_grammar(grammar.clone());
-        std::iter::from_fn(|| reader.statement().transpose())
-            .map(|statement| Ok(statement?.0))
-            .collect()
+        reader.set_grammar(world.grammar());
+        let mut statements: Vec<Value> = Vec::new();
+        while let Some((statement, _)) = reader.statement()? {
+            reader
+                .take_warnings()
+                .into_iter()
+                .try_for_each(|it| world.warn(it, &*world.output()))?;
+            statements.push(statement);
+        }
+        Ok(statements)
     }
 }
 
 fn parse(name: &str, mut text: &[u8], world: &World) -> Result<Value, Fault> {
-    let grammar = &world.grammar();
     let library_call = |module: &str, name: &str, argument: Value| {
         let function = world.library.value(Sym::new(module), Sym::new(name));
         Code::node(Form::Call, [function.into(), argument], None)
@@ -187,7 +190,7 @@ fn parse(name: &str, mut text: &[u8], world: &World) -> Result<Value, Fault> {
         });
         let code = raw.or(shown).unwrap_or(&text[start + 2..end]);
         position.pass(&text[start..end - code.len()]);
-        let block = Code::node(Form::Block, position.read(name, code, grammar)?, None);
+        let block = Code::node(Form::Block, position.read(name, code, world)?, None);
         body.push(match (raw, shown) {
             (Some(_), _) => insert(block),
             (_, Some(_)) => insert(library_call("HTML", "escape", block)),

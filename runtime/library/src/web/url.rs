@@ -87,7 +87,7 @@ pub(crate) fn unescape(bytes: &[u8]) -> Vec<u8> {
 }
 
 fn eat(arguments: &mut [Value]) -> Result<Value, Fault> {
-    let segments: Vec<&[u8]> = match arguments[0].as_bytes() {
+    let segments: Vec<&[u8]> = match arguments[0].bytes().ok() {
         Some(path) => path.strip_prefix(b"/").unwrap_or(path).split(|byte| *byte == b'/').collect(),
         None => arguments[0].listed()?.items().map(Argument::bytes).collect::<Result<_, _>>()?,
     };

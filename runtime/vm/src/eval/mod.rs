@@ -4,7 +4,8 @@
 pub mod session;
 
 use crate::machine::{Context, Next, Routine, State, Stop};
-use crate::world::World;
+use crate::output::Output;
+use crate::world::{Scoping, World};
 use kc3_lang::bytecode::Global;
 use kc3_lang::compile::{Compiled, Expansions, Host, MacroCall, Setting, Variables, compile};
 use kc3_lang::grammar::Grammar;
@@ -16,6 +17,7 @@ use std::sync::Arc;
 struct WorldHost {
     world: &'static World,
     grammar: Arc<Grammar>,
+    output: Arc<dyn Output>,
 }
 
 impl Host for WorldHost {
@@ -29,6 +31,14 @@ impl Host for WorldHost {
 
     fn is_library(&self, module: Sym) -> bool {
         self.world.library.has_module(module)
+    }
+
+    fn has_dynamic_scope(&self) -> bool {
+        self.world.settings.scoping == Scoping::Dynamic
+    }
+
+    fn warn(&self, warning: Fault) -> Result<(), Fault> {
+        self.world.warn(warning, &*self.output)
     }
 }
 
@@ -109,12 +119,13 @@ impl Evaluation {
     }
 
     /// The next expression that is no plain sequence of others.
-    fn next_statement(&mut self, world: &World) -> Result<Option<Statement>, Fault> {
+    fn next_statement(&mut self, state: &State) -> Result<Option<Statement>, Fault> {
         loop {
             let Some((code, place)) = self.queue.pop() else {
                 let Some(reader) = &mut self.reader else { return Ok(None) };
-                reader.set_grammar(world.grammar());
+                reader.set_grammar(state.world.grammar());
                 let Some((code, place)) = reader.statement()? else { return Ok(None) };
+                reader.take_warnings().into_iter().try_for_each(|it| state.warn(it))?;
                 self.queue.push((code, Some(place)));
                 continue;
             };
@@ -184,12 +195,16 @@ impl Routine for Evaluation {
             cx.check_budget()?;
             cx.charge(500);
             if self.statement.is_none() {
-                self.statement = self.next_statement(cx.world())?;
+                self.statement = self.next_statement(cx.state)?;
             }
             let Some(statement) = &mut self.statement else {
                 return Ok(Next::Done(self.last.take()));
             };
-            let host = WorldHost { world: cx.world(), grammar: cx.world().grammar() };
+            let host = WorldHost {
+                world: cx.world(),
+                grammar: cx.world().grammar(),
+                output: cx.state.output(),
+            };
             let (place, variables) = (statement.place.as_ref(), &*cx.state.variables());
             let setting = Setting {
                 host: &host,
@@ -239,6 +254,10 @@ impl Routine for Evaluation {
     /// An error in a macro is shown at the call that was being expanded.
     fn place(&self) -> Option<&Place> {
         self.statement.as_ref()?.calls.last()?.place()
+    }
+
+    fn outer_variables(&self) -> Option<&Variables> {
+        self.other_variables.as_ref()
     }
 
     fn close(&mut self, state: &mut State) {

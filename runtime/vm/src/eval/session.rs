@@ -181,6 +181,10 @@ impl Routine for Serving {
         self.current.as_ref()?.0.place()
     }
 
+    fn outer_variables(&self) -> Option<&Variables> {
+        self.current.as_ref()?.0.outer_variables()
+    }
+
     fn catch(&mut self, fault: &Fault) -> bool {
         if !self.current.as_mut().is_some_and(|(evaluation, _)| evaluation.catch(fault)) {
             self.failure = Some(fault.clone());

@@ -144,13 +144,16 @@ impl Builtin {
     }
 
     fn proto(&'static self, module: Sym, source: Value) -> Proto {
-        Proto::built_in(
+        let mut proto = Proto::built_in(
             std::ptr::from_ref(self).expose_provenance(),
             self.purpose,
             module,
             Sym::new(self.name()),
             source,
-        )
+        );
+        proto.is_self_contained =
+            matches!(self.body, Body::Pure(_) | Body::Heavy(_) | Body::Blocking(_));
+        proto
     }
 
     #[inline]

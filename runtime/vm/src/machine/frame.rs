@@ -6,7 +6,7 @@
 #![allow(unsafe_code)]
 
 use super::Builtin;
-use kc3_lang::bytecode::{Global, Kept, Op, Proto, Reg};
+use kc3_lang::bytecode::{Global, Holds, Kept, Op, Proto, Reg};
 use kc3_lang::value::Function;
 use kc3_lang::{Place, Value};
 
@@ -122,6 +122,22 @@ impl<'a> Frame<'a> {
 
     pub fn place(&self) -> Option<&'a Place> {
         self.proto.place_of(self.index()).filter(|_| self.proto.native == 0)
+    }
+
+    /// Where in the stack its callees find variables, with what hides others first.
+    pub fn exposed(&self) -> impl DoubleEndedIterator<Item = (usize, Holds)> + use<'a> {
+        let (index, base) = (self.index() as u32, self.base);
+        let rows = self.proto.exposed.iter().filter(move |row| row.instructions.contains(&index));
+        let heirs = self.heirs().map(|at| (at, Holds::Variables));
+        heirs.into_iter().chain(rows.map(move |row| (base + row.register.index(), row.holds)))
+    }
+
+    /// If it has made the first of a chain of tail calls, where the later ones leave their variables.
+    pub fn heirs(&self) -> Option<usize> {
+        match self.pc.op() {
+            Op::TailCallExposing { base, .. } => Some(self.base + base.index() - 1),
+            _ => None,
+        }
     }
 
     pub fn call_fallback(&self, base: Reg) -> Option<&'static Global> {

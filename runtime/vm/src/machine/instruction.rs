@@ -252,6 +252,9 @@ impl Machine<'_, '_> {
                 *self.register(base) = self.global(global)?;
                 return self.call_at(base, count, Some(used));
             }
+            Op::TailCallExposing { base, count, used } => {
+                return self.tail_call_exposing(base, count, used);
+            }
             Op::Return { src, .. } => {
                 let result = self.fetch(src, true);
                 self.pop_frame(result);

@@ -9,6 +9,7 @@
 pub mod access;
 mod builtin;
 mod call;
+mod callers;
 mod context;
 mod fast;
 mod frame;

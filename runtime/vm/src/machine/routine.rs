@@ -2,7 +2,8 @@
 
 use super::unwind::Unwind;
 use super::{Context, State};
-use kc3_lang::{Fault, Value};
+use kc3_lang::compile::Variables;
+use kc3_lang::{Fault, Sym, Value};
 use smallvec::SmallVec;
 use std::task::Poll;
 
@@ -47,6 +48,16 @@ pub trait Routine: Send {
 
     /// The code that it works on, for errors that have no better place.
     fn place(&self) -> Option<&kc3_lang::Place> {
+        None
+    }
+
+    /// A variable that the functions which it calls can read.
+    fn variable(&self, _name: Sym) -> Option<Value> {
+        None
+    }
+
+    /// The top-level variables of its callers, if it has put others in their place.
+    fn outer_variables(&self) -> Option<&Variables> {
         None
     }
 

@@ -151,6 +151,14 @@ impl State {
         self.output().write(stream, bytes)
     }
 
+    pub fn warn(&self, warning: Fault) -> Result<(), Fault> {
+        self.world.warn(warning, &*self.output())
+    }
+
+    pub(super) fn existing_variables(&self) -> Option<&Variables> {
+        self.extras.as_ref().map(|extras| &extras.variables)
+    }
+
     /// The value of a variable that is set, for good or by a query of this actor.
     #[inline]
     pub fn binding<'a>(&'a self, value: &'a Value) -> Option<&'a Value> {

@@ -2,7 +2,7 @@
 
 use super::frame::{self, Frame};
 use super::{Guarded, Machine};
-use crate::world::is_library_source;
+use crate::world::{Scoping, is_library_source};
 use kc3_lang::bytecode::{Global, PRIMITIVES, Purpose, STRUCT_DEFAULTS};
 use kc3_lang::{Fault, FaultKind, Sym, Value};
 
@@ -54,7 +54,7 @@ impl Machine<'_, '_> {
     }
 
     /// The value of a global whose cell is empty: a library function on its first use, a variable
-    /// that a file has just brought in, or none.
+    /// that a file has just brought in, a variable of a caller, or none.
     #[cold]
     pub(super) fn missing(&mut self, global: &'static Global) -> Result<Value, Fault> {
         let proto = frame::function_of(&self.stack[self.cx.base]).proto;
@@ -65,6 +65,9 @@ impl Machine<'_, '_> {
         if let Some(value) =
             variables.get(&global.name).cloned().or_else(|| self.cx.world().load(global))
         {
+            return Ok(value);
+        }
+        if let Some(value) = is_bare.then(|| self.variable_of_callers(global.name)).flatten() {
             return Ok(value);
         }
         let world = self.cx.world();
@@ -84,15 +87,19 @@ impl Machine<'_, '_> {
             names_written(&proto.source, &mut known);
         }
         known.extend(world.names_in(global.module));
+        let name = global.name.as_str();
+        let mut hints: Vec<String> = Vec::from_iter(match name.contains('-') {
+            true => Some(format!("to subtract, write spaces: `{}`", name.replace('-', " - "))),
+            false => nearest(global.name, known).map(|near| format!("did you mean `{near}`?")),
+        });
+        if let Scoping::LexicalWithHint(hint) = world.settings.scoping
+            && is_bare
+            && !sees_variables
+        {
+            hints.push(hint.to_owned());
+        }
         let fault = fault(format!("`{global}` is not defined"));
-        Err(match (global.name.as_str().contains('-'), nearest(global.name, known)) {
-            (true, _) => fault.with_hint(format!(
-                "to subtract, write spaces: `{}`",
-                global.name.as_str().replace('-', " - ")
-            )),
-            (_, Some(near)) => fault.with_hint(format!("did you mean `{near}`?")),
-            _ => fault,
-        })
+        Err(if hints.is_empty() { fault } else { fault.with_hint(hints.join("\n")) })
     }
 }
 

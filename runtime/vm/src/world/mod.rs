@@ -5,10 +5,12 @@
 mod library;
 mod mirror;
 mod operator;
+mod warning;
 
 pub use library::{Entry, LIBRARY_SOURCE, Library, is_library_source};
 pub use mirror::{Definitions, Mirror};
 pub use operator::OperatorDefinition;
+pub use warning::Warnings;
 
 use crate::output::{Output, Standard};
 use foldhash::{HashMap, HashSet};
@@ -19,10 +21,31 @@ use parking_lot::{Mutex, RwLock};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
+#[derive(Clone, Copy, Default)]
+pub struct Settings {
+    pub scoping: Scoping,
+    pub warnings: Warnings,
+}
+
+/// Where a name is looked for that its function does not bind and that is no global.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub enum Scoping {
+    /// Nowhere.
+    #[default]
+    Lexical,
+    /// Nowhere, and the error gives this advice on how to get `Dynamic`.
+    LexicalWithHint(&'static str),
+    /// In the calls in progress.
+    Dynamic,
+}
+
 /// Never freed, since code and actors point into it. Dropping its runtime empties it.
 pub struct World {
     pub library: &'static dyn Library,
+    pub settings: Settings,
     tables: Mutex<Tables>,
+    /// The hashes of the places that have had their warning.
+    warned: Mutex<HashSet<u64>>,
     output: RwLock<Arc<dyn Output>>,
     /// What `args()` gives.
     pub arguments: Mutex<Vec<String>>,
@@ -88,9 +111,11 @@ impl Tables {
 }
 
 impl World {
-    pub fn leak(library: &'static dyn Library) -> &'static Self {
+    pub fn leak(library: &'static dyn Library, settings: Settings) -> &'static Self {
         Box::leak(Box::new(Self {
             library,
+            settings,
+            warned: Mutex::default(),
             tables: Mutex::new(Tables {
                 library,
                 cells: HashMap::default(),

@@ -132,7 +132,8 @@ impl Cursor<'_, '_, '_> {
             Op::Import { .. } | Op::Export { .. } | Op::Cast { .. } | Op::NoClause { .. }
             | Op::List { .. } | Op::Map { .. } | Op::Concat { .. } | Op::Path { .. }
             | Op::Enter { .. } | Op::Leave | Op::Escape { .. } | Op::Continue { .. }
-            | Op::ReturnFrom { .. } | Op::Resume | Op::PeekUntil { .. } | Op::SkipMessage { .. } => Err(Detour::Slow),
+            | Op::TailCallExposing { .. } | Op::ReturnFrom { .. } | Op::Resume
+            | Op::PeekUntil { .. } | Op::SkipMessage { .. } => Err(Detour::Slow),
         }
     }
 }

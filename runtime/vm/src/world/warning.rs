@@ -1,0 +1,40 @@
+//! Code that keeps its meaning, but is nearly always a mistake.
+
+use super::World;
+use crate::output::{Output, Stream};
+use kc3_lang::Fault;
+use std::hash::BuildHasher;
+
+/// What becomes of a warning.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub enum Warnings {
+    #[default]
+    Shown,
+    Hidden,
+    Errors,
+}
+
+impl World {
+    /// Prints a warning, once for each place, or gives it back as an error.
+    pub fn warn(&self, warning: Fault, output: &dyn Output) -> Result<(), Fault> {
+        match self.settings.warnings {
+            Warnings::Errors => return Err(warning),
+            Warnings::Hidden => return Ok(()),
+            Warnings::Shown => {}
+        }
+        let mut warned = self.warned.lock();
+        let key = match warning.place() {
+            Some(place) => {
+                warned.hasher().hash_one((place.source().name(), place.line_and_column()))
+            }
+            None => warned.hasher().hash_one(warning.message()),
+        };
+        if warned.insert(key) {
+            drop(warned);
+            // There is nowhere else to say that this cannot be written.
+            let _ =
+                output.write(Stream::Error, (warning.render_as_warning(false) + "\n").as_bytes());
+        }
+        Ok(())
+    }
+}
