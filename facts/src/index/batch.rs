@@ -7,7 +7,7 @@ use smallvec::SmallVec;
 
 use super::tree::Node;
 use super::{Probe, Run, Tree};
-use crate::limits::PROBES_IN_STEP;
+use crate::base::limits::PROBES_IN_STEP;
 
 struct LookUp<'a> {
     tree: &'a Tree,

@@ -8,8 +8,8 @@ use kc3_lang::Value;
 use wide::u16x16;
 
 use super::{Order, Probe};
-use crate::stripe::members;
-use crate::{Fact, prefetch};
+use crate::base::stripes::members;
+use crate::base::{Fact, prefetch};
 
 // With the fact that makes it overflow, a leaf fills a block of the allocator exactly.
 const TAGGED_SIZE: usize = 63;

@@ -2,8 +2,12 @@
 
 mod batch;
 mod leaf;
+mod matches;
+mod overlay;
 mod ranks;
 mod run;
+pub(crate) mod secondary;
+mod snapshot;
 mod sorted;
 mod tree;
 
@@ -12,11 +16,15 @@ use std::cmp::Ordering;
 use kc3_lang::Value;
 
 pub(crate) use batch::look_up;
+pub use matches::Matches;
+pub(crate) use overlay::Overlay;
 pub(crate) use run::Run;
+pub(crate) use secondary::SecondaryIndexes;
+pub use snapshot::Snapshot;
 pub(crate) use sorted::Sorted;
 pub(crate) use tree::Tree;
 
-use crate::Fact;
+use crate::base::Fact;
 
 /// How far ahead a pass over many facts asks for their rows.
 const ROWS_AHEAD: usize = 12;
@@ -28,7 +36,7 @@ pub(crate) fn pick<'a>(
 ) -> impl Iterator<Item = (usize, &'a Fact)> {
     positions.iter().enumerate().map(|(step, &at)| {
         let ahead = |by: usize| positions.get(step + by).map(|&at| &facts[at as usize]);
-        ahead(2 * ROWS_AHEAD).inspect(|&fact| crate::prefetch::to_read(fact));
+        ahead(2 * ROWS_AHEAD).inspect(|&fact| crate::base::prefetch::to_read(fact));
         ahead(ROWS_AHEAD).inspect(|fact| fact.prefetch());
         (at as usize, &facts[at as usize])
     })

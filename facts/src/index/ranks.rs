@@ -3,7 +3,7 @@
 use kc3_lang::Value;
 use rayon::prelude::*;
 
-use crate::{Fact, prefetch};
+use crate::base::{Fact, prefetch};
 
 /// How many facts lie between the request for a piece of memory and its use.
 const LEAD: usize = 16;

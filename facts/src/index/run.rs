@@ -7,13 +7,13 @@ use triomphe::Arc;
 
 use super::tree::Node;
 use super::{Probe, ROWS_AHEAD, Tree};
-use crate::Fact;
-use crate::limits::COPIED_MATCHES;
+use crate::base::Fact;
+use crate::base::limits::COPIED_MATCHES;
 
 pub(crate) enum Run {
     /// A short answer, last match first. It shares no node, so no writer has to copy one.
     Copied(SmallVec<[Fact; 4]>),
-    Shared {
+    Engine {
         tree: Tree,
         ranks: Range<usize>,
         leaf: Option<(Arc<Node>, usize)>,
@@ -35,7 +35,7 @@ impl Run {
             return Run::Copied(facts);
         }
         let ranks = tree.range(probe);
-        Run::Shared {
+        Run::Engine {
             tree: tree.clone(),
             ranks: ranks.start..ranks.start + ranks.len().min(limit),
             leaf: None,
@@ -58,7 +58,7 @@ impl Iterator for Run {
     fn next(&mut self) -> Option<Fact> {
         match self {
             Run::Copied(facts) => facts.pop(),
-            Run::Shared { tree, ranks, leaf } => {
+            Run::Engine { tree, ranks, leaf } => {
                 let rank = ranks.next()?;
                 if (leaf.as_ref()).is_none_or(|(node, at)| *at == node.facts().len()) {
                     *leaf = tree.leaf_at(rank);
@@ -74,7 +74,7 @@ impl Iterator for Run {
     fn size_hint(&self) -> (usize, Option<usize>) {
         let len = match self {
             Run::Copied(facts) => facts.len(),
-            Run::Shared { ranks, .. } => ranks.len(),
+            Run::Engine { ranks, .. } => ranks.len(),
         };
         (len, Some(len))
     }

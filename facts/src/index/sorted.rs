@@ -7,9 +7,9 @@
 use rayon::prelude::*;
 
 use super::ranks::Column;
-use crate::Fact;
-use crate::limits::{BULK_WRITES, STRIPES};
-use crate::stripe::stripe_of;
+use crate::base::Fact;
+use crate::base::limits::{BULK_WRITES, STRIPES};
+use crate::base::stripes::stripe_of;
 
 /// A bucket is meant for 2^this facts.
 const BUCKET_BITS: u32 = 9;

@@ -8,8 +8,8 @@ use triomphe::Arc;
 
 use super::leaf::{Leaf, leaf_size};
 use super::{Order, Probe};
-use crate::stripe::members;
-use crate::{Fact, prefetch};
+use crate::base::stripes::members;
+use crate::base::{Fact, prefetch};
 
 const BRANCH_SIZE: usize = 32;
 

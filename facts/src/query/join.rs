@@ -11,11 +11,10 @@ use std::sync::Arc;
 
 use smallvec::SmallVec;
 
-use super::{Matches, Snapshot, Step, Term, Variables};
-use crate::Fact;
-use crate::index::{Order, Probe};
-use crate::limits::{PROBES_IN_STEP, STEP_BUDGET};
-use crate::transaction::Overlay;
+use super::{Step, Term, Variables};
+use crate::base::Fact;
+use crate::base::limits::{PROBES_IN_STEP, STEP_BUDGET};
+use crate::index::{Matches, Order, Overlay, Probe, Snapshot};
 
 /// Steps that the written order may waste before the planned search starts.
 const GRACE_STEPS: i64 = 16;

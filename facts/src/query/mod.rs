@@ -1,22 +1,18 @@
 //! Queries: single patterns and joins, as cursors that hold no lock.
 
 mod join;
-mod matches;
 mod small;
-mod snapshot;
 
 use kc3_lang::cast::has_type;
 use kc3_lang::{Sym, Value};
 use smallvec::SmallVec;
 
 pub(crate) use join::Join;
-pub use matches::Matches;
 pub(crate) use small::Solved;
-pub use snapshot::Snapshot;
 
-use crate::Fact;
-use crate::index::Pattern;
-use crate::limits::STEP_BUDGET;
+use crate::base::Fact;
+use crate::base::limits::STEP_BUDGET;
+use crate::index::{Matches, Pattern};
 
 /// One position of a pattern.
 #[derive(Clone, Debug)]

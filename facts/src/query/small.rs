@@ -3,10 +3,10 @@
 //! They need no snapshot, which takes every stripe's lock. In a transaction they depend only on
 //! the patterns that they came to read, so they conflict with less.
 
-use super::{Matches, Term, Variables};
-use crate::index::Pattern;
-use crate::limits::SMALL_JOIN;
-use crate::{Fact, Result};
+use super::{Term, Variables};
+use crate::base::limits::SMALL_JOIN;
+use crate::base::{Fact, Result};
+use crate::index::{Matches, Pattern};
 
 /// The solutions of a join, each a fact for each pattern.
 pub(crate) struct Solved {

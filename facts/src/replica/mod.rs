@@ -2,11 +2,6 @@
 //!
 //! A link keeps one [`Feed`] and one [`Inbox`]. It must deliver chunks whole and in order.
 
-mod lineage;
-mod merge;
-mod simulation;
-
-use std::future::poll_fn;
 use std::sync::Arc;
 use std::task::Waker;
 
@@ -14,15 +9,13 @@ use hashbrown::HashMap;
 use kc3_lang::codec::{Decoder, Encoder, Malformed};
 use parking_lot::Mutex;
 
-pub(crate) use lineage::{Entry, Lineage, Mark, Origin, fresh_name};
-pub(crate) use merge::{Delta, State};
-pub use simulation::simulate;
-
-use crate::commit::Input;
-pub use crate::limits::MAX_CHUNK_BYTES;
-use crate::limits::{FEED_ENTRIES, MAX_ORIGINS};
-use crate::message::{self, Image, Parts};
-use crate::{Database, Error, Result, block_on};
+pub use crate::base::limits::MAX_CHUNK_BYTES;
+use crate::base::limits::{FEED_ENTRIES, MAX_ORIGINS};
+use crate::base::{Error, Result};
+use crate::change::{Commit, Delta, Entry, Image, Lineage, Mark};
+use crate::engine::{Engine, Mode};
+use crate::sink::Pipeline;
+use crate::wire::{self, Items};
 
 /// A version vector: how much of each origin's writes a database holds.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -82,7 +75,7 @@ impl Seen {
 
 /// A database that has peers.
 #[derive(Clone)]
-pub struct Replica(Database);
+pub struct Replica(Arc<Pipeline>);
 
 /// What a database keeps for the sake of its peers.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -93,47 +86,44 @@ pub struct Bookkeeping {
     pub hidden: usize,
 }
 
-impl Database {
-    /// Readies the database for peers, for good. It may block.
-    pub fn replica(&self) -> Result<Replica> {
-        if !self.0.journal.lock().lineage.shared {
-            self.commit_input(Input::Share)?;
-        }
-        Ok(Replica(self.clone()))
-    }
-
-    pub fn bookkeeping(&self) -> Bookkeeping {
-        let lineage = &self.0.journal.lock().lineage;
+impl Bookkeeping {
+    pub(crate) fn of(engine: &Engine) -> Bookkeeping {
+        let lineage = &engine.serial.lock().lineage;
         let (origins, history) = (lineage.origins.len(), lineage.history.len());
         Bookkeeping { origins, history, hidden: lineage.shadows().count() }
-    }
-
-    pub(crate) fn commit_input(&self, input: Input) -> Result<()> {
-        let mut transaction = self.begin("a peer".into());
-        transaction.adopt(input)?;
-        block_on(poll_fn(|cx| transaction.poll_commit(cx)))
     }
 }
 
 impl Replica {
-    pub fn database(&self) -> &Database {
-        &self.0
+    pub(crate) fn of(db: Arc<Pipeline>) -> Result<Replica> {
+        let replica = Replica(db);
+        if !replica.0.engine.serial.lock().lineage.shared {
+            replica.commit(Commit::Share)?;
+        }
+        Ok(replica)
+    }
+
+    fn commit(&self, commit: Commit) -> Result<()> {
+        if self.0.engine.mode().has(Mode::CLUSTERED) {
+            return Err(Error::Usage("a member of a cluster cannot have peers".into()));
+        }
+        self.0.commit_blindly(commit, "a peer")
     }
 
     /// Names this session of this database among its peers.
     pub fn name(&self) -> u64 {
-        let lineage = &self.0.0.journal.lock().lineage;
+        let lineage = &self.0.engine.serial.lock().lineage;
         lineage.names[lineage.own as usize]
     }
 
     pub fn seen(&self) -> Seen {
-        let origins = &self.0.0.journal.lock().lineage.origins;
+        let origins = &self.0.engine.serial.lock().lineage.origins;
         let written = origins.iter().filter(|origin| origin.seen.commits > 0);
         Seen(written.map(|origin| (origin.name, origin.seen)).collect())
     }
 
     pub fn holds(&self, seen: &Seen) -> bool {
-        let lineage = &self.0.0.journal.lock().lineage;
+        let lineage = &self.0.engine.serial.lock().lineage;
         seen.0.iter().all(|(name, mark)| lineage.has(*name, *mark))
     }
 
@@ -141,7 +131,7 @@ impl Replica {
     pub fn link(&self, theirs: Seen) -> (Feed, Inbox) {
         let known = Arc::new(Mutex::new(theirs));
         let feed = Feed { replica: self.clone(), known: known.clone(), position: None };
-        (feed, Inbox { replica: self.clone(), known, parts: Parts::default() })
+        (feed, Inbox { replica: self.clone(), known, items: Items::default() })
     }
 }
 
@@ -166,10 +156,10 @@ enum Content {
 impl Feed {
     /// The next message. If there is none, `waker` is woken when there may be one.
     pub fn next(&mut self, waker: &Waker) -> Option<Outgoing> {
-        let shared = &self.replica.0.0;
+        let engine = &self.replica.0.engine;
         let mut known = self.known.lock();
-        let mut journal = shared.journal.lock();
-        let lineage = &mut journal.lineage;
+        let mut serial = engine.serial.lock();
+        let lineage = &mut serial.lineage;
         let at = match self.position {
             Some((epoch, at)) if epoch == lineage.epoch && at >= lineage.forgotten => {
                 Some((at - lineage.forgotten) as usize)
@@ -177,8 +167,8 @@ impl Feed {
             _ => first_missed(lineage, &known),
         };
         let Some(mut at) = at else {
-            drop(journal);
-            let image = Image::take(shared, false);
+            drop(serial);
+            let image = engine.image(false);
             let before = known.clone();
             image.origins.iter().for_each(|origin| _ = known.raise(origin.name, origin.seen));
             self.position = None;
@@ -211,7 +201,7 @@ impl Feed {
 
     /// Stops a waker that `next` was given from being kept.
     pub fn forget(&self, waker: &Waker) {
-        self.replica.0.0.journal.lock().lineage.waiting.retain(|other| !other.will_wake(waker));
+        self.replica.0.engine.serial.lock().lineage.waiting.retain(|other| !other.will_wake(waker));
     }
 }
 
@@ -247,10 +237,10 @@ impl Outgoing {
     /// Gives the message to `send` in chunks, each with whether it is the last.
     pub fn encode(self, send: &mut dyn FnMut(&[u8], bool) -> Result<()>) -> Result<()> {
         match self.0 {
-            Content::Delta(delta) => message::write_delta(&delta, send),
+            Content::Delta(delta) => wire::write_delta(&delta, send),
             Content::State(image, theirs) => {
                 let counters = image.origins.iter().map(|origin| theirs.mark(origin.name).counter);
-                message::write_state(&image, &counters.collect::<Vec<u64>>(), send)
+                wire::write_state(&image, &counters.collect::<Vec<u64>>(), send)
             }
         }
     }
@@ -260,7 +250,7 @@ impl Outgoing {
 pub struct Inbox {
     replica: Replica,
     known: Arc<Mutex<Seen>>,
-    parts: Parts,
+    items: Items,
 }
 
 impl Inbox {
@@ -275,15 +265,15 @@ impl Inbox {
         let db = &self.replica.0;
         let nonsense =
             |cause: &dyn std::fmt::Display| Error::Io(format!("the peer sent nonsense: {cause}"));
-        self.parts.read(chunk, &db.0.dictionary).map_err(|malformed| nonsense(&malformed))?;
+        self.items.read(chunk, &db.engine.dictionary).map_err(|malformed| nonsense(&malformed))?;
         if !last {
             return Ok(());
         }
-        let input =
-            std::mem::take(&mut self.parts).into_input().map_err(|cause| nonsense(&cause))?;
+        let commit =
+            std::mem::take(&mut self.items).into_commit().map_err(|cause| nonsense(&cause))?;
         let mut sent = Seen::default();
-        let origins = match &input {
-            Input::Remote(delta) => {
+        let origins = match &commit {
+            Commit::Remote(delta) => {
                 for entry in &delta.entries {
                     if let Entry::Commit(origin, mark) = entry {
                         sent.raise(delta.names[*origin as usize], *mark);
@@ -291,7 +281,7 @@ impl Inbox {
                 }
                 delta.names.len()
             }
-            Input::Merge(state) => {
+            Commit::Merge(state) => {
                 state.origins.iter().for_each(|origin| _ = sent.raise(origin.name, origin.seen));
                 state.origins.len()
             }
@@ -301,10 +291,10 @@ impl Inbox {
         if self.replica.holds(&sent) {
             return Ok(());
         }
-        if db.0.journal.lock().lineage.origins.len() + origins > MAX_ORIGINS {
+        if db.engine.serial.lock().lineage.origins.len() + origins > MAX_ORIGINS {
             return Err(Error::Io(format!("more than {MAX_ORIGINS} sessions have written here")));
         }
-        db.commit_input(input)?;
+        self.replica.commit(commit)?;
         match self.replica.holds(&sent) {
             true => Ok(()),
             false => Err(nonsense(&"a transaction before one that it follows")),

@@ -6,9 +6,9 @@ use std::task::{Context, Poll, Waker};
 
 use parking_lot::{Mutex, MutexGuard};
 
-use super::token::Place;
-use super::{Footprint, ReadSet, Token, Write, Writes};
-use crate::{Error, Result};
+use crate::base::{Error, Result};
+use crate::change::{Footprint, ReadSet, Write, Writes};
+use crate::engine::{Place, Token};
 
 /// Writes that reached the parent while it had children.
 struct Arrival {

@@ -1,21 +1,18 @@
 //! Committing a transaction.
 
-use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 
-use super::{Hold, Transaction};
-use crate::commit::{Input, Proposal, Verdict};
-use crate::wait::Ticket;
-use crate::{Error, Result};
+use super::Transaction;
+use crate::base::{Error, Result};
+use crate::change::Commit;
+use crate::engine::Verdict;
+use crate::sink::{Basis, Hold, PendingVerdict, Submitted};
 
 /// A commit that could not be made at once.
 pub(super) enum Finishing {
     /// It would change what the token's holder has read.
-    Blocked(Input),
-    /// It is yet to be proposed.
-    Fresh(Input),
-    Logging(Ticket<Verdict>),
-    Voting(Ticket<()>),
+    Blocked(Commit),
+    Pending(PendingVerdict),
 }
 
 impl Transaction {
@@ -54,15 +51,6 @@ impl Transaction {
         })
     }
 
-    /// Makes `input` what this transaction commits.
-    pub(crate) fn adopt(&mut self, input: Input) -> Result<()> {
-        if self.clustered.is_some() {
-            return Err(Error::Usage("a member of a cluster cannot have peers".into()));
-        }
-        self.finishing = Some(Box::new(Finishing::Fresh(input)));
-        Ok(())
-    }
-
     /// Commits a child into its parent.
     fn poll_deliver(&mut self, cx: &mut Context) -> Poll<Result<()>> {
         while let Some(member) = &self.membership {
@@ -82,68 +70,51 @@ impl Transaction {
             // A lease may have been lost, and only the leader knows.
             None if self.writes.list().is_empty() && !matches!(self.hold, Hold::Lease(_)) => None,
             None => {
-                self.db.0.store.expect_commit();
-                let input = Input::local(std::mem::take(&mut self.writes), &self.db.0);
-                self.propose(input)?
+                self.db.engine.store.expect_commit();
+                let writes = std::mem::take(&mut self.writes);
+                self.submit(Commit::local(writes, || self.db.engine.stamp()))?
             }
         };
-        while let Some(mut finishing) = next {
-            let verdict = match &mut finishing {
-                Finishing::Fresh(_) => Poll::Ready(None),
-                Finishing::Blocked(_) => self.poll_token(cx)?.map(|()| None),
-                Finishing::Logging(ticket) => Pin::new(ticket).poll(cx)?.map(Some),
-                Finishing::Voting(ticket) => Pin::new(ticket).poll(cx)?.map(|()| None),
-            };
-            next = match (verdict, finishing) {
-                (Poll::Pending, finishing) => {
-                    self.finishing = Some(Box::new(finishing));
-                    return Poll::Pending;
+        while let Some(finishing) = next {
+            next = match finishing {
+                Finishing::Blocked(commit) if self.poll_token(cx)?.is_ready() => {
+                    self.submit(commit)?
                 }
-                (_, Finishing::Blocked(input) | Finishing::Fresh(input)) => self.propose(input)?,
-                (Poll::Ready(Some(Verdict::Blocked(input))), _) => Some(Finishing::Blocked(input)),
-                _ => None,
+                Finishing::Pending(mut pending) => match pending.as_mut().poll(cx)? {
+                    Poll::Ready(Verdict::Committed) => None,
+                    Poll::Ready(Verdict::Blocked(commit)) => Some(Finishing::Blocked(commit)),
+                    Poll::Ready(Verdict::Rerouted(commit)) => self.submit(commit)?,
+                    Poll::Pending => return self.pause(Finishing::Pending(pending)),
+                },
+                blocked => return self.pause(blocked),
             };
         }
         Poll::Ready(Ok(()))
     }
 
+    fn pause(&mut self, finishing: Finishing) -> Poll<Result<()>> {
+        self.finishing = Some(Box::new(finishing));
+        Poll::Pending
+    }
+
+    /// Gives the commit to the sink. `None` if it is made.
     #[inline]
-    fn propose(&mut self, mut input: Input) -> Result<Option<Finishing>> {
-        let shared = &self.db.0;
+    fn submit(&mut self, mut commit: Commit) -> Result<Option<Finishing>> {
         loop {
-            if let Some(cluster) = shared.cluster() {
-                let Some(clustered) = &self.clustered else {
-                    return Err(Error::Conflict);
-                };
-                let request = crate::cluster::request(&clustered.patterns, self.since, &input)?;
-                let lease = match std::mem::take(&mut self.hold) {
-                    Hold::Lease(lease) => Some(lease),
-                    _ => None,
-                };
-                return Ok(Some(Finishing::Voting(cluster.commit(request, lease))));
-            }
-            if let Some(log) = shared.group_log() {
-                let claim = match std::mem::take(&mut self.hold) {
-                    Hold::Token(claim) => Some(claim),
-                    _ => None,
-                };
-                let proposal = Proposal::new(input, self.reads.clone(), self.since, claim)?;
-                match log.submit(proposal) {
-                    Ok(ticket) => return Ok(Some(Finishing::Logging(ticket))),
-                    // The file is being closed, which takes one flush.
-                    Err(refused) => {
-                        self.hold = refused.claim.map_or(Hold::None, Hold::Token);
-                        input = refused.input;
-                        std::thread::yield_now();
-                        continue;
-                    }
+            let basis = Basis {
+                reads: &self.reads,
+                patterns: self.clustered.as_ref().map(|clustered| &clustered.patterns[..]),
+                since: self.since,
+                hold: &mut self.hold,
+                route: self.db.engine.mode(),
+            };
+            commit = match self.db.submit(commit, basis)? {
+                Submitted::Decided(Verdict::Committed) => return Ok(None),
+                Submitted::Decided(Verdict::Blocked(commit)) => {
+                    return Ok(Some(Finishing::Blocked(commit)));
                 }
-            }
-            let validate = (!self.hold.is_granted()).then_some((&self.reads, self.since));
-            input = match shared.commit(input, validate)? {
-                Verdict::Committed => return Ok(None),
-                Verdict::Blocked(input) => return Ok(Some(Finishing::Blocked(input))),
-                Verdict::Rerouted(input) => input,
+                Submitted::Decided(Verdict::Rerouted(commit)) => commit,
+                Submitted::Pending(pending) => return Ok(Some(Finishing::Pending(pending))),
             };
         }
     }

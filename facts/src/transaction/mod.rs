@@ -6,9 +6,6 @@
 mod family;
 mod finish;
 mod read;
-mod reads;
-mod token;
-mod writes;
 
 use std::future::poll_fn;
 use std::pin::Pin;
@@ -21,33 +18,14 @@ use smallvec::SmallVec;
 
 use family::{Family, Household, Membership};
 use finish::Finishing;
-pub(crate) use reads::{Hashes, Read, ReadSet, Touch};
-pub(crate) use token::{Claim, Footprint, Token};
-pub(crate) use writes::{Overlay, Write, Writes};
 
-use crate::cluster::Lease;
-use crate::limits::{BULK_WRITES, CONFLICTS_BEFORE_TOKEN};
-use crate::wait::{Ticket, block_on};
-use crate::{Database, Error, Fact, Result};
-
-/// How far a transaction is with its token.
-#[derive(Default)]
-enum Hold {
-    #[default]
-    None,
-    Queued(Claim),
-    Token(Claim),
-    Asked(Ticket<Lease>),
-    /// The token of a whole cluster.
-    Lease(Lease),
-}
-
-impl Hold {
-    #[inline]
-    fn is_granted(&self) -> bool {
-        matches!(self, Hold::Token(_) | Hold::Lease(_))
-    }
-}
+use crate::base::limits::{BULK_WRITES, CONFLICTS_BEFORE_TOKEN};
+use crate::base::wait::{Ticket, block_on};
+use crate::base::{Error, Fact, Result};
+use crate::change::{ReadSet, Write, Writes};
+use crate::engine::Mode;
+use crate::index::Snapshot;
+use crate::sink::{Hold, Pipeline};
 
 /// What only a transaction on a cluster member needs.
 #[derive(Default)]
@@ -64,11 +42,14 @@ struct Savepoint {
     arrivals: usize,
 }
 
+/// A hold on a database with a count of its own, so that threads need not share one.
+pub(crate) type CountedApart = Arc<Arc<Pipeline>>;
+
 /// An open transaction. Dropping it aborts it.
 ///
 /// After [`Error::Conflict`] from any call, call [`restart`](Self::restart) and run it again.
 pub struct Transaction {
-    db: Arc<Database>,
+    db: CountedApart,
     owner: Value,
     reads: ReadSet,
     /// The version of the database, or for a child the arrivals, at which the reads hold.
@@ -91,9 +72,9 @@ pub struct Transaction {
 
 impl Transaction {
     #[inline]
-    pub(crate) fn new(db: Arc<Database>, owner: Value) -> Transaction {
+    pub(crate) fn new(db: CountedApart, owner: Value) -> Transaction {
         Transaction {
-            clustered: db.0.mode().is_clustered().then(Box::default),
+            clustered: db.engine.mode().has(Mode::CLUSTERED).then(Box::default),
             db,
             owner,
             reads: ReadSet::default(),
@@ -112,8 +93,14 @@ impl Transaction {
     }
 
     #[inline]
-    pub fn database(&self) -> &Database {
+    pub(crate) fn pipeline(&self) -> &Arc<Pipeline> {
         &self.db
+    }
+
+    /// The `identity` of its database.
+    #[inline]
+    pub fn database_identity(&self) -> u64 {
+        self.db.identity()
     }
 
     /// How many nested transactions are open inside this one.
@@ -148,15 +135,20 @@ impl Transaction {
 
     #[inline]
     pub fn add(&mut self, terms: [Value; 3]) -> Result<()> {
-        let terms = self.db.0.admit_terms(terms)?;
+        let terms = self.db.engine.admit_terms(terms)?;
         self.push(Write::Add(Fact::new(terms)));
         Ok(())
+    }
+
+    /// Adds all facts of a snapshot, in the order of their ids.
+    pub fn add_all(&mut self, facts: &Snapshot) -> Result<()> {
+        facts.by_id().iter().try_for_each(|fact| self.add(fact.terms().clone()))
     }
 
     #[inline]
     pub fn remove(&mut self, terms: [Value; 3]) {
         // What the database would refuse is not in it.
-        if self.db.0.check_portable(&terms).is_ok() {
+        if self.db.engine.check_portable(&terms).is_ok() {
             self.push(Write::Remove(Fact::new(terms)));
         }
     }
@@ -164,7 +156,7 @@ impl Transaction {
     /// Makes the object the only one of its subject and predicate.
     #[inline]
     pub fn replace(&mut self, terms: [Value; 3]) -> Result<()> {
-        let terms = self.db.0.admit_terms(terms)?;
+        let terms = self.db.engine.admit_terms(terms)?;
         self.push(Write::Replace(Fact::wide(terms, 0)));
         Ok(())
     }
@@ -218,7 +210,7 @@ impl Transaction {
             return Poll::Ready(Ok(()));
         };
         if clustered.barrier.is_none() {
-            clustered.barrier = self.db.read_barrier();
+            clustered.barrier = self.db.barrier();
         }
         if let Some(barrier) = &mut clustered.barrier {
             let passed = ready!(Pin::new(barrier).poll(cx));
@@ -248,13 +240,13 @@ impl Transaction {
         self.check_not_lost()?;
         loop {
             self.hold = match std::mem::take(&mut self.hold) {
-                Hold::None => match (&self.membership, self.db.0.cluster()) {
-                    (Some(member), _) => Hold::Queued(member.0.family.token.claim(&self.owner)),
-                    (None, Some(cluster)) => Hold::Asked(cluster.lease(&self.owner)),
-                    (None, None) => Hold::Queued(self.db.0.token.claim(&self.owner)),
+                Hold::None => match &self.membership {
+                    Some(member) => Hold::Queued(member.0.family.token.claim(&self.owner)),
+                    None if let Some(asked) = self.db.lease(&self.owner) => Hold::Asked(asked),
+                    None => Hold::Queued(self.db.engine.token.claim(&self.owner)),
                 },
                 Hold::Queued(mut claim) => {
-                    if claim.poll_grant(cx, self.db.lock_timeout())?.is_pending() {
+                    if claim.poll_grant(cx, self.db.engine.lock_timeout())?.is_pending() {
                         self.hold = Hold::Queued(claim);
                         return Poll::Pending;
                     }
@@ -282,7 +274,7 @@ impl Transaction {
         }
         let valid = match &self.membership {
             Some(member) => (member.0.family.household.lock()).spares(&self.reads, self.since),
-            None => (self.db.0.store).spares_for_certain(&self.reads, self.since),
+            None => (self.db.engine.store).spares_for_certain(&self.reads, self.since),
         };
         self.lost = !valid;
         Poll::Ready(self.check_not_lost())
@@ -334,7 +326,7 @@ impl Transaction {
         self.wants_token = self.conflicts >= self.patience() && !self.hold.is_granted();
         if let Some(clustered) = &mut self.clustered {
             **clustered = Clustered::default();
-        } else if self.membership.is_none() && self.db.0.mode().is_clustered() {
+        } else if self.membership.is_none() && self.db.engine.mode().has(Mode::CLUSTERED) {
             self.clustered = Some(Box::default());
         }
     }

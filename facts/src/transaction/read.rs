@@ -2,12 +2,14 @@
 
 use smallvec::SmallVec;
 
+use super::Transaction;
 use super::family::Kin;
-use super::{Hold, Overlay, Read, Transaction};
-use crate::index::{Order, Pattern, Probe};
-use crate::query::{Cursor, Join, Matches, Solved, Term, Variables, constants};
-use crate::stripe::ALL_STRIPES;
-use crate::{Error, Fact, Result};
+use crate::base::stripes::ALL_STRIPES;
+use crate::base::{Error, Fact, Result};
+use crate::change::Read;
+use crate::index::{Matches, Order, Overlay, Pattern, Probe};
+use crate::query::{Cursor, Join, Solved, Term, Variables, constants};
+use crate::sink::Hold;
 
 impl Transaction {
     /// The matches of a pattern, in order.
@@ -46,9 +48,9 @@ impl Transaction {
         for (terms, read) in patterns.iter().zip(&reads) {
             self.announce(constants(terms), read);
         }
-        let snapshot = self.db.0.store.snapshot();
+        let snapshot = self.db.engine.store.snapshot();
         let mut overlays = self.shared_overlays(ALL_STRIPES, true)?;
-        let last_id = || self.db.0.store.last_id();
+        let last_id = || self.db.engine.store.last_id();
         overlays.extend(self.writes.overlay(ALL_STRIPES, true, last_id).cloned());
         self.settle(snapshot.version(), &reads)?;
         let join = Join::new(snapshot, overlays, patterns, &variables);
@@ -71,13 +73,13 @@ impl Transaction {
             limit = usize::MAX;
         }
         self.announce(pattern, &read);
-        let (mut matches, version) = self.db.0.read(&probe, read.stripe(), self.since, limit);
+        let (mut matches, version) = self.db.engine.read(&probe, read.stripe(), self.since, limit);
         if has_kin {
             for overlay in self.shared_overlays(stripes, all_orders)? {
                 matches = matches.under(&overlay, &probe);
             }
         }
-        let last_id = || self.db.0.store.last_id();
+        let last_id = || self.db.engine.store.last_id();
         if let Some(overlay) = self.writes.overlay(stripes, all_orders, last_id) {
             matches = matches.under(overlay, &probe);
         }
@@ -102,7 +104,7 @@ impl Transaction {
 
     /// The writes of the ancestors, outermost first, then those that children share with us.
     fn shared_overlays(&mut self, stripes: u64, all_orders: bool) -> Result<Vec<Overlay>> {
-        let last_id = || self.db.0.store.last_id();
+        let last_id = || self.db.engine.store.last_id();
         let mut overlays = Vec::new();
         if let Some(family) = &self.family {
             let writes = &mut family.household.lock().writes;
@@ -131,7 +133,7 @@ impl Transaction {
             return Ok(());
         }
         if self.membership.is_none() && version > self.since {
-            self.lost = !self.db.0.store.spares(&self.reads, self.since);
+            self.lost = !self.db.engine.store.spares(&self.reads, self.since);
             self.check_not_lost()?;
             self.since = version;
         }

@@ -128,15 +128,17 @@ fn records_mutated_under_a_good_checksum_never_panic_the_reader() {
 
 #[test]
 fn mutated_messages_never_panic_a_peer() {
-    let (source, mut random) = (rich_database().0.replica().unwrap(), Rng::with_seed(3));
+    let (rich, mut random) = (rich_database().0, Rng::with_seed(3));
+    let source = rich.replica().unwrap();
     let (mut feed, _) = source.link(Default::default());
     let state = replicas::bytes(feed.next(Waker::noop()).unwrap()).remove(0).0;
-    files::fill_with_values(source.database());
-    source.database().replace(ints([0, 0, 9])).unwrap();
+    files::fill_with_values(&rich);
+    rich.replace(ints([0, 0, 9])).unwrap();
     let delta = replicas::bytes(feed.next(Waker::noop()).unwrap()).remove(0).0;
     let mut refused = 0;
     for round in 0..2000 {
-        let replica = Database::new().replica().unwrap();
+        let db = Database::new();
+        let replica = db.replica().unwrap();
         for (turn, message) in [&state, &delta].into_iter().enumerate() {
             let message =
                 if turn == round % 2 { mutate(message, &mut random) } else { message.clone() };
@@ -144,7 +146,6 @@ fn mutated_messages_never_panic_a_peer() {
             refused +=
                 usize::from(bounded(message.len(), || inbox.receive(&message, true)).is_err());
         }
-        let db = replica.database();
         assert_eq!(db.matches(ALL).count(), db.snapshot().len());
         let (mut onward, _) = replica.link(Default::default());
         onward.next(Waker::noop()).map(replicas::bytes);

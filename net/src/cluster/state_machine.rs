@@ -119,7 +119,7 @@ pub fn read_folder(folder: &Path) -> Result<Database> {
     let is_due =
         |entry: &&Entry<Types>| start < Some(entry.log_id) && Some(entry.log_id) <= log.committed;
     log.entries.values().filter(is_due).try_for_each(|entry| applied.apply(entry).map(drop))?;
-    Ok(applied.machine.database().clone())
+    Ok(Database::from(&applied.machine))
 }
 
 pub fn check_no_gap(applied: &Applied, log: &Log, folder: &Path) -> Result<()> {

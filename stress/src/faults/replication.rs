@@ -269,7 +269,7 @@ fn simulate(schedules: u64, seed: u64) -> Summary {
     let recorder = Recorder::new("simulated schedules");
     for schedule in (0..schedules).take_while(|_| recorder.is_clean()) {
         let began = Instant::now();
-        let outcome = kc3_facts::replica::simulate(seed.wrapping_add(schedule));
+        let outcome = kc3_facts::simulate_peers(seed.wrapping_add(schedule));
         recorder.operation(outcome.map_err(|broken| recorder.violation(broken)).is_ok(), 0, began);
     }
     recorder.finish()

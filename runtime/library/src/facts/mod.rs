@@ -19,7 +19,7 @@ pub(crate) use transaction::child_process;
 pub(crate) use write::{prepare_env_write, write_env};
 
 use crate::module::Module;
-use kc3_facts::{Database, Transaction};
+use kc3_facts::{Database, Lane, Transaction};
 use kc3_lang::bytecode::PRIMITIVES;
 use kc3_lang::value::Handle;
 use kc3_lang::{Fault, Sym, Value, sym};
@@ -28,8 +28,8 @@ use kc3_vm::arguments::Argument;
 use kc3_vm::output::{Output, Standard, Stream};
 use patterns::Spelling::*;
 use query::Keep;
+use std::sync::OnceLock;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
-use std::sync::{Arc, OnceLock};
 use write::Change;
 
 pub(crate) static FACTS: Module = Module {
@@ -171,7 +171,7 @@ pub(crate) static PRIMITIVE: Module = Module {
 pub(crate) struct DatabaseHandle {
     pub database: Database,
     /// Every transaction holds its database. Each worker counts those holds on a line of its own.
-    lanes: [OnceLock<Arc<Database>>; LANES],
+    lanes: [OnceLock<Lane>; LANES],
 }
 
 /// More workers than this share lanes.
@@ -183,7 +183,7 @@ impl DatabaseHandle {
         static THREADS: AtomicUsize = AtomicUsize::new(0);
         thread_local!(static LANE: usize = THREADS.fetch_add(1, Relaxed) % LANES);
         let lane = &self.lanes[LANE.with(usize::clone)];
-        lane.get_or_init(|| Arc::new(self.database.clone())).begin_on(owner)
+        lane.get_or_init(|| self.database.lane()).begin(owner)
     }
 }
 

@@ -224,7 +224,7 @@ pub(super) fn begin(cx: &mut Context<'_, '_>, arguments: &mut [Value]) -> Outcom
         None => {
             let identity = database.identity();
             let prepared =
-                transactions.prepared.iter().position(|it| it.database().identity() == identity);
+                transactions.prepared.iter().position(|it| it.database_identity() == identity);
             let transaction = Some(Box::new(
                 prepared.map_or_else(|| handle.begin(owner), |at| transactions.prepared.remove(at)),
             ));
@@ -299,8 +299,7 @@ pub(crate) fn child_process(cx: &mut Context<'_, '_>, task: &Value) -> Result<Pr
         let child = Context::poll_likely(cx.turn, |cx| transaction.poll_child(cx, &owner))?;
         children.push(child.map_err(|error| open.stop(error))?);
     }
-    let databases =
-        children.iter().map(|child| super::to_value(child.database().clone())).collect();
+    let databases = children.iter().map(|child| super::to_value(child.into())).collect();
     let mut process =
         cx.new_process(CHILD.with_captured(Value::tuple([databases, task.clone()]), Value::VOID));
     Transactions::of(&mut process.state).prepared = children;

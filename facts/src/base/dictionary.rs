@@ -1,0 +1,82 @@
+//! Interning, so that facts with the same long string or tuple share one copy.
+//!
+//! Indexes compare values, not their addresses, so an entry can go whenever only the dictionary
+//! holds its value, with no regard for open snapshots.
+
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+use hashbrown::HashTable;
+use kc3_lang::Value;
+use kc3_lang::value::Kind;
+use parking_lot::Mutex;
+
+use crate::base::limits::STRIPES;
+use crate::base::stripes::stripe_of;
+
+/// Entries that a shard gains, at least, between two sweeps.
+const SWEEP_SLACK: usize = 16;
+
+#[derive(Default)]
+struct Shard {
+    values: HashTable<Value>,
+    /// The entries left by the last sweep.
+    kept: usize,
+    /// Changes to the facts that were charged to this shard since then.
+    churn: usize,
+}
+
+impl Shard {
+    fn sweep(&mut self) {
+        self.values.retain(|value| !value.is_unique());
+        (self.kept, self.churn) = (self.values.len(), 0);
+        self.values.shrink_to(2 * self.kept, Value::hash64);
+    }
+}
+
+pub(crate) struct Dictionary {
+    shards: [Mutex<Shard>; STRIPES],
+    next_to_age: AtomicUsize,
+}
+
+impl Dictionary {
+    pub fn new() -> Dictionary {
+        Dictionary {
+            shards: std::array::from_fn(|_| Mutex::default()),
+            next_to_age: AtomicUsize::new(0),
+        }
+    }
+
+    #[inline]
+    pub fn intern(&self, mut value: Value) -> Value {
+        // Handles and cells are shared already, and must not outlive their last fact.
+        if value.is_heap() && !matches!(value.kind(), Kind::Handle | Kind::Cow | Kind::Var) {
+            self.share(&mut value);
+        }
+        value
+    }
+
+    fn share(&self, value: &mut Value) {
+        let hash = value.hash64();
+        let mut shard = self.shards[stripe_of(hash)].lock();
+        if let Some(held) = shard.values.find(hash, |held| held.identical(value)) {
+            *value = held.clone();
+            return;
+        }
+        if shard.values.len() >= 2 * shard.kept + SWEEP_SLACK {
+            shard.sweep();
+        }
+        (shard.values).insert_unique(hash, value.clone(), Value::hash64);
+    }
+
+    /// Pays for sweeps with changes to the facts, so that values go also when none is added.
+    pub fn age(&self, changes: usize) {
+        let shards = changes.div_ceil(SWEEP_SLACK * STRIPES).min(STRIPES);
+        for _ in 0..shards {
+            let mut shard = self.shards[self.next_to_age.fetch_add(1, Relaxed) % STRIPES].lock();
+            shard.churn += changes / shards;
+            if !shard.values.is_empty() && shard.churn >= shard.values.len() / 4 {
+                shard.sweep();
+            }
+        }
+    }
+}

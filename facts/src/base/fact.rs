@@ -1,0 +1,201 @@
+//! One fact: a row that the three indexes, the history and every cursor share.
+
+use std::fmt;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use kc3_lang::Value;
+use triomphe::{Arc, ArcUnion, ArcUnionBorrow};
+
+/// The hashes of a subject, a predicate and an object.
+pub(crate) type Hashes = [u64; 3];
+
+const ID_BITS: u32 = 43;
+/// The greatest id, and the greatest counter of a dot.
+pub(crate) const MAX_ID: u64 = (1 << ID_BITS) - 1;
+const REMOVED: u64 = 1 << 63;
+
+#[repr(C)]
+struct Row {
+    terms: [Value; 3],
+    /// The id, above it the origin, and on top `REMOVED`. Set by the commit.
+    identity: AtomicU64,
+}
+
+/// A row that came from a peer or from a replacement, and so has more to remember.
+#[repr(C)]
+struct WideRow {
+    row: Row,
+    /// The origin's id for the fact, or 0 if it is ours; above it the stamp's priority.
+    counter_and_priority: AtomicU64,
+    /// The stamp's time, or 0 without a stamp.
+    time: AtomicU64,
+}
+
+// With its reference count a row fills one cache line.
+const _: () = assert!(size_of::<Row>() == 56 && size_of::<Fact>() == 8);
+
+/// Names one addition for good: the session that made it, and its id there.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct Dot {
+    /// An index into the table of origins of whatever holds the fact.
+    pub origin: u32,
+    pub counter: u64,
+}
+
+/// Ranks concurrent replacements.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Stamp {
+    pub priority: i16,
+    /// Microseconds since 1970, and never 0.
+    pub time: u64,
+}
+
+/// A triple as a database holds it. Cloning shares it.
+#[derive(Clone)]
+pub struct Fact(ArcUnion<Row, WideRow>);
+
+impl Row {
+    fn new(terms: [Value; 3]) -> Row {
+        Row { terms, identity: AtomicU64::new(0) }
+    }
+}
+
+impl Fact {
+    pub(crate) fn new(terms: [Value; 3]) -> Fact {
+        Fact(ArcUnion::from_first(Arc::new(Row::new(terms))))
+    }
+
+    /// A fact with room for a stamp and for another origin's counter.
+    pub(crate) fn wide(terms: [Value; 3], counter: u64) -> Fact {
+        Fact(ArcUnion::from_second(Arc::new(WideRow {
+            row: Row::new(terms),
+            counter_and_priority: AtomicU64::new(counter),
+            time: AtomicU64::new(0),
+        })))
+    }
+
+    #[inline]
+    fn row(&self) -> &Row {
+        match self.0.borrow() {
+            ArcUnionBorrow::First(row) => row.get(),
+            ArcUnionBorrow::Second(wide) => &wide.get().row,
+        }
+    }
+
+    /// Asks for the row ahead of its use.
+    #[inline]
+    pub(crate) fn prefetch(&self) {
+        crate::base::prefetch::to_read(self.row());
+    }
+
+    fn wide_row(&self) -> Option<&WideRow> {
+        self.0.as_second().map(|wide| wide.get())
+    }
+
+    /// Subject, predicate and object.
+    #[inline]
+    pub fn terms(&self) -> &[Value; 3] {
+        &self.row().terms
+    }
+
+    #[inline]
+    pub fn subject(&self) -> &Value {
+        &self.terms()[0]
+    }
+
+    #[inline]
+    pub fn predicate(&self) -> &Value {
+        &self.terms()[1]
+    }
+
+    #[inline]
+    pub fn object(&self) -> &Value {
+        &self.terms()[2]
+    }
+
+    #[inline]
+    pub(crate) fn hashes(&self) -> Hashes {
+        [self.subject().hash64(), self.predicate().hash64(), self.object().hash64()]
+    }
+
+    /// Counted from 1 as facts are added. Until the commit it is a forecast.
+    #[inline]
+    pub fn id(&self) -> u64 {
+        self.row().identity.load(Relaxed) & MAX_ID
+    }
+
+    pub(crate) fn identify(&self, origin: u32, id: u64) {
+        let identity = u64::from(origin) << ID_BITS | id;
+        self.row().identity.store(identity, Relaxed);
+    }
+
+    pub(crate) fn dot(&self) -> Dot {
+        let identity = self.row().identity.load(Relaxed) & !REMOVED;
+        let foreign =
+            self.wide_row().map_or(0, |wide| wide.counter_and_priority.load(Relaxed) & MAX_ID);
+        Dot {
+            origin: (identity >> ID_BITS) as u32,
+            counter: if foreign == 0 { identity & MAX_ID } else { foreign },
+        }
+    }
+
+    pub(crate) fn stamp(&self) -> Option<Stamp> {
+        let wide = self.wide_row()?;
+        let time = wide.time.load(Relaxed);
+        let priority = (wide.counter_and_priority.load(Relaxed) >> ID_BITS) as i16;
+        (time != 0).then_some(Stamp { priority, time })
+    }
+
+    /// Stamps a wide fact that no index holds yet.
+    pub(crate) fn set_stamp(&self, stamp: Stamp) {
+        if let Some(wide) = self.wide_row() {
+            let counter = wide.counter_and_priority.load(Relaxed) & MAX_ID;
+            let word = u64::from(stamp.priority as u16) << ID_BITS | counter;
+            wide.counter_and_priority.store(word, Relaxed);
+            wide.time.store(stamp.time, Relaxed);
+        }
+    }
+
+    /// A new row for the same addition, with no id yet.
+    pub(crate) fn renewed(&self) -> Fact {
+        let dot = self.dot();
+        let fact = Fact::wide(self.terms().clone(), dot.counter);
+        fact.identify(dot.origin, 0);
+        if let Some(stamp) = self.stamp() {
+            fact.set_stamp(stamp);
+        }
+        fact
+    }
+
+    /// Notes that the row has left its stripe, which it never enters again.
+    pub(crate) fn mark_removed(&self) {
+        let identity = &self.row().identity;
+        identity.store(identity.load(Relaxed) | REMOVED, Relaxed);
+    }
+
+    pub(crate) fn is_removed(&self) -> bool {
+        self.row().identity.load(Relaxed) & REMOVED != 0
+    }
+
+    #[inline]
+    pub(crate) fn is(&self, other: &Fact) -> bool {
+        std::ptr::eq(self.row(), other.row())
+    }
+
+    pub(crate) fn identical(&self, other: &Fact) -> bool {
+        (self.terms().iter().zip(other.terms())).all(|(a, b)| a.identical(b))
+    }
+}
+
+impl fmt::Display for Fact {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let [subject, predicate, object] = self.terms();
+        write!(f, "{{{subject}, {predicate}, {object}}}")
+    }
+}
+
+impl fmt::Debug for Fact {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Display::fmt(self, f)
+    }
+}
