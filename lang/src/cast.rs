@@ -3,7 +3,6 @@
 use crate::number::{self, Decimal, IntType};
 use crate::value::{Array, Kind, Pointer};
 use crate::{Fault, FaultKind, Sym, Value, View, deep, print};
-use num_bigint::BigInt;
 use num_traits::ToPrimitive;
 use rustc_apfloat::ieee::Quad;
 
@@ -24,7 +23,7 @@ pub fn cast(type_name: Sym, value: Value) -> Result<Value, Fault> {
         "Character" if value.is_integer() => {
             value.as_int().and_then(|code| char::from_u32(code.try_into().ok()?)).map(Value::from)
         }
-        "F32" => to_float::<f32>(&value, |number| number::to_f64(number).map(|float| float as f32)),
+        "F32" => to_float::<f32>(&value, number::to_f32),
         "F64" | "F80" => to_float::<f64>(&value, number::to_f64),
         "F128" => to_float::<Quad>(&value, number::to_f128),
         "Ratio" => number::to_ratio(&value).map(Value::from),
@@ -46,6 +45,11 @@ pub fn cast(type_name: Sym, value: Value) -> Result<Value, Fault> {
             None => None,
         },
     };
+    let overflows =
+        |float: &Value| Decimal::of(float).is_some() && number::to_ratio(float).is_none();
+    if number::size_in_bits(&value) > 64 && converted.as_ref().is_some_and(overflows) {
+        return Err(number::too_large(&value));
+    }
     converted.ok_or_else(|| refusal(type_name, &value))
 }
 
@@ -76,7 +80,9 @@ fn to_integer(int_type: IntType, value: &Value) -> Option<Value> {
             let text = text.trim_ascii_start();
             let sign = usize::from(matches!(text.first(), Some(b'-' | b'+')));
             let len = sign + text[sign..].iter().take_while(|byte| byte.is_ascii_digit()).count();
-            BigInt::parse_bytes(&text[..len], 10).map(|integer| int_type.wrap_big(&integer)).into()
+            number::parse_integer(&text[..len], 10)
+                .map(|integer| int_type.wrap_big(&integer))
+                .into()
         }
         _ => int_type.wrap_big(&number::to_ratio(value)?.to_integer()),
     })

@@ -75,10 +75,20 @@ fn reactor() -> io::Result<&'static Reactor> {
     Ok(REACTOR.get_or_init(|| reactor))
 }
 
+static FIRST_FILE_LIMIT: OnceLock<u64> = OnceLock::new();
+
+/// The soft limit on open files that this process started with, if it has been raised since.
+pub fn file_limit_before_raising() -> Option<u64> {
+    FIRST_FILE_LIMIT.get().copied()
+}
+
 /// The usual soft limit of 1,024 open files is far below what a server needs.
 pub fn raise_file_limit() {
     use rustix::process::{Resource, getrlimit, setrlimit};
     let mut limit = getrlimit(Resource::Nofile);
+    if let Some(current) = limit.current.filter(|_| limit.current != limit.maximum) {
+        FIRST_FILE_LIMIT.get_or_init(|| current);
+    }
     limit.current = limit.maximum;
     // Where this is refused, the old limit holds and `accept` reports when it is reached.
     let _ = setrlimit(Resource::Nofile, limit);

@@ -12,8 +12,8 @@ use mio::event::Source;
 use parking_lot::Mutex;
 use socket2::{Domain, Socket, Type};
 
-pub use crate::reactor::raise_file_limit;
 use crate::reactor::{Direction, Watched};
+pub use crate::reactor::{file_limit_before_raising, raise_file_limit};
 
 /// The longest line that [`Stream::read_line`] gives.
 pub const LINE_BYTES: usize = 16 << 20;

@@ -71,7 +71,8 @@ pub(crate) struct Ties<P: Process> {
     pub killed: bool,
     pub links: ActorSet<P>,
     pub monitors: ActorSet<P>,
-    pub monitored: ActorSet<P>,
+    /// Each with the label that its down message is to carry.
+    pub monitored: foldhash::HashMap<u64, (ActorRef<P>, Option<P::Message>)>,
     pub callers: foldhash::HashMap<u64, (ActorRef<P>, CallId)>,
     pub open_call: Option<CallId>,
     pub reply: Option<Result<P::Message, CallError<P::Message>>>,
@@ -124,7 +125,7 @@ impl<P: Process> Ties<P> {
             killed: false,
             links: ActorSet::default(),
             monitors: ActorSet::default(),
-            monitored: ActorSet::default(),
+            monitored: Default::default(),
             callers: Default::default(),
             open_call: None,
             reply: None,
@@ -231,6 +232,11 @@ impl<P: Process> Actor<P> {
     /// False once it has ended or has been told to.
     pub fn is_alive(&self) -> bool {
         !self.has(flag::ENDED | flag::DOOMED)
+    }
+
+    /// Whether its clean-ups are over too.
+    pub fn has_ended(&self) -> bool {
+        self.has(flag::ENDED)
     }
 
     #[inline]

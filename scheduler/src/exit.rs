@@ -52,6 +52,16 @@ impl<P: Process> Actor<P> {
         Self::inject(self.lock_living().and_then(|locked| locked.doom(reason)));
     }
 
+    /// Whether a monitor, a join or a link that traps exits would learn why it ended.
+    pub fn is_watched(&self) -> bool {
+        self.has(flag::TIED)
+            && self.lock().state.ties.as_ref().is_some_and(|ties| {
+                ties.links.values().any(|linked| linked.has(flag::TRAPS))
+                    || !ties.monitors.is_empty()
+                    || ties.joins.iter().any(|join| join.is_awaited())
+            })
+    }
+
     /// Sends [`Signal::Interrupt`].
     pub fn interrupt(&self) {
         let mut locked = self.lock();
@@ -133,8 +143,14 @@ impl<P: Process> Turn<'_, P> {
 
     /// Asks for one down message when `other` ends, which comes at once if it has.
     pub fn monitor(&mut self, other: &ActorRef<P>) {
+        self.monitor_as(other, None);
+    }
+
+    /// The same, with a label for the message, such as the name by which `other` was found.
+    pub fn monitor_as(&mut self, other: &ActorRef<P>, label: Option<P::Message>) {
         let me = &self.context.me;
-        me.lock().ties().monitored.insert(other.id(), other.clone());
+        let replaced = me.lock().ties().monitored.insert(other.id(), (other.clone(), label));
+        drop(replaced);
         if let Some(mut locked) = other.lock_living() {
             locked.ties().monitors.insert(me.id(), me.clone());
             return;
@@ -142,10 +158,19 @@ impl<P: Process> Turn<'_, P> {
         self.worker.schedule(tell_monitor(me, other, &P::gone_reason()));
     }
 
+    /// The monitored actors whose labels are wanted.
+    pub fn monitored_as(&self, is_wanted: impl Fn(&P::Message) -> bool) -> Vec<ActorRef<P>> {
+        let mut locked = self.context.me.lock();
+        let wanted =
+            locked.ties().monitored.values().filter(|(_, it)| it.as_ref().is_some_and(&is_wanted));
+        wanted.map(|(actor, _)| actor.clone()).collect()
+    }
+
     /// No down message for `other` is added to the mailbox after this.
     pub fn demonitor(&mut self, other: &ActorRef<P>) {
         let me = &self.context.me;
-        me.lock().ties().monitored.remove(&other.id());
+        let removed = me.lock().ties().monitored.remove(&other.id());
+        drop(removed);
         if let Some(mut locked) = other.lock_living() {
             locked.ties().monitors.remove(&me.id());
         }
@@ -159,17 +184,8 @@ fn tell_monitor<P: Process>(
     reason: &P::Message,
 ) -> Option<Runnable<P>> {
     let mut locked = monitor.lock_living()?;
-    locked.ties().monitored.remove(&ended.id())?;
-    locked.deliver(P::down_message(ended, reason))
-}
-
-fn is_watched<P: Process>(actor: &Actor<P>) -> bool {
-    actor.has(flag::TIED)
-        && actor.lock().state.ties.as_ref().is_some_and(|ties| {
-            ties.links.values().any(|linked| linked.has(flag::TRAPS))
-                || !ties.monitors.is_empty()
-                || ties.joins.iter().any(|join| join.is_awaited())
-        })
+    let (_, label) = locked.ties().monitored.remove(&ended.id())?;
+    locked.deliver(P::down_message(ended, label, reason))
 }
 
 /// Ends an actor. The process is dropped and the name freed before anyone is told, so that
@@ -185,7 +201,7 @@ pub(crate) fn finish<P: Process>(
     }
     let normal = P::is_normal(&reason);
     // A panic in a hook or a destructor must not keep the links from being told.
-    if !normal && !is_watched(&body.context.me) {
+    if !normal && !body.context.me.is_watched() {
         let _ =
             catch_unwind(AssertUnwindSafe(|| body.process.unwatched(&body.context.me, &reason)));
     }
@@ -218,7 +234,7 @@ fn cut_ties<P: Process>(
     if let Some(name) = &ties.name {
         worker.pool.names.release(name, me);
     }
-    for other in ties.monitored.into_values() {
+    for (other, _) in ties.monitored.into_values() {
         if let Some(mut locked) = other.lock_living() {
             locked.ties().monitors.remove(&me.id());
         }

@@ -42,8 +42,12 @@ pub trait Process: Send + Sized + 'static {
     /// The reason given for an actor that had ended before it was linked, monitored or called.
     fn gone_reason() -> Self::Message;
 
-    /// What a monitor receives.
-    fn down_message(actor: &ActorRef<Self>, reason: &Self::Message) -> Self::Message;
+    /// What a monitor receives. `label` is what it gave to [`Turn::monitor_as`].
+    fn down_message(
+        actor: &ActorRef<Self>,
+        label: Option<Self::Message>,
+        reason: &Self::Message,
+    ) -> Self::Message;
 
     /// What a linked actor that traps exits receives.
     fn exit_message(actor: &ActorRef<Self>, reason: &Self::Message) -> Self::Message;

@@ -14,13 +14,10 @@ pub fn all_digits(text: &str) -> bool {
 
 /// Digits with an optional sign.
 pub fn integer(text: &str) -> Option<Value> {
-    text.parse::<i64>().map(Value::from).ok().or_else(|| big_integer(text).map(Value::from))
-}
-
-fn big_integer(text: &str) -> Option<BigInt> {
-    let digits = Some(text.strip_prefix(['-', '+']).unwrap_or(text)).filter(|it| all_digits(it))?;
-    let magnitude = BigInt::from(number::parse_digits(digits.as_bytes(), 10));
-    Some(if text.starts_with('-') { -magnitude } else { magnitude })
+    text.parse::<i64>()
+        .map(Value::from)
+        .ok()
+        .or_else(|| number::parse_integer(text.as_bytes(), 10).map(Value::from))
 }
 
 /// An integer if it has only digits and a sign, else the nearest float, if that is finite.
@@ -63,7 +60,7 @@ pub fn ratio(text: &str) -> Option<Value> {
         return None;
     }
     let ten_to = |power: i64| BigInt::from(10).pow(power.max(0) as u32);
-    let digits = big_integer(&format!("{whole}{fraction}"))?;
+    let digits = number::parse_integer(format!("{whole}{fraction}").as_bytes(), 10)?;
     Some(BigRational::new(digits * ten_to(exponent), ten_to(-exponent)).into())
 }
 

@@ -1,7 +1,8 @@
 //! `+ - * / mod` on all that they apply to.
 
 use super::{
-    complex, division_by_zero, size_in_bits, to_big, to_f64, to_f128, to_ratio, wrong_operands,
+    complex, division_by_zero, size_in_bits, to_big, to_f32, to_f64, to_f128, to_ratio, too_large,
+    wrong_operands,
 };
 use crate::value::Kind;
 use crate::{Fault, FaultKind, Value, View, limits};
@@ -44,6 +45,32 @@ pub(super) fn width(value: &Value) -> Option<Width> {
         Kind::Complex => Width::Complex,
         _ => return None,
     })
+}
+
+impl Width {
+    /// The float of this width that is nearest to a real number.
+    fn nearest(self, value: &Value) -> Option<Value> {
+        match self {
+            Self::F32 => to_f32(value).map(Value::from),
+            Self::F64 => to_f64(value).map(Value::from),
+            _ => to_f128(value).map(Value::from),
+        }
+    }
+
+    fn finite(self, exact: &Value) -> Result<Value, Fault> {
+        self.nearest(exact)
+            .filter(|float| to_ratio(float).is_some())
+            .ok_or_else(|| too_large(exact))
+    }
+
+    /// False for an integer or a ratio that would become zero or infinite as such a float.
+    fn holds(self, value: &Value) -> bool {
+        size_in_bits(value) < 120
+            || !value.is_true()
+            || self
+                .nearest(value)
+                .is_some_and(|float| float.is_true() && to_ratio(&float).is_some())
+    }
 }
 
 impl Arithmetic {
@@ -96,15 +123,34 @@ impl Arithmetic {
             Width::Ratio => {
                 to_ratio(&a).zip(to_ratio(b)).map(|(a, b)| self.on_ratios(a, b)).transpose()?
             }
-            Width::F32 => to_f64(&a)
-                .zip(to_f64(b))
-                .map(|(a, b)| (self.on_floats((a as f32).into(), (b as f32).into()) as f32).into()),
+            Width::F32 | Width::F64 | Width::F128 if !width.holds(&a) || !width.holds(b) => {
+                return self.past_floats(width, &a, b);
+            }
+            Width::F32 => to_f32(&a)
+                .zip(to_f32(b))
+                .map(|(a, b)| (self.on_floats(a.into(), b.into()) as f32).into()),
             Width::F64 => to_f64(&a).zip(to_f64(b)).map(|(a, b)| self.on_floats(a, b).into()),
             Width::F128 => to_f128(&a).zip(to_f128(b)).map(|(a, b)| self.on_quads(a, b).into()),
             Width::Complex if self == Modulo => None,
             Width::Complex => Some(complex::apply(self, &a, b)?),
         };
         result.ok_or_else(|| wrong_operands(self.symbol(), &a, b))
+    }
+
+    /// A float, and an exact number that no float of its `width` comes near.
+    #[cold]
+    fn past_floats(self, width: Width, a: &Value, b: &Value) -> Result<Value, Fault> {
+        let (exact, float) = if width.holds(a) { (b, a) } else { (a, b) };
+        match to_ratio(a).zip(to_ratio(b)) {
+            Some((x, y)) if float.is_true() || matches!(self, Add | Subtract) => {
+                width.finite(&self.on_ratios(x, y)?)
+            }
+            // Beside infinity or NaN, and in a product with zero, only its sign counts.
+            _ => {
+                let sign = Value::from(if *exact < Value::from(0) { -1 } else { 1 });
+                if width.holds(a) { self.apply(a.clone(), &sign) } else { self.apply(sign, b) }
+            }
+        }
     }
 
     fn on_integers(self, mut a: Value, b: &Value) -> Result<Value, Fault> {
@@ -187,7 +233,7 @@ impl Arithmetic {
                 return Ok(Value::list_with_tail(items, b.clone()));
             }
         }
-        let (Some((a, b)), Add | Subtract) = (a.as_time().zip(b.as_time()), self) else {
+        let (Some((a, b)), Add | Subtract) = (a.as_instant().zip(b.as_instant()), self) else {
             let fault = wrong_operands(self.symbol(), &a, b);
             let joins_text = self == Add && (a.as_bytes().is_some() || b.as_bytes().is_some());
             return Err(if joins_text {
@@ -196,15 +242,8 @@ impl Arithmetic {
                 fault
             });
         };
-        const SECOND: i128 = 1_000_000_000;
-        let total = |(seconds, nanoseconds): (i64, i64)| {
-            i128::from(seconds) * SECOND + i128::from(nanoseconds)
-        };
-        let (seconds, nanoseconds) =
-            (total(a) + if self == Add { total(b) } else { -total(b) }).div_mod_floor(&SECOND);
-        let seconds = i64::try_from(seconds)
-            .map_err(|_| Fault::new(FaultKind::Range, "the time is out of range"))?;
-        Ok(Value::time(seconds, nanoseconds as i64))
+        Value::instant(if self == Add { a + b } else { a - b })
+            .ok_or_else(|| Fault::new(FaultKind::Range, "the time is out of range"))
     }
 }
 
@@ -212,7 +251,7 @@ pub fn negate(value: &Value) -> Result<Value, Fault> {
     Ok(match value.view() {
         View::Int(integer) => (-i128::from(integer)).into(),
         View::BigInt(integer) => (-integer).into(),
-        View::Ratio(ratio) => (-ratio.reduced()).into(),
+        View::Ratio(ratio) => BigRational::new_raw(-ratio.numer(), ratio.denom().clone()).into(),
         View::F32(float) => (-float).into(),
         View::F64(float) => (-float).into(),
         View::F128(float) => (-float).into(),

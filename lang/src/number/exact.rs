@@ -5,7 +5,7 @@ use num_bigint::{BigInt, BigUint, Sign};
 use num_integer::Integer;
 use num_rational::BigRational;
 use num_traits::{One, Signed, ToPrimitive, Zero};
-use rustc_apfloat::ieee::{Double, Quad};
+use rustc_apfloat::ieee::{Double, Quad, Single};
 use rustc_apfloat::{Float, FloatConvert};
 use std::cmp::Ordering;
 
@@ -75,21 +75,34 @@ pub fn to_f64(value: &Value) -> Option<f64> {
     }
 }
 
+/// The nearest `F32` to a real number. By way of an `F64` it would be rounded twice.
+pub fn to_f32(value: &Value) -> Option<f32> {
+    match value.view() {
+        View::Int(integer) => Some(integer as f32),
+        View::F64(float) => Some(float as f32),
+        View::F32(float) => Some(float),
+        _ => {
+            let narrow: Single =
+                float_of(value).or_else(|| cut_to(value, 60))?.convert(&mut false).value;
+            Some(f32::from_bits(narrow.to_bits() as u32))
+        }
+    }
+}
+
 /// The nearest `F128` to a real number.
 pub fn to_f128(value: &Value) -> Option<Quad> {
-    float_of(value).or_else(|| {
-        let ratio = to_ratio(value)?;
-        // Keep 120 bits or so, and a last one that says whether anything was cut.
-        let shift = 120 - (ratio.numer().bits() as i64 - ratio.denom().bits() as i64);
-        let (top, bottom) = (
-            ratio.numer().magnitude() << shift.max(0),
-            ratio.denom().magnitude() << (-shift).max(0),
-        );
-        let (quotient, remainder) = top.div_rem(&bottom);
-        let kept = quotient.to_u128()? | u128::from(!remainder.is_zero());
-        let float = Quad::from_u128(kept).value.scalbn((-shift).clamp(-100_000, 100_000) as i32);
-        Some(if ratio.is_negative() { -float } else { float })
-    })
+    float_of(value).or_else(|| cut_to(value, 120))
+}
+
+/// An exact number with about that many bits, of which the last says whether anything was cut.
+fn cut_to(value: &Value, bits: i64) -> Option<Quad> {
+    let ratio = to_ratio(value)?;
+    let shift = bits - (ratio.numer().bits() as i64 - ratio.denom().bits() as i64);
+    let top = ratio.numer().magnitude() << shift.max(0);
+    let (quotient, remainder) = top.div_rem(&(ratio.denom().magnitude() << (-shift).max(0)));
+    let kept = quotient.to_u128()? | u128::from(!remainder.is_zero());
+    let float = Quad::from_u128(kept).value.scalbn((-shift).clamp(-100_000, 100_000) as i32);
+    Some(if ratio.is_negative() { -float } else { float })
 }
 
 /// Orders two real numbers. NaN equals itself and comes last.

@@ -8,17 +8,20 @@ mod divisor;
 mod exact;
 mod float_text;
 mod int_type;
+mod magnitude;
 mod power;
 
 pub use arithmetic::{Arithmetic, negate};
 pub use bitwise::{Bitwise, complement};
 pub use complex::plus_i;
-pub use digits::parse_digits;
+pub use digits::parse_integer;
 pub use divisor::Divisor;
-pub use exact::{compare, to_f64, to_f128, to_ratio};
+pub use exact::{compare, to_f32, to_f64, to_f128, to_ratio};
 pub(crate) use exact::{residue, residue_of_int};
 pub(crate) use float_text::Decimal;
 pub use int_type::IntType;
+pub(crate) use magnitude::too_large;
+pub use magnitude::{float_power, logarithm, to_finite_f64};
 pub use power::{power, square_root};
 
 use crate::{Fault, FaultKind, Value, View};

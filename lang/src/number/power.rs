@@ -1,7 +1,10 @@
 //! Powers and square roots.
 
 use super::arithmetic::{Width, width};
-use super::{Arithmetic, negate, size_in_bits, to_big, to_f64, to_f128, wrong_operands};
+use super::{
+    Arithmetic, float_power, negate, size_in_bits, to_big, to_f64, to_f128, to_finite_f64,
+    wrong_operands,
+};
 use crate::{Fault, Value, View, limits};
 use num_bigint::{BigInt, BigUint};
 use num_complex::Complex;
@@ -10,7 +13,7 @@ use num_traits::{Pow, Signed, ToPrimitive};
 use rustc_apfloat::Float;
 use rustc_apfloat::ieee::Quad;
 
-/// `base ** exponent`: exact for an exact base and a whole exponent, else a float.
+/// `base ** exponent`: exact for an exact base and a whole exponent, so `2 ** -1` is `1/2`.
 pub fn power(base: &Value, exponent: &Value) -> Result<Value, Fault> {
     let wrong = || wrong_operands("**", base, exponent);
     let (base_width, exponent_width) = width(base).zip(width(exponent)).ok_or_else(wrong)?;
@@ -23,17 +26,28 @@ pub fn power(base: &Value, exponent: &Value) -> Result<Value, Fault> {
     {
         let result = whole_power(base, whole.magnitude())?;
         return if whole.is_negative() {
-            Arithmetic::Divide.apply(1.into(), &result)
+            // The division of integers would truncate.
+            let truncates = match result.view() {
+                View::Complex(re, im) => size_in_bits(re) + size_in_bits(im) > 1,
+                _ => size_in_bits(&result) > 1,
+            };
+            let one = if truncates { BigRational::from(BigInt::from(1)).into() } else { 1.into() };
+            Arithmetic::Divide.apply(one, &result)
         } else {
             Ok(result)
         };
     }
     if base_width.max(exponent_width) == Width::Complex {
-        let result =
-            to_complex(base).zip(to_complex(exponent)).map(|(a, b)| a.powc(b)).ok_or_else(wrong)?;
+        let result = to_complex(base)?.powc(to_complex(exponent)?);
         return Ok(Value::complex(result.re.into(), result.im.into()));
     }
-    let result = to_f64(base).zip(to_f64(exponent)).map(|(a, b)| a.powf(b)).ok_or_else(wrong)?;
+    let mut result = float_power(base, to_f64(exponent).ok_or_else(wrong)?)?;
+    // As a float, a large exponent is always even.
+    if let (Some(whole), Some(float)) = (to_big(exponent), to_f64(base))
+        && whole.bit(0)
+    {
+        result = result.copysign(float);
+    }
     Ok(if base_width.max(exponent_width) == Width::F32 {
         (result as f32).into()
     } else {
@@ -80,10 +94,10 @@ fn whole_power(base: &Value, exponent: &BigUint) -> Result<Value, Fault> {
     }
 }
 
-fn to_complex(value: &Value) -> Option<Complex<f64>> {
+fn to_complex(value: &Value) -> Result<Complex<f64>, Fault> {
     match value.view() {
-        View::Complex(re, im) => Some(Complex::new(to_f64(re)?, to_f64(im)?)),
-        _ => to_f64(value).map(Complex::from),
+        View::Complex(re, im) => Ok(Complex::new(to_finite_f64(re)?, to_finite_f64(im)?)),
+        _ => to_finite_f64(value).map(Complex::from),
     }
 }
 
@@ -94,7 +108,11 @@ pub fn square_root(value: &Value) -> Result<Value, Fault> {
     if value.is_real() && *value < Value::from(0) {
         return Ok(Value::complex(0.into(), square_root(&negate(value)?)?));
     }
-    let inexact = || to_f64(value).map(f64::sqrt).ok_or_else(wrong);
+    let inexact = || match value.as_f64() {
+        Some(float) => Ok(float.sqrt()),
+        None if value.is_real() => float_power(value, 0.5),
+        None => Err(wrong()),
+    };
     Ok(match value.view() {
         _ if super::IntType::of(value) == Some(super::IntType::Integer) => {
             to_big(value).ok_or_else(wrong)?.sqrt().into()
@@ -112,7 +130,7 @@ pub fn square_root(value: &Value) -> Result<Value, Fault> {
         }
         View::F128(_) => value.clone(),
         View::Complex(..) => {
-            let root = to_complex(value).ok_or_else(wrong)?.sqrt();
+            let root = to_complex(value)?.sqrt();
             Value::complex(root.re.into(), root.im.into())
         }
         _ => inexact()?.into(),

@@ -3,7 +3,6 @@
 use super::{Read, Reader};
 use crate::value::Form;
 use crate::{Sym, Value, number, syntax};
-use num_bigint::BigInt;
 use num_rational::BigRational;
 
 impl Reader {
@@ -77,7 +76,7 @@ impl Reader {
         if let Ok(small) = i64::from_str_radix(&digits, radix) {
             return Ok((if negative { -small } else { small }).into());
         }
-        let magnitude = BigInt::from(number::parse_digits(digits.as_bytes(), radix));
+        let magnitude = number::parse_integer(digits.as_bytes(), radix).unwrap_or_default();
         Ok((if negative { -magnitude } else { magnitude }).into())
     }
 

@@ -45,6 +45,7 @@ impl Value {
                 map.for_each(|key, value| sum = sum.wrapping_add(SEED.hash_one((key, value))));
                 state.write_u64(sum);
             }),
+            View::Struct(_) if let Some(instant) = self.as_instant() => state.write_i128(instant),
             View::Struct(record) => deep(|| (record.module(), record.values).hash(&mut state)),
             View::Array(array) => deep(|| array.items.hash(&mut state)),
             View::Code(code) => deep(|| (code.form as u8, &code.items).hash(&mut state)),

@@ -2,6 +2,7 @@
 
 use super::{Form, Kind, Value, View};
 use crate::{deep, number};
+use std::cell::Cell;
 use std::cmp::Ordering::{self, Equal};
 
 /// The order of the types.
@@ -98,7 +99,7 @@ impl PartialEq for Value {
         match (self.kind(), other.kind()) {
             (Kind::Int, Kind::Int) => self.bits() == other.bits(),
             (a, b) if canonical(a) || canonical(b) => false,
-            _ => compare::<false>(self, other, 1) == Equal,
+            _ => compare::<false>(self, other, 1, &Endless) == Equal,
         }
     }
 }
@@ -123,32 +124,82 @@ impl Value {
         match (self.as_sym().zip(other.as_sym()), self.as_bytes().zip(other.as_bytes())) {
             (Some((a, b)), _) => a.cmp(&b),
             (_, Some((a, b))) => a.cmp(b),
-            _ => compare::<false>(self, other, 1),
+            _ => compare::<false>(self, other, 1, &Endless),
         }
+    }
+
+    /// `cmp`, unless that takes more than `work` steps of a few nanoseconds. Gives the steps too.
+    pub fn cmp_within(&self, other: &Self, work: usize) -> Option<(Ordering, usize)> {
+        let fuel = Cell::new(Some(work));
+        let ordering = compare::<false>(self, other, 1, &fuel);
+        fuel.get().map(|left| (ordering, work - left))
     }
 
     /// Equal, and alike in every way that shows: `1`, `(U64) 1` and `1.0` are not identical.
     #[inline]
     pub fn identical(&self, other: &Self) -> bool {
         self.words() == other.words()
-            || (self.is_heap() && other.is_heap() && compare::<true>(self, other, 1) == Equal)
+            || (self.is_heap()
+                && other.is_heap()
+                && compare::<true>(self, other, 1, &Endless) == Equal)
+    }
+}
+
+/// What a comparison may spend. Once it runs out, each level ends with a meaningless difference.
+trait Fuel {
+    /// False if there is not that much.
+    fn spend(&self, steps: impl FnOnce() -> usize) -> bool;
+}
+
+struct Endless;
+
+impl Fuel for Endless {
+    #[inline(always)]
+    fn spend(&self, _: impl FnOnce() -> usize) -> bool {
+        true
+    }
+}
+
+impl Fuel for Cell<Option<usize>> {
+    #[inline]
+    fn spend(&self, steps: impl FnOnce() -> usize) -> bool {
+        self.set(self.get().and_then(|left| left.checked_sub(steps())));
+        self.get().is_some()
+    }
+}
+
+/// The work that two values take, apart from that of the values inside them.
+fn own_steps(a: &Value, b: &Value) -> usize {
+    let words = |number: &Value| number::size_in_bits(number) as usize / 64 + 1;
+    match (a.view(), b.view()) {
+        (View::Str(a), View::Str(b)) => a.len().min(b.len()) / 32,
+        // Their entries are sorted first.
+        (View::Map(a), View::Map(b)) if a.len() == b.len() => a.len() * 32,
+        (View::Ratio(_), _) | (_, View::Ratio(_)) => words(a).saturating_mul(words(b)),
+        _ => words(a).min(words(b)) / 4,
     }
 }
 
 /// With `EXACT`, only whether the result is `Equal` has a meaning.
-fn compare<const EXACT: bool>(a: &Value, b: &Value, depth: u32) -> Ordering {
+fn compare<const EXACT: bool>(a: &Value, b: &Value, depth: u32, fuel: &impl Fuel) -> Ordering {
     const STACK_CHECK_PERIOD: u32 = 8;
     if depth.is_multiple_of(STACK_CHECK_PERIOD) {
-        deep(|| compare_here::<EXACT>(a, b, depth + 1))
+        deep(|| compare_here::<EXACT>(a, b, depth + 1, fuel))
     } else {
-        compare_here::<EXACT>(a, b, depth + 1)
+        compare_here::<EXACT>(a, b, depth + 1, fuel)
     }
 }
 
-fn compare_here<'a, const EXACT: bool>(mut a: &'a Value, mut b: &'a Value, depth: u32) -> Ordering {
+fn compare_here<'a, const EXACT: bool>(
+    mut a: &'a Value,
+    mut b: &'a Value,
+    depth: u32,
+    fuel: &impl Fuel,
+) -> Ordering {
     let one = |a: &Value, b: &Value| match (a.as_int(), b.as_int()) {
+        _ if !fuel.spend(|| 2) => Ordering::Less,
         (Some(a), Some(b)) if !EXACT => a.cmp(&b),
-        _ => compare::<EXACT>(a, b, depth),
+        _ => compare::<EXACT>(a, b, depth, fuel),
     };
     let all = |a: &[Value], b: &[Value]| {
         a.len()
@@ -166,6 +217,9 @@ fn compare_here<'a, const EXACT: bool>(mut a: &'a Value, mut b: &'a Value, depth
     }
     if a.words() == b.words() {
         return Equal;
+    }
+    if !fuel.spend(|| own_steps(a, b)) {
+        return Ordering::Less;
     }
     match (a.view(), b.view()) {
         (View::Ratio(a), View::Ratio(b)) if EXACT => {
@@ -197,6 +251,14 @@ fn compare_here<'a, const EXACT: bool>(mut a: &'a Value, mut b: &'a Value, depth
             let pairs = entries(a).into_iter().zip(entries(b));
             first_difference(pairs.map(|(a, b)| one(&a.0, &b.0).then_with(|| one(a.1, b.1))))
         }),
+        (View::Struct(x), View::Struct(y))
+            if !EXACT
+                && x.is_time()
+                && y.is_time()
+                && (a.as_time().is_some() || b.as_time().is_some()) =>
+        {
+            a.as_instant().cmp(&b.as_instant())
+        }
         (View::Struct(a), View::Struct(b)) => (a.is_time(), a.module(), a.shape.keys())
             .cmp(&(b.is_time(), b.module(), b.shape.keys()))
             .then_with(|| all(a.values, b.values)),

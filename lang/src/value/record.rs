@@ -21,6 +21,8 @@ pub struct Field {
     pub cast: Option<Sym>,
 }
 
+const NANOSECONDS: i128 = 1_000_000_000;
+
 static TIME: LazyLock<Value> = LazyLock::new(|| {
     let field = Field { default: IntType::Sw.wrap(0), cast: Some(sym!("Sw")) };
     let shape =
@@ -136,6 +138,18 @@ impl Value {
             [seconds, nanoseconds] => Some((seconds.as_int()?, nanoseconds.as_int()?)),
             _ => None,
         }
+    }
+
+    /// A `%Time{}` in nanoseconds, however its two fields share them.
+    pub fn as_instant(&self) -> Option<i128> {
+        let (seconds, nanoseconds) = self.as_time()?;
+        Some(i128::from(seconds) * NANOSECONDS + i128::from(nanoseconds))
+    }
+
+    /// The `%Time{}` of that many nanoseconds, if its seconds fit their field.
+    pub fn instant(nanoseconds: i128) -> Option<Self> {
+        let seconds = nanoseconds.div_euclid(NANOSECONDS).try_into().ok()?;
+        Some(Self::time(seconds, nanoseconds.rem_euclid(NANOSECONDS) as i64))
     }
 
     #[inline(always)]

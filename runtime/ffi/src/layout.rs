@@ -18,6 +18,7 @@ pub(crate) enum CType {
     Int(IntType, usize),
     F32,
     F64,
+    LongDouble,
     /// `char *`.
     Text,
     /// `Ptr`, `PtrFree` or `T*`, by that name.
@@ -46,7 +47,8 @@ impl CType {
             "Bool" => Self::Bool,
             "Character" => Self::Character,
             "F32" => Self::F32,
-            "F64" | "F80" => Self::F64,
+            "F64" => Self::F64,
+            "F80" => Self::LongDouble,
             "F128" => Self::Opaque(name, 16),
             "Char" => Self::Int(IntType::S8, 1),
             "Char*" | "Str" => Self::Text,
@@ -98,6 +100,7 @@ impl CType {
             Self::Bool => 1,
             Self::Character | Self::F32 => 4,
             Self::F64 => 8,
+            Self::LongDouble => crate::long_double::BYTES,
             Self::Int(_, bytes) | Self::Opaque(_, bytes) => *bytes,
             Self::Text | Self::Pointer(_) => POINTER_BYTES,
             Self::Struct(_, fields) => {
@@ -137,6 +140,7 @@ impl CType {
             },
             Self::F32 => Type::f32(),
             Self::F64 => Type::f64(),
+            Self::LongDouble => Type::longdouble(),
             Self::Text | Self::Pointer(_) => Type::pointer(),
             Self::Opaque(name, _) => return Err(cannot_cross(*name)),
             _ if self.size() == 0 => {
@@ -156,7 +160,7 @@ impl CType {
 pub(crate) fn cannot_cross(name: Sym) -> Fault {
     Fault::new(FaultKind::Type, format!("a value of type {name} cannot cross to or from C"))
         .with_hint(
-            "integers, F32, F64, Bool, Character, Ptr, Char*, and arrays and structs of these can",
+            "integers, F32, F64, F80, Bool, Character, Ptr, Char*, and arrays and structs of these can",
         )
 }
 

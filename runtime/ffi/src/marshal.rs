@@ -1,6 +1,6 @@
 //! Values to C's bytes and back.
 
-use kc3_lang::number::{to_big, to_f64};
+use kc3_lang::number::{to_big, to_f32, to_finite_f64};
 use kc3_lang::value::{Array, Pointer};
 use kc3_lang::{Fault, FaultKind, Sym, Value, View, deep, limits};
 use num_traits::ToPrimitive;
@@ -45,7 +45,7 @@ impl Arena {
         structs: Structs<'_>,
     ) -> Result<(), Fault> {
         let mut put = |bytes: &[u8]| out[..bytes.len()].copy_from_slice(bytes);
-        let real = || to_f64(value).ok_or_else(|| Fault::expected("a number", value));
+        let real = || to_finite_f64(value);
         match ctype {
             CType::Void => {}
             CType::Bool => {
@@ -64,8 +64,9 @@ impl Arena {
                     })?;
                 put(&integer.to_ne_bytes()[low_bytes(*bytes, 16)]);
             }
-            CType::F32 => put(&(real()? as f32).to_ne_bytes()),
+            CType::F32 => put(&to_f32(value).unwrap_or(real()? as f32).to_ne_bytes()),
             CType::F64 => put(&real()?.to_ne_bytes()),
+            CType::LongDouble => put(&crate::long_double::to_bytes(real()?)),
             CType::Text => put(&self.text(value, structs)?.to_ne_bytes()),
             CType::Pointer(name) => {
                 put(&self.pointer(pointee(*name), value, structs)?.to_ne_bytes())
@@ -185,6 +186,7 @@ pub(crate) fn read(ctype: &CType, bytes: &[u8]) -> Result<Value, Fault> {
         }
         CType::F32 => f32::from_ne_bytes(first(bytes)).into(),
         CType::F64 => f64::from_ne_bytes(first(bytes)).into(),
+        CType::LongDouble => crate::long_double::from_bytes(bytes).into(),
         CType::Text => match usize::from_ne_bytes(first(bytes)) {
             0 => Value::VOID,
             address => Value::from_bytes(&fetch(address, limits::BYTES.get(), true)?),

@@ -4,6 +4,7 @@
 use std::ffi::{CStr, c_void};
 use std::io::{self, Read};
 use std::os::fd::AsRawFd;
+use std::sync::LazyLock;
 
 use libffi::middle::Cif;
 use parking_lot::Mutex;
@@ -30,16 +31,18 @@ pub fn open_library(path: &CStr) -> Result<(), String> {
 
 /// Looks in the opened libraries, oldest first, then in the program and the C libraries.
 pub fn find_symbol(name: &CStr) -> Option<usize> {
-    let search = || {
-        let libraries = LIBRARIES.lock();
-        let handles = libraries.iter().map(|handle| *handle as *mut c_void);
-        handles.chain([libc::RTLD_DEFAULT]).find_map(|handle| {
-            // SAFETY: the handle is open for good, and `name` is a C string.
-            let address = unsafe { libc::dlsym(handle, name.as_ptr()) };
-            (!address.is_null()).then_some(address as usize)
-        })
+    // SAFETY: the path is a C string, and the library one of the system's.
+    static MATH: LazyLock<usize> =
+        LazyLock::new(|| unsafe { libc::dlopen(MATH_LIBRARY.as_ptr(), libc::RTLD_NOW) } as usize);
+    let find = |handle: usize| {
+        // SAFETY: the handle is open for good, and `name` is a C string.
+        let address = unsafe { libc::dlsym(handle as *mut c_void, name.as_ptr()) };
+        (!address.is_null()).then_some(address as usize)
     };
-    search().or_else(|| open_library(MATH_LIBRARY).ok().and_then(|()| search()))
+    let system = [libc::RTLD_DEFAULT as usize, *MATH].map(find);
+    // A library also offers what it links to, which must not hide a later one's own function.
+    let is_own = |address: &usize| !system.contains(&Some(*address));
+    LIBRARIES.lock().iter().copied().filter_map(find).find(is_own).or(system[0]).or(system[1])
 }
 
 /// Zeroed memory, aligned for every C type here, whose address stays put when it is moved.

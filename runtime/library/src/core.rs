@@ -1,12 +1,13 @@
 //! The functions that need no prefix, and the built-in structs.
 
+use crate::io;
 use crate::module::{Module, field, struct_defaults};
 use kc3_lang::number::{self, IntType};
 use kc3_lang::value::{Code, Form};
 use kc3_lang::{Fault, FaultKind, Sym, Value, deep, print, sym};
 use kc3_vm::arguments::Argument;
 use kc3_vm::output::Stream;
-use kc3_vm::{Builtin, Context, Entry, Outcome, access, is_library_source};
+use kc3_vm::{Builtin, Context, Entry, Outcome, access, compared, is_library_source};
 
 pub(crate) static KC3: Module = Module {
     name: "KC3",
@@ -29,14 +30,14 @@ pub(crate) static KC3: Module = Module {
             "Follows one key or a list of keys, as `x[key]` does.",
             follow,
         ),
-        Builtin::pure("compare(a, b)", "-1, 0 or 1, by the order of all values.", |a| {
-            Ok(IntType::S8.wrap(a[0].cmp(&a[1]) as i128))
+        Builtin::native("compare(a, b)", "-1, 0 or 1, by the order of all values.", |cx, a| {
+            compared(cx, a, |order, _| IntType::S8.wrap(order as i128))
         }),
-        Builtin::pure("min(a, b)", "The lesser of two values.", |a| {
-            Ok(a[0].take().min(a[1].take()))
+        Builtin::native("min(a, b)", "The lesser of two values.", |cx, a| {
+            compared(cx, a, |order, [a, b]| if order.is_le() { a } else { b })
         }),
-        Builtin::pure("max(a, b)", "The greater of two values.", |a| {
-            Ok(a[1].take().max(a[0].take()))
+        Builtin::native("max(a, b)", "The greater of two values.", |cx, a| {
+            compared(cx, a, |order, [a, b]| if order.is_ge() { a } else { b })
         }),
         Builtin::heavy(
             "hash(x)",
@@ -240,6 +241,5 @@ fn help(cx: &mut Context<'_, '_>, arguments: &mut [Value]) -> Outcome {
             cx.world().names_in(module).into_iter().map(line).collect()
         }
     };
-    cx.state.write(Stream::Out, text.as_bytes())?;
-    Ok(Value::VOID)
+    io::write(cx, Stream::Out, text.into_bytes(), Value::VOID)
 }

@@ -9,7 +9,6 @@ use kc3_lang::{Fault, FaultKind, Sym, Value, print, sym};
 use kc3_net::http::{BadResponse, Connection, Limits, Request, Response};
 use kc3_net::socket::{Listener, Stream};
 use kc3_vm::arguments::{Argument, check_options};
-use kc3_vm::output::Stream::Error;
 use kc3_vm::{Builtin, Context, Next, Routine, Stop};
 use parking_lot::Mutex;
 use std::pin::Pin;
@@ -152,7 +151,7 @@ impl Service {
 
 fn log(cx: &Context<'_, '_>, line: &str) {
     // There is nowhere else to say that the log cannot be written.
-    let _ = cx.state.write(Error, format!("{line}\n").as_bytes());
+    cx.state.post(format!("{line}\n"));
 }
 
 /// Sends the response, if there is one, and reads the next request.

@@ -5,8 +5,9 @@ use kc3_lang::number::IntType;
 use kc3_lang::print::{self, Style};
 use kc3_lang::{Fault, Value};
 use kc3_vm::arguments::Argument;
+use kc3_vm::output;
 use kc3_vm::output::Stream::{self, Error, Out};
-use kc3_vm::{Builtin, Context, Outcome, Stop, weight};
+use kc3_vm::{Builtin, Context, LONG_WORK, Outcome, Stop, weight};
 
 const PUTS: &str = "Writes a string as it is, or the source form of another value, and a newline. Gives the count of bytes.";
 const WRITE: &str = "Writes a string. Gives the count of bytes.";
@@ -15,7 +16,7 @@ const INSPECT: &str = "Writes the source form of `x`, with the cast of an intege
 pub(crate) static KC3: Module = Module {
     name: "KC3",
     builtins: &[
-        Builtin::effect("puts(x)", PUTS, |cx, a| write(cx, Out, a[0].take(), line)),
+        Builtin::effect("puts(x)", PUTS, |cx, a| print(cx, Out, a[0].take(), line)),
         Builtin::effect(
             "exit([status])",
             "Ends the process at once, after closing its database files.",
@@ -41,9 +42,9 @@ pub(crate) static KC3: Module = Module {
 pub(crate) static IO: Module = Module {
     name: "IO",
     builtins: &[
-        Builtin::effect("puts(x)", PUTS, |cx, a| write(cx, Out, a[0].take(), line)),
-        Builtin::effect("write_str(s)", WRITE, |cx, a| write(cx, Out, a[0].take(), string)),
-        Builtin::effect("inspect(x)", INSPECT, |cx, a| write(cx, Out, a[0].take(), with_casts)),
+        Builtin::effect("puts(x)", PUTS, |cx, a| print(cx, Out, a[0].take(), line)),
+        Builtin::effect("write_str(s)", WRITE, |cx, a| print(cx, Out, a[0].take(), string)),
+        Builtin::effect("inspect(x)", INSPECT, |cx, a| print(cx, Out, a[0].take(), with_casts)),
     ],
     source: "",
 };
@@ -52,13 +53,13 @@ pub(crate) static ERR: Module = Module {
     name: "Err",
     builtins: &[
         Builtin::effect("puts(x)", "As `IO.puts`, on standard error.", |cx, a| {
-            write(cx, Error, a[0].take(), line)
+            print(cx, Error, a[0].take(), line)
         }),
         Builtin::effect("write_str(s)", "As `IO.write_str`, on standard error.", |cx, a| {
-            write(cx, Error, a[0].take(), string)
+            print(cx, Error, a[0].take(), string)
         }),
         Builtin::effect("inspect(x)", "As `IO.inspect`, on standard error.", |cx, a| {
-            write(cx, Error, a[0].take(), with_casts)
+            print(cx, Error, a[0].take(), with_casts)
         }),
     ],
     source: "",
@@ -82,19 +83,34 @@ fn with_casts(value: &Value) -> Result<Vec<u8>, Fault> {
         .map(String::into_bytes)
 }
 
-fn write(cx: &mut Context<'_, '_>, stream: Stream, value: Value, render: Render) -> Outcome {
-    const LONG: usize = 100_000;
-    let (output, count) = (cx.state.output(), |bytes: &[u8]| IntType::Sw.wrap(bytes.len() as i128));
-    cx.charge(200);
-    let rendered = (weight(&value) <= LONG).then(|| render(&value)).transpose()?;
-    if let Some(bytes) = &rendered
-        && let Some(written) = output.try_write(stream, bytes)
-    {
-        return Ok(written.map(|()| count(bytes))?);
+fn print(cx: &mut Context<'_, '_>, stream: Stream, value: Value, render: Render) -> Outcome {
+    let count = |bytes: &[u8]| IntType::Sw.wrap(bytes.len() as i128);
+    if weight(&value) <= LONG_WORK {
+        let bytes = render(&value)?;
+        let count = count(&bytes);
+        return write(cx, stream, bytes, count);
     }
-    Err(Stop::offload(move || {
-        let bytes = rendered.map_or_else(|| render(&value), Ok)?;
-        output.write(stream, &bytes)?;
-        Ok(count(&bytes))
+    let output = cx.state.output();
+    Err(Stop::future(async move {
+        let bytes = kc3_scheduler::offload(move || render(&value)).await?;
+        let count = count(&bytes);
+        output::enqueue(output, stream, bytes).await.transpose()?;
+        Ok::<_, Fault>(count)
     }))
+}
+
+/// Gives `result` once the bytes are written.
+pub(crate) fn write(
+    cx: &mut Context<'_, '_>,
+    stream: Stream,
+    bytes: Vec<u8>,
+    result: Value,
+) -> Outcome {
+    let output = cx.state.output();
+    cx.charge(200);
+    if let Some(written) = output::write_now(&output, stream, &bytes) {
+        return Ok(written.map(|()| result)?);
+    }
+    let written = output::enqueue(output, stream, bytes);
+    Err(Stop::future(async move { written.await.transpose().map(|_| result) }))
 }

@@ -1,6 +1,6 @@
 //! The KC3 library: built-ins in Rust and functions in KC3, a module or a folder for each subject.
 //!
-//! Layers: module, signals < c, map, network, os, random, testing, web < list, operator
+//! Layers: module, signals, unicode < c, map, network, os, random, testing, web < list, operator
 //! < facts, math, text < shutdown < actor, io, load < core, primitive < http, reflection < catalog
 //!
 //! Invariants:
@@ -29,9 +29,11 @@ mod shutdown;
 pub mod signals;
 mod testing;
 mod text;
+mod unicode;
 mod web;
 
 pub use catalog::{new_world, reference};
 pub use load::read_source;
 pub use network::port;
 pub use shutdown::exit;
+pub use testing::UnfinishedTests;

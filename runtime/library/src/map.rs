@@ -9,17 +9,17 @@ use kc3_vm::arguments::Argument;
 pub(crate) static MAP: Module = Module {
     name: "Map",
     builtins: &[
-        Builtin::pure("put(map, key, value)", "The map with that key added or replaced.", |a| {
+        Builtin::keyed("put(map, key, value)", "The map with that key added or replaced.", |a| {
             a[0].keyed()?;
             let mut map = a[0].take();
             map.map_put(a[1].take(), a[2].take());
             Ok(map)
         }),
-        Builtin::pure("get(map, key[, default])", "The value of the key; else `default`, or `void`.", |a| {
+        Builtin::keyed("get(map, key[, default])", "The value of the key; else `default`, or `void`.", |a| {
             Ok(a[0].keyed()?.get(&a[1]).or(a.get(2)).cloned().into())
         }),
-        Builtin::pure("has?(map, key)", "Whether the map has the key.", |a| Ok(a[0].keyed()?.get(&a[1]).is_some().into())),
-        Builtin::pure("delete(map, key)", "The map without that key.", |a| {
+        Builtin::keyed("has?(map, key)", "Whether the map has the key.", |a| Ok(a[0].keyed()?.get(&a[1]).is_some().into())),
+        Builtin::keyed("delete(map, key)", "The map without that key.", |a| {
             a[0].keyed()?;
             let mut map = a[0].take();
             map.map_delete(&a[1]);

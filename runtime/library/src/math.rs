@@ -13,6 +13,12 @@ macro_rules! on_float {
     };
 }
 
+macro_rules! logarithm {
+    ($usage:literal, $doc:literal, $function:ident) => {
+        Builtin::pure($usage, $doc, |a| Ok(number::logarithm(&a[0], f64::$function)?.into()))
+    };
+}
+
 pub(crate) static KC3: Module = Module {
     name: "KC3",
     builtins: &[
@@ -45,11 +51,16 @@ pub(crate) static MATH: Module = Module {
     builtins: &[
         Builtin::constant("pi", "π as an `F64`.", || std::f64::consts::PI.into()),
         Builtin::constant("e", "Euler's number as an `F64`.", || std::f64::consts::E.into()),
-        on_float!("sqrt(x)", "The square root, as an `F64`.", sqrt),
+        Builtin::pure("sqrt(x)", "The square root, as an `F64`.", |a| {
+            Ok(a[0]
+                .as_f64()
+                .map_or_else(|| number::float_power(&a[0], 0.5), |it| Ok(it.sqrt()))?
+                .into())
+        }),
         on_float!("exp(x)", "e to the power `x`.", exp),
-        on_float!("log(x)", "The natural logarithm.", ln),
-        on_float!("log2(x)", "The logarithm to base 2.", log2),
-        on_float!("log10(x)", "The logarithm to base 10.", log10),
+        logarithm!("log(x)", "The natural logarithm.", ln),
+        logarithm!("log2(x)", "The logarithm to base 2.", log2),
+        logarithm!("log10(x)", "The logarithm to base 10.", log10),
         on_float!("sin(x)", "The sine of an angle in radians.", sin),
         on_float!("cos(x)", "The cosine of an angle in radians.", cos),
         on_float!("tan(x)", "The tangent of an angle in radians.", tan),
@@ -61,6 +72,13 @@ pub(crate) static MATH: Module = Module {
         on_float!("tanh(x)", "The hyperbolic tangent.", tanh),
         Builtin::pure("atan2(y, x)", "The angle of the point `(x, y)`.", |a| {
             Ok(a[0].float()?.atan2(a[1].float()?).into())
+        }),
+        Builtin::pure("complex_exp(z)", "", |a| match a[0].view() {
+            View::Complex(re, im) => {
+                let (size, (sine, cosine)) = (re.float()?.exp(), im.float()?.sin_cos());
+                Ok(Value::complex((size * cosine).into(), (size * sine).into()))
+            }
+            _ => Err(Fault::expected("a complex number", &a[0])),
         }),
         Builtin::pure("abs(x)", "The number without its sign.", absolute),
         Builtin::pure("floor(x)", "The greatest integer that is not above `x`.", |a| {
@@ -119,7 +137,12 @@ fn absolute(arguments: &mut [Value]) -> Result<Value, Fault> {
     match arguments[0].view() {
         View::F64(float) => Ok(float.abs().into()),
         View::Complex(re, im) => Ok(re.float()?.hypot(im.float()?).into()),
-        _ if arguments[0].float()?.is_sign_negative() => number::negate(&arguments[0]),
+        _ if !arguments[0].is_real() => Err(Fault::expected("a number", &arguments[0])),
+        _ if arguments[0] < Value::from(0)
+            || number::to_f64(&arguments[0]).is_some_and(f64::is_sign_negative) =>
+        {
+            number::negate(&arguments[0])
+        }
         _ => Ok(arguments[0].take()),
     }
 }

@@ -6,7 +6,9 @@ use kc3_lang::value::Handle;
 use kc3_lang::{Fault, FaultKind, Sym, Value, sym};
 use kc3_net::socket::{Listener, Stream, within};
 use kc3_vm::arguments::Argument;
+use kc3_vm::output::{self, Standard};
 use kc3_vm::{Builtin, Context, Outcome, Owned, Stop};
+use rustix::io::Errno;
 use std::io::{self, ErrorKind};
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
@@ -186,9 +188,28 @@ fn listen(_: &mut Context<'_, '_>, arguments: &mut [Value]) -> Outcome {
     }))
 }
 
+/// A lack of descriptors or memory passes when other connections close, so it is waited out.
 fn accept(server: &Value, wrap: fn(Stream) -> Value) -> Outcome {
-    let listener = listener(server)?;
-    Err(Stop::future(async move { listener.accept().await.map(wrap) }))
+    const RETRY: std::time::Duration = std::time::Duration::from_millis(100);
+    const PASSING: [Errno; 4] = [Errno::MFILE, Errno::NFILE, Errno::NOBUFS, Errno::NOMEM];
+    let (listener, mut is_told) = (listener(server)?, false);
+    Err(Stop::future(async move {
+        loop {
+            match listener.accept().await {
+                Err(error)
+                    if Errno::from_io_error(&error).is_some_and(|it| PASSING.contains(&it)) =>
+                {
+                    if !std::mem::replace(&mut is_told, true) {
+                        let text =
+                            format!("warning: cannot accept a connection for now: {error}\n");
+                        output::post(Standard::shared(), text);
+                    }
+                    kc3_scheduler::sleep(RETRY).await;
+                }
+                outcome => return outcome.map(wrap),
+            }
+        }
+    }))
 }
 
 fn connect(arguments: &[Value], wrap: fn(Stream) -> Value) -> Outcome {

@@ -4,7 +4,7 @@ use crate::c;
 use crate::module::Module;
 use kc3_lang::number::{self, Arithmetic::*, Bitwise, size_in_bits};
 use kc3_lang::{Fault, FaultKind, Value, cast, print};
-use kc3_vm::{Builtin, Context, Outcome, Stop, access, arithmetic, offload_above};
+use kc3_vm::{Builtin, Context, Outcome, Stop, access, arithmetic, compared, offload_above};
 
 pub(crate) static KC3: Module = Module {
     name: "KC3",
@@ -33,12 +33,24 @@ pub(crate) static KC3: Module = Module {
         Builtin::heavy("operator_shift_right(a, b)", "", |a| {
             Bitwise::ShiftRight.apply(&a[0], &a[1])
         }),
-        Builtin::pure("operator_lt(a, b)", "`a < b`.", |a| Ok((a[0] < a[1]).into())),
-        Builtin::pure("operator_lte(a, b)", "`a <= b`.", |a| Ok((a[0] <= a[1]).into())),
-        Builtin::pure("operator_gt(a, b)", "`a > b`.", |a| Ok((a[0] > a[1]).into())),
-        Builtin::pure("operator_gte(a, b)", "`a >= b`.", |a| Ok((a[0] >= a[1]).into())),
-        Builtin::pure("operator_eq(a, b)", "`a == b`.", |a| Ok((a[0] == a[1]).into())),
-        Builtin::pure("operator_not_eq(a, b)", "`a != b`.", |a| Ok((a[0] != a[1]).into())),
+        Builtin::native("operator_lt(a, b)", "`a < b`.", |cx, a| {
+            compared(cx, a, |order, _| order.is_lt().into())
+        }),
+        Builtin::native("operator_lte(a, b)", "`a <= b`.", |cx, a| {
+            compared(cx, a, |order, _| order.is_le().into())
+        }),
+        Builtin::native("operator_gt(a, b)", "`a > b`.", |cx, a| {
+            compared(cx, a, |order, _| order.is_gt().into())
+        }),
+        Builtin::native("operator_gte(a, b)", "`a >= b`.", |cx, a| {
+            compared(cx, a, |order, _| order.is_ge().into())
+        }),
+        Builtin::native("operator_eq(a, b)", "`a == b`.", |cx, a| {
+            compared(cx, a, |order, _| order.is_eq().into())
+        }),
+        Builtin::native("operator_not_eq(a, b)", "`a != b`.", |cx, a| {
+            compared(cx, a, |order, _| order.is_ne().into())
+        }),
         Builtin::pure("operator_and(a, b)", "", |a| {
             Ok(if a[0].is_true() && a[1].is_true() { a[1].take() } else { false.into() })
         }),

@@ -35,11 +35,10 @@ pub(crate) static PRIMITIVE: Module = Module {
             Ok(kc3_lang::number::to_ratio(&a[0]).is_some().into())
         }),
         Builtin::pure("is_positive?(order)", "", |a| {
-            Ok((a[0]
-                .float()
-                .map_err(|_| Fault::expected("a number or a boolean as the order", &a[0]))?
-                > 0.0)
-                .into())
+            let order = kc3_lang::number::to_f64(&a[0]);
+            let order = order
+                .ok_or_else(|| Fault::expected("a number or a boolean as the order", &a[0]))?;
+            Ok((!order.is_nan() && a[0] > Value::from(0)).into())
         }),
         Builtin::pure("takes_one?(f)", "", |a| Ok(kc3_vm::takes_only_one(a[0].callable()?).into())),
         Builtin::pure("is_macro?(value)", "", |a| Ok(is_macro(&a[0]).into())),

@@ -5,6 +5,7 @@ use kc3_lang::print::{self, Style};
 use kc3_lang::{Fault, FaultKind, Value};
 use kc3_vm::arguments::Argument;
 use kc3_vm::{Builtin, Context, Next, Outcome, Owned, Routine, Stop};
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
 const SHOWN_BYTES: usize = 2000;
 
@@ -71,6 +72,14 @@ pub(crate) static TEST: Module = Module {
                 Ok(Value::VOID)
             },
         ),
+        Builtin::effect("begin()", "", |cx, _| {
+            cx.state.owned::<Runs>().0.push(UnfinishedTests::begin());
+            Ok(Value::VOID)
+        }),
+        Builtin::effect("finish()", "", |cx, _| {
+            cx.state.owned::<Runs>().0.pop();
+            Ok(Value::VOID)
+        }),
         Builtin::effect("take()", "", |cx, _| {
             Ok(Value::list(std::mem::take(&mut cx.state.owned::<Tests>().0)))
         }),
@@ -86,7 +95,9 @@ def run = fn {
   () { run(60000) }
   (ms) {
     tests = take()
-    failures = List.length(List.reject(tests, fn ({name, f}) { passes?(name, f, ms) }))
+    begin()
+    failed = unwind_protect(List.reject(tests, fn ({name, f}) { passes?(name, f, ms) }), finish())
+    failures = List.length(failed)
     puts("#{List.length(tests) - failures} passed, #{failures} failed")
     tests != [] && failures == 0
   }
@@ -106,6 +117,33 @@ def passes? = fn (name, f, ms) {
 struct Tests(Vec<Value>);
 
 impl Owned for Tests {}
+
+#[derive(Default)]
+struct Runs(Vec<UnfinishedTests>);
+
+impl Owned for Runs {}
+
+static UNFINISHED_RUNS: AtomicUsize = AtomicUsize::new(0);
+
+/// While one exists, the process cannot end with success.
+pub struct UnfinishedTests(());
+
+impl UnfinishedTests {
+    pub fn begin() -> Self {
+        UNFINISHED_RUNS.fetch_add(1, SeqCst);
+        Self(())
+    }
+
+    pub(crate) fn exist() -> bool {
+        UNFINISHED_RUNS.load(SeqCst) > 0
+    }
+}
+
+impl Drop for UnfinishedTests {
+    fn drop(&mut self) {
+        UNFINISHED_RUNS.fetch_sub(1, SeqCst);
+    }
+}
 
 fn failed(message: String) -> Fault {
     Fault::new(FaultKind::Assertion, message)

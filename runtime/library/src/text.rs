@@ -1,7 +1,9 @@
 //! Strings and characters. Sizes and positions are in bytes unless a function says otherwise.
 
 use crate::module::Module;
+use crate::unicode::{each_word, folded, recase};
 use kc3_lang::number::{self, IntType};
+use kc3_lang::value::ListBuilder;
 use kc3_lang::{Fault, FaultKind, Value, limits, print};
 use kc3_vm::access::characters;
 use kc3_vm::arguments::{Argument, out_of_range};
@@ -37,9 +39,9 @@ pub(crate) static STR: Module = Module {
             "starts_with_case_insensitive?(s, prefix)",
             "Whether `s` starts so, ignoring case.",
             |a| {
-                Ok(recase(a[0].bytes()?, str::to_lowercase)
-                    .starts_with(&recase(a[1].bytes()?, str::to_lowercase))
-                    .into())
+                // No character takes more than four bytes, and none folds to nothing.
+                let (text, prefix) = (a[0].bytes()?, folded(a[1].bytes()?));
+                Ok(folded(&text[..text.len().min(4 * prefix.len())]).starts_with(&prefix).into())
             },
         ),
         Builtin::heavy("has_str?(s, part)", "Whether `part` occurs in `s`.", |a| {
@@ -73,7 +75,7 @@ pub(crate) static STR: Module = Module {
         ),
         Builtin::heavy(
             "split_words(s)",
-            "The runs of letters and digits. A string with none comes back whole, unless it is empty.",
+            "The runs of letters and digits, with their marks. A string with none comes back whole, unless it is empty.",
             |a| {
                 let words = words(a[0].bytes()?);
                 Ok(if words.is_nil() && !a[0].bytes()?.is_empty() {
@@ -146,10 +148,8 @@ pub(crate) static STR: Module = Module {
             "to_integer(s[, base])",
             "The integer that the whole string spells; else `void`.",
             |a| {
-                let digits =
-                    Some(a[0].bytes()?.trim_ascii()).filter(|digits| !digits.contains(&b'_'));
                 let base = a.get(1).map_or(Ok(10), base)?;
-                Ok(digits.and_then(|digits| BigInt::parse_bytes(digits, base)).into())
+                Ok(number::parse_integer(a[0].bytes()?.trim_ascii(), base).into())
             },
         ),
         Builtin::heavy(
@@ -193,13 +193,6 @@ pub(crate) static CHARACTER: Module = Module {
     source: "",
 };
 
-fn recase(bytes: &[u8], change: fn(&str) -> String) -> Vec<u8> {
-    bytes
-        .utf8_chunks()
-        .flat_map(|chunk| [change(chunk.valid()).as_bytes(), chunk.invalid()].concat())
-        .collect()
-}
-
 #[inline]
 fn in_case(
     text: &Value,
@@ -214,10 +207,9 @@ fn in_case(
 }
 
 fn words(bytes: &[u8]) -> Value {
-    let runs = bytes
-        .utf8_chunks()
-        .flat_map(|chunk| chunk.valid().split(|character: char| !character.is_alphanumeric()));
-    runs.filter(|word| !word.is_empty()).map(Value::from).collect()
+    let mut words = ListBuilder::default();
+    each_word(bytes, |word| words.push(word.into()));
+    words.finish()
 }
 
 fn pieces<'a>(text: &'a [u8], separator: &'a [u8]) -> impl Iterator<Item = &'a [u8]> {
@@ -282,6 +274,9 @@ fn base(value: &Value) -> Result<u32, Fault> {
 fn pad(cx: &mut Context<'_, '_>, arguments: &mut [Value], leading: bool) -> Outcome {
     let (text, width) = (print::text(&arguments[0])?, arguments[1].count()?);
     let padding = arguments.get(2).map_or(Ok(b" ".to_vec()), print::text)?;
+    if padding.is_empty() && width > characters(&text).count() {
+        return Err(Fault::expected("a padding that is not empty", &arguments[2]).into());
+    }
     limits::BYTES.check(width.saturating_mul(4).saturating_add(text.len()))?;
     offload_above(cx, width.saturating_mul(4) + text.len(), move || {
         let missing = width.saturating_sub(characters(&text).count());
@@ -297,7 +292,9 @@ fn pad(cx: &mut Context<'_, '_>, arguments: &mut [Value], leading: bool) -> Outc
 /// Rounds the exact value, with halves away from zero.
 fn format_number(arguments: &mut [Value]) -> Result<Value, Fault> {
     const MOST_DECIMALS: usize = 10_000;
-    arguments[0].float()?;
+    if !arguments[0].is_real() {
+        return Err(Fault::expected("a real number", &arguments[0]));
+    }
     let decimals = Some(arguments[1].count()?).filter(|&count| count <= MOST_DECIMALS);
     let decimals =
         decimals.ok_or_else(|| out_of_range(format!("at most {MOST_DECIMALS} decimals")))?;

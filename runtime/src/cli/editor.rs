@@ -2,6 +2,7 @@
 
 use std::borrow::Cow;
 use std::io;
+use std::os::fd::{AsFd, AsRawFd, OwnedFd, RawFd};
 use std::sync::Arc;
 
 use kc3_lang::syntax::is_name_char;
@@ -61,6 +62,44 @@ impl Validator for Helper {
     }
 }
 
+/// Low file descriptors, kept for the editor. It opens two for each line and waits on them with
+/// `select`, which takes none from 1,024 on.
+struct Reserve(Vec<OwnedFd>);
+
+impl Reserve {
+    const SIZE: usize = 16;
+    const SELECT_LIMIT: RawFd = 1024;
+
+    fn new() -> Self {
+        let mut reserve = Self(Vec::new());
+        reserve.refill();
+        reserve
+    }
+
+    fn refill(&mut self) {
+        let lowest = || io::stdin().as_fd().try_clone_to_owned().ok();
+        let low = std::iter::from_fn(lowest).take_while(|fd| fd.as_raw_fd() < Self::SELECT_LIMIT);
+        self.0.extend(low.take(Self::SIZE - self.0.len()));
+    }
+
+    /// `None` if actors have taken too many of them.
+    fn lend<T>(&mut self, edit: impl FnOnce() -> T) -> Option<T> {
+        self.refill();
+        // Two more than it needs, for actors that open a socket just then.
+        self.0.truncate(self.0.len().checked_sub(4)?);
+        let outcome = edit();
+        self.refill();
+        Some(outcome)
+    }
+}
+
+/// A line without editing.
+fn read_plainly(prompt: &str) -> rustyline::Result<String> {
+    let mut line = String::new();
+    eprint!("{prompt}");
+    if io::stdin().read_line(&mut line)? == 0 { Err(ReadlineError::Eof) } else { Ok(line) }
+}
+
 /// Reads and evaluates until Ctrl-D.
 pub(super) fn edit(
     top: Arc<dyn TopLevel>,
@@ -90,14 +129,23 @@ pub(super) fn edit(
     }
     let interrupted = top.clone();
     let _listening = signals::listen(&[SIGINT], move || interrupted.interrupt())?;
-    let mut first_line = 1;
+    let (mut first_line, mut reserve) = (1, Reserve::new());
     loop {
-        let mut read = || editor.readline(prompt);
+        let mut read =
+            || reserve.lend(|| editor.readline(prompt)).unwrap_or_else(|| read_plainly(prompt));
         let text = match if redraws { console.while_editing(read)? } else { read() } {
             Ok(text) if text.trim().is_empty() => continue,
             Ok(text) => text,
             Err(ReadlineError::Interrupted) => continue,
             Err(ReadlineError::Eof) => return Ok(()),
+            Err(ReadlineError::Io(error)) if error.kind() == io::ErrorKind::InvalidData => {
+                // What was typed after the byte belongs to the line that is left out.
+                rustix::termios::tcflush(io::stdin(), rustix::termios::QueueSelector::IFlush)?;
+                eprintln!(
+                    "error: the input is not UTF-8 and is left out; set the terminal to UTF-8"
+                );
+                continue;
+            }
             Err(error) => return Err(io::Error::other(error)),
         };
         editor.add_history_entry(text.trim_end()).map_err(io::Error::other)?;

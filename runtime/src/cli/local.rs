@@ -54,7 +54,7 @@ impl TopLevel for Local {
             let value = match reader.statement() {
                 Ok(None) => return Ok(progress),
                 Ok(Some((code, place))) => {
-                    let warn = |warning| self.session.world().warn(warning, &*self.output);
+                    let warn = |warning| self.session.world().warn(warning, self.output.clone());
                     reader.take_warnings().into_iter().try_for_each(warn).and_then(|()| {
                         self.session.run(Evaluation::of_code(code, Some(place))).into_result()
                     })

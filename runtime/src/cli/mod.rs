@@ -13,7 +13,7 @@ pub use kc3_vm::Allocator;
 
 use console::Console;
 use kc3_lang::{Fault, Source, Value, sym};
-use kc3_library::{exit, read_source};
+use kc3_library::{UnfinishedTests, exit, read_source};
 use kc3_scheduler::Pool;
 use kc3_vm::output::{Output, Standard, Stream};
 use kc3_vm::{Answer, Evaluation, Session};
@@ -75,6 +75,7 @@ fn wants_colour() -> bool {
 }
 
 fn report(fault: &Fault, screen: Screen) {
+    kc3_vm::output::flush();
     // There is nowhere else to say that this cannot be written.
     let _ = Standard.write(Stream::Error, (fault.render(screen.error_colour) + "\n").as_bytes());
 }
@@ -115,7 +116,7 @@ impl Program {
     fn start(command: Command, options: &Options, screen: Screen) -> Result<Self, Fault> {
         let console = Arc::new(Console::default());
         let output: Arc<dyn Output> =
-            if screen.is_terminal { console.clone() } else { Arc::new(Standard) };
+            if screen.is_terminal { console.clone() } else { Standard::shared() };
         if let Some((host, port)) = options.client()? {
             let top = Arc::new(remote::Client::connect(host, port, screen, output)?);
             return Ok(Self { top, session: None, is_quiet: false, console, screen });
@@ -207,6 +208,7 @@ impl Program {
     }
 
     fn run_tests(&self, paths: &[String]) -> Result<bool, Fault> {
+        let _unfinished = UnfinishedTests::begin();
         for path in paths {
             let load_folder = || {
                 Source::new("--test", &format!("load_directory({})", Value::from(path.as_str())))

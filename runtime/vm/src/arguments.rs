@@ -40,7 +40,7 @@ pub trait Argument {
     }
 
     fn float(&self) -> Result<f64, Fault> {
-        number::to_f64(self.value()).ok_or_else(|| Fault::expected("a real number", self.value()))
+        number::to_finite_f64(self.value())
     }
 
     fn sym(&self) -> Result<Sym, Fault> {

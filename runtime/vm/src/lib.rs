@@ -19,9 +19,9 @@ pub use allocator::Allocator;
 pub use eval::Evaluation;
 pub use eval::session::{Answer, Session};
 pub use machine::{
-    Actor, Builtin, Context, LONG_WORK, Next, Outcome, Owned, Process, Routine, Scope, State, Stop,
-    Transactions, access, actor_value, arithmetic, as_actor, exit_fault, offload_above,
-    takes_only_one, weight,
+    Actor, Builtin, Context, LONG_WORK, Next, Outcome, Owned, Process, Report, Routine, Scope,
+    State, Stop, Transactions, access, actor_value, arithmetic, as_actor, compared, exit_fault,
+    hashing_work, offload_above, takes_only_one, weight,
 };
 pub use world::{
     Definitions, Entry, LIBRARY_SOURCE, Library, Mirror, OperatorDefinition, Scoping, Settings,

@@ -70,7 +70,7 @@ impl Process for Script {
         GONE
     }
 
-    fn down_message(_: &ActorRef<Self>, reason: &i64) -> i64 {
+    fn down_message(_: &ActorRef<Self>, _: Option<i64>, reason: &i64) -> i64 {
         DOWN + reason
     }
 

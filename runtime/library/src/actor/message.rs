@@ -10,10 +10,6 @@ use std::time::Duration;
 
 const CALL_TIMEOUT: Duration = Duration::from_secs(5);
 
-fn own_mailbox_full() -> Stop {
-    Fault::new(FaultKind::Limit, "the actor's own mailbox is full").into()
-}
-
 pub(super) fn send(cx: &mut Context<'_, '_>, arguments: &mut [Value]) -> Outcome {
     let message = arguments[1].take();
     let Some(to) = find(cx, &arguments[0])? else { return Ok(false.into()) };
@@ -30,7 +26,9 @@ pub(super) fn send(cx: &mut Context<'_, '_>, arguments: &mut [Value]) -> Outcome
         Sent::Waiting => {
             Err(Stop::poll(|cx| Stop::unless_ready(cx.turn.poll_send()).map(Value::from)))
         }
-        Sent::OwnMailboxFull => Err(own_mailbox_full()),
+        Sent::OwnMailboxFull => {
+            Err(Fault::new(FaultKind::Limit, "the actor's own mailbox is full").into())
+        }
     }
 }
 
@@ -46,12 +44,13 @@ pub(super) fn call(cx: &mut Context<'_, '_>, arguments: &mut [Value]) -> Outcome
     let limit = arguments.get(2).map_or(Ok(Some(CALL_TIMEOUT)), Argument::time_limit)?;
     let (to, request) = (arguments[0].take(), arguments[1].take());
     let callee = living(cx, &to)?;
-    let from = Value::handle(Caller(cx.turn.me().clone(), cx.turn.begin_call(&callee)));
-    if cx.turn.send(&callee, Value::tuple([sym!("call").into(), from, request]))
-        == Sent::OwnMailboxFull
-    {
-        return Err(own_mailbox_full());
+    if callee.id() == cx.turn.me().id() {
+        let fault =
+            Fault::new(FaultKind::Deadlock, "the actor calls itself, and could never reply");
+        return Err(fault.with_hint("call the function that handles the request").into());
     }
+    let from = Value::handle(Caller(cx.turn.me().clone(), cx.turn.begin_call(&callee)));
+    let _ = cx.turn.send(&callee, Value::tuple([sym!("call").into(), from, request]));
     drop(callee);
     Err(Stop::poll(move |cx| match Stop::unless_ready(cx.turn.poll_reply(limit))? {
         Ok(reply) => Ok(reply),

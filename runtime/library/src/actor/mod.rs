@@ -1,6 +1,8 @@
 //! The `Actor` module, and what is built on it.
 
+mod brood;
 mod message;
+mod service;
 pub(crate) mod shared;
 pub(crate) mod supervisor;
 pub(crate) mod task;
@@ -67,10 +69,12 @@ pub(crate) static ACTOR: Module = Module {
         }),
         Builtin::effect(
             "monitor(actor)",
-            "Asks for `{:down, actor, reason}` when it ends. Gives `true`.",
+            "Asks for `{:down, actor, reason}` when it ends, with `actor` as it was given. Gives `true`.",
             |cx, a| {
                 match find(cx, &a[0])? {
-                    Some(actor) => cx.turn.monitor(&actor),
+                    Some(actor) => {
+                        cx.turn.monitor_as(&actor, as_actor(&a[0]).is_none().then(|| a[0].clone()))
+                    }
                     None => {
                         _ = cx.turn.me().notify(Value::tuple([
                             sym!("down").into(),
@@ -84,6 +88,9 @@ pub(crate) static ACTOR: Module = Module {
         ),
         Builtin::effect("demonitor(actor)", "Undoes `monitor`. Gives `true`.", |cx, a| {
             find(cx, &a[0])?.inspect(|actor| cx.turn.demonitor(actor));
+            // The name may have passed to another actor.
+            let named = a[0].as_sym().map(|_| cx.turn.monitored_as(|label| *label == a[0]));
+            named.iter().flatten().for_each(|actor| cx.turn.demonitor(actor));
             Ok(true.into())
         }),
         Builtin::effect(
@@ -135,11 +142,13 @@ pub(crate) static ACTOR: Module = Module {
     ],
     source: "
 ## wait()
-## Waits for SIGINT or SIGTERM, then stops the supervisors and closes the databases.
+## Waits for SIGINT or SIGTERM, then stops the supervisors and closes the databases. It does so
+## too when a supervisor that nobody watches gives up, and then raises an `:exit` error.
 def wait = fn () {
-  Supervisor.await_signal()
+  failure = Supervisor.await_signal_or_failure()
   List.each(Supervisor.roots(), Supervisor.stop)
   Supervisor.close_databases()
+  List.do(failure, reason, Supervisor.raise_failure(reason))
 }
 ",
 };

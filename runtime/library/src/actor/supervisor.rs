@@ -1,16 +1,16 @@
-//! What `supervisor.kc3` and `Actor.wait` need from the runtime.
+//! What `supervisor.kc3` needs from the runtime.
 
+use super::brood::{Brood, Role};
+use super::service::{self, Root};
 use super::{find, living};
 use crate::module::Module;
-use crate::signals::{self, SIGINT, SIGTERM};
 use kc3_lang::bytecode::Global;
 use kc3_lang::value::Handle;
 use kc3_lang::{Fault, Sym, Value, sym};
-use kc3_scheduler::{Promise, promise};
+use kc3_scheduler::Promise;
 use kc3_vm::arguments::{Argument, check_options};
-use kc3_vm::{Actor, Builtin, Context, Outcome, Owned, Process, Stop, World, actor_value};
-use parking_lot::Mutex;
-use std::collections::{BTreeMap, BTreeSet};
+use kc3_vm::{Builtin, Context, Outcome, Owned, Process, Stop, World, actor_value, exit_fault};
+use std::collections::BTreeSet;
 use std::task::Poll;
 use std::time::Duration;
 
@@ -27,16 +27,33 @@ pub(crate) static SUPERVISOR: Module = Module {
         Builtin::pure("current(followed)", "", |a| {
             Ok(a[0].as_handle().map(Redefinable::current).into())
         }),
-        Builtin::native("become_child()", "", |cx, _| Ok(cx.state.owned::<Child>().nested.clone())),
-        Builtin::native("become_supervisor(is_root)", "", become_supervisor),
+        Builtin::native("new_brood()", "", |cx, _| {
+            Ok(Value::handle(cx.state.owned::<Supervising>().brood.inner()))
+        }),
+        Builtin::native("adopt(child)", "", |cx, a| {
+            let child = living(cx, &a[0])?;
+            cx.state.owned::<Supervising>().brood.add(&child, Role::Child);
+            Ok(Value::VOID)
+        }),
+        Builtin::pure("remaining(brood)", "", |a| {
+            let member = |(actor, role)| {
+                Value::tuple([actor_value(actor), (role == Role::Supervisor).into()])
+            };
+            Ok(a[0].handle_of::<Brood>("a brood")?.remaining().into_iter().map(member).collect())
+        }),
+        Builtin::native("become_child(brood)", "", |cx, a| {
+            cx.state.owned::<Child>().brood = a[0].handle_of::<Brood>("a brood")?.clone();
+            Ok(Value::VOID)
+        }),
+        Builtin::native("nested()", "", |cx, _| Ok(cx.state.owned::<Child>().nested.clone())),
+        Builtin::native("become_supervisor(outer)", "", become_supervisor),
         Builtin::native("checked(supervisor)", "", check_supervisor),
         Builtin::native("begin_nesting()", "", |cx, _| {
-            Ok(cx
-                .state
-                .existing_owned::<Child>()
-                .map(|child| child.is_nesting = true)
-                .is_some()
-                .into())
+            let nest = |child: &mut Child| {
+                child.is_nesting = true;
+                Value::handle(child.brood.clone())
+            };
+            Ok(cx.state.existing_owned().map_or(false.into(), nest))
         }),
         Builtin::native("end_nesting(supervisor)", "", |cx, a| {
             if let Some(child) = cx.state.existing_owned::<Child>() {
@@ -50,17 +67,20 @@ pub(crate) static SUPERVISOR: Module = Module {
         Builtin::effect("shut_down(actor)", "", |cx, a| {
             Ok(find(cx, &a[0])?.map(|actor| actor.stop(sym!("normal").into())).into())
         }),
-        Builtin::native("roots()", "", |cx, _| {
-            let world = std::ptr::from_ref(cx.world()).addr();
-            Ok(ROOTS
-                .lock()
-                .values()
-                .rev()
-                .filter(|root| root.0 == world)
-                .map(|root| actor_value(root.1.clone()))
-                .collect())
+        Builtin::effect("post(line)", "", |cx, a| {
+            cx.state.post(format!("{}\n", String::from_utf8_lossy(a[0].bytes()?)));
+            Ok(Value::VOID)
         }),
-        Builtin::effect("await_signal()", "", await_signal),
+        Builtin::effect("give_up(reason)", "", |cx, a| {
+            let root = cx.state.peek_owned::<Supervising>().and_then(|it| it.root.as_ref());
+            root.filter(|_| !cx.turn.me().is_watched()).inspect(|root| root.fail(a[0].clone()));
+            Err(Stop::Exit(Box::new(a[0].take())))
+        }),
+        Builtin::pure("raise_failure(reason)", "", |a| {
+            Err(exit_fault(&a[0]).within("a supervisor that nobody watches gave up"))
+        }),
+        Builtin::native("roots()", "", service::roots),
+        Builtin::effect("await_signal_or_failure()", "", service::await_end),
         Builtin::blocking("close_databases()", "", |_| {
             crate::shutdown::close_databases()
                 .into_iter()
@@ -96,39 +116,47 @@ struct Child {
     /// The supervisors that it has started, newest first.
     nested: Value,
     is_nesting: bool,
+    brood: Brood,
 }
 
 impl Owned for Child {}
 
 impl Default for Child {
     fn default() -> Self {
-        Self { nested: Value::NIL, is_nesting: false }
+        Self { nested: Value::NIL, is_nesting: false, brood: Brood::default() }
     }
 }
 
-/// Marks a supervisor, with its key in `ROOTS` if no other supervises it.
+/// Marks a supervisor.
 #[derive(Default)]
-struct Supervising(Option<u64>);
+struct Supervising {
+    brood: Brood,
+    /// If no other supervises it.
+    root: Option<Root>,
+}
 
 impl Owned for Supervising {}
 
-/// Supervisors in the order of their starting, each with the address of its world.
-static ROOTS: Mutex<BTreeMap<u64, (usize, Actor)>> = Mutex::new(BTreeMap::new());
-
 impl Drop for Supervising {
+    /// Any are left only if it was killed twice, which ends it at once, and so them too.
     fn drop(&mut self) {
-        self.0.inspect(|key| drop(ROOTS.lock().remove(key)));
+        for (actor, _) in self.brood.remaining() {
+            (0..2).for_each(|_| _ = actor.kill(sym!("killed").into()));
+        }
     }
 }
 
+/// The argument is the brood of the child that starts it, or `false`.
 fn become_supervisor(cx: &mut Context<'_, '_>, arguments: &mut [Value]) -> Outcome {
-    let root = (std::ptr::from_ref(cx.world()).addr(), cx.turn.me().clone());
-    cx.state.owned::<Supervising>().0 = arguments[0].is_true().then(|| {
-        let mut roots = ROOTS.lock();
-        let key = roots.last_key_value().map_or(0, |(last, _)| last + 1);
-        roots.insert(key, root);
-        key
-    });
+    let (world, me) = (cx.world(), cx.turn.me());
+    let supervising = cx.state.owned::<Supervising>();
+    match arguments[0].as_handle::<Brood>() {
+        Some(outer) => {
+            outer.add(me, Role::Supervisor);
+            supervising.brood = outer.inner();
+        }
+        None => supervising.root = Some(Root::new(world, me.clone())),
+    }
     Ok(Value::VOID)
 }
 
@@ -224,17 +252,5 @@ fn await_end(cx: &mut Context<'_, '_>, arguments: &mut [Value]) -> Outcome {
         }
         Poll::Pending if limit.is_some_and(|limit| cx.turn.timed_out(limit)) => Ok(false.into()),
         Poll::Pending => Err(Stop::Wait),
-    }))
-}
-
-/// Once this has returned, a second signal has its usual effect.
-fn await_signal(_: &mut Context<'_, '_>, _: &mut [Value]) -> Outcome {
-    let (resolver, arrival) = promise::<()>();
-    let resolver = Mutex::new(Some(resolver));
-    let listening = signals::listen(&[SIGINT, SIGTERM], move || drop(resolver.lock().take()))?;
-    Err(Stop::future(async move {
-        arrival.await;
-        drop(listening);
-        Ok::<_, Fault>(Value::VOID)
     }))
 }

@@ -6,7 +6,9 @@ use kc3_lang::value::Handle;
 use kc3_lang::{Fault, FaultKind, Sym, Value, sym};
 use kc3_scheduler::{Promise, promise};
 use kc3_vm::arguments::Argument;
-use kc3_vm::{Actor, Builtin, Context, Outcome, Stop, exit_fault};
+use kc3_vm::output::Unheard;
+use kc3_vm::{Actor, Builtin, Context, Outcome, Report, Stop, exit_fault};
+use std::sync::Arc;
 use std::task::Poll;
 
 /// `parallel_map` gives each item a task up to this many, and past that shares the items out.
@@ -48,10 +50,18 @@ pub(crate) static LIST: Module = Module {
     builtins: &[],
     source: "
 ## parallel_map(list, f)
-## As `List.map`, on all cores.
+## As `List.map`, on all cores. When one item fails, the work on the others is stopped.
 def parallel_map = fn (list, f) {
-  tasks = map(Task.shares(list), fn (share) { Task.async(fn () { map(share, f) }) })
-  flat_map(tasks, Task.await)
+  tasks = []
+  unwind_protect(do
+    List.do(Task.shares(list), share, tasks = [Task.async(fn () { map(share, f) }) | tasks])
+    mapped = flat_map(reverse(tasks), Task.await)
+    tasks = []
+    mapped
+  end, do
+    each(tasks, Actor.kill)
+    List.do(tasks, task, try(Task.await(task)))
+  end)
 }
 ",
 };
@@ -59,6 +69,7 @@ def parallel_map = fn (list, f) {
 pub(super) struct Task {
     pub actor: Actor,
     outcome: Promise<Result<Value, Fault>>,
+    unheard: Arc<Unheard>,
 }
 
 impl Handle for Task {
@@ -70,9 +81,10 @@ impl Handle for Task {
 fn start(cx: &mut Context<'_, '_>, arguments: &mut [Value]) -> Outcome {
     let mut process = facts::child_process(cx, arguments[0].callable()?)?;
     let (report, outcome) = promise();
-    process.state.extras().report = Some(report);
+    let unheard: Arc<Unheard> = Arc::default();
+    process.state.extras().report = Some(Report { outcome: report, unheard: unheard.clone() });
     cx.charge(32);
-    Ok(Value::handle(Task { actor: cx.turn.spawn(process), outcome }))
+    Ok(Value::handle(Task { actor: cx.turn.spawn(process), outcome, unheard }))
 }
 
 fn finish(cx: &mut Context<'_, '_>, arguments: &mut [Value]) -> Outcome {
@@ -81,6 +93,7 @@ fn finish(cx: &mut Context<'_, '_>, arguments: &mut [Value]) -> Outcome {
     match task.outcome.poll_cloned(&cx.turn.inside_waker()) {
         Poll::Ready(outcome) => {
             cx.turn.abandon_wait();
+            task.unheard.hear();
             Ok(outcome.unwrap_or_else(|| Err(exit_fault(&sym!("killed").into())))?)
         }
         Poll::Pending if limit.is_some_and(|limit| cx.turn.timed_out(limit)) => {

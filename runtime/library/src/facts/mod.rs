@@ -25,7 +25,7 @@ use kc3_lang::value::Handle;
 use kc3_lang::{Fault, Sym, Value, sym};
 use kc3_vm::Builtin;
 use kc3_vm::arguments::Argument;
-use kc3_vm::output::{Output, Standard, Stream};
+use kc3_vm::output::{self, Standard};
 use patterns::Spelling::*;
 use query::Keep;
 use std::sync::OnceLock;
@@ -213,7 +213,7 @@ fn handle(value: &Value) -> Result<&DatabaseHandle, Fault> {
 
 /// Prints a line on standard error, from any thread.
 fn tell(kind: &str, text: impl std::fmt::Display) {
-    let _ = Standard.write(Stream::Error, format!("{kind}: {text}\n").as_bytes());
+    output::post(Standard::shared(), format!("{kind}: {text}\n"));
 }
 
 fn fact_value(fact: &kc3_facts::Fact) -> Value {

@@ -1,5 +1,6 @@
 //! The operating system: files, clocks, standard input and other processes.
 
+mod calendar;
 pub(crate) mod file;
 pub(crate) mod input;
 pub(crate) mod process;

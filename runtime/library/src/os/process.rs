@@ -43,7 +43,12 @@ fn system(arguments: &mut [Value]) -> Result<Value, Fault> {
         .split_first()
         .ok_or_else(|| Fault::expected("a program and its arguments", &arguments[0]))?;
     let run = || -> io::Result<Result<Value, Fault>> {
-        let mut child = Command::new(program).args(rest).stdout(Stdio::piped()).spawn()?;
+        let mut command = Command::new(program);
+        // Programs that use `select` fail past the usual limit.
+        if let Some(limit) = kc3_net::socket::file_limit_before_raising() {
+            kc3_ffi::limit_open_files(&mut command, limit);
+        }
+        let mut child = command.args(rest).stdout(Stdio::piped()).spawn()?;
         let output = child.stdout.take().map_or(Ok(Ok("".into())), read_string);
         if !matches!(output, Ok(Ok(_))) {
             child.kill()?;

@@ -151,10 +151,7 @@ impl Position {
         reader.set_grammar(world.grammar());
         let mut statements: Vec<Value> = Vec::new();
         while let Some((statement, _)) = reader.statement()? {
-            reader
-                .take_warnings()
-                .into_iter()
-                .try_for_each(|it| world.warn(it, &*world.output()))?;
+            reader.take_warnings().into_iter().try_for_each(|it| world.warn(it, world.output()))?;
             statements.push(statement);
         }
         Ok(statements)

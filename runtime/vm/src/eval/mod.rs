@@ -38,7 +38,7 @@ impl Host for WorldHost {
     }
 
     fn warn(&self, warning: Fault) -> Result<(), Fault> {
-        self.world.warn(warning, &*self.output)
+        self.world.warn(warning, self.output.clone())
     }
 }
 

@@ -6,7 +6,11 @@ use std::borrow::Cow;
 use std::sync::LazyLock;
 
 pub fn field(container: &Value, key: Sym) -> Result<Value, Fault> {
-    Ok(item(container, &key.into(), &mut 0)?.into_owned())
+    item_of(container, &key.into())
+}
+
+pub(super) fn item_of(container: &Value, key: &Value) -> Result<Value, Fault> {
+    Ok(item(container, key, &mut 0)?.into_owned())
 }
 
 /// Follows the keys, and adds the list cells and bytes that it passed to `steps`.

@@ -1,6 +1,6 @@
 //! Functions written in Rust, and how the VM calls them.
 
-use super::{Context, LONG_WORK, Outcome, Stop, offload_above, weight};
+use super::{Context, LONG_WORK, Outcome, Stop, hashing_work, offload_above, weight};
 use kc3_lang::bytecode::{PRIMITIVES, Proto, Purpose};
 use kc3_lang::value::{Code, Form};
 use kc3_lang::{Fault, FaultKind, Sym, Value};
@@ -11,6 +11,7 @@ pub type Native = fn(&mut Context<'_, '_>, &mut [Value]) -> Outcome;
 #[derive(Clone, Copy)]
 enum Body {
     Pure(Plain),
+    Keyed(Plain),
     Heavy(Plain),
     Blocking(Plain),
     Native(Native),
@@ -39,6 +40,11 @@ impl Builtin {
     /// Quick whatever its arguments.
     pub const fn pure(usage: &'static str, doc: &'static str, body: Plain) -> Self {
         Self::new(usage, doc, Body::Pure(body))
+    }
+
+    /// Hashes its second argument. With a large one it runs on another thread.
+    pub const fn keyed(usage: &'static str, doc: &'static str, body: Plain) -> Self {
+        Self::new(usage, doc, Body::Keyed(body))
     }
 
     /// Takes time by the size of its arguments. With large ones it runs on another thread.
@@ -175,6 +181,7 @@ impl Builtin {
         }
         let mut outcome = match self.body {
             Body::Pure(body) => body(arguments).map_err(Stop::Fault),
+            Body::Keyed(body) if !arguments[1].is_heap() => body(arguments).map_err(Stop::Fault),
             Body::Native(body) => body(cx, arguments),
             Body::Effect(body) if !cx.is_in_transaction() => body(cx, arguments),
             _ => self.call_slow(cx, arguments),
@@ -192,8 +199,11 @@ impl Builtin {
         };
         match self.body {
             Body::Effect(body) => cx.secure().and_then(|()| body(cx, arguments)),
-            Body::Heavy(body) => {
-                let cost: usize = arguments.iter().map(weight).sum();
+            Body::Keyed(body) | Body::Heavy(body) => {
+                let cost: usize = match self.body {
+                    Body::Keyed(_) => hashing_work(&arguments[1]),
+                    _ => arguments.iter().map(weight).sum(),
+                };
                 if cost <= LONG_WORK {
                     cx.charge(cost / 8);
                     return Ok(body(arguments)?);

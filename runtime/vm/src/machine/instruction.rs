@@ -73,7 +73,7 @@ impl Machine<'_, '_> {
         test: impl FnOnce(Ordering) -> bool,
         to: i32,
     ) -> Result<(), Stop> {
-        let order = self.with_operands(a, b, Value::cmp)?;
+        let order = self.order(a, b)?;
         self.jump_if(test(order), to)
     }
 
@@ -204,10 +204,7 @@ impl Machine<'_, '_> {
                     items.rev().reduce(|tail, head| Value::cons(head, tail)).unwrap_or(Value::NIL),
                 )
             }
-            Op::Map { dst, first, count } => {
-                let pairs = self.run_of(first, count.into()).as_chunks_mut::<2>().0;
-                (dst, Value::map(pairs.iter_mut().map(|[key, value]| (key.take(), value.take()))))
-            }
+            Op::Map { dst, first, count } => (dst, self.map(first, count)?),
             Op::Struct { update, dst, first, ref site } => {
                 (dst, self.structure(kept(site), update, first)?)
             }
@@ -223,10 +220,7 @@ impl Machine<'_, '_> {
                 })??;
                 (dst, self.cx.state.resolve(field))
             }
-            Op::Index { dst, src, key } => {
-                let key = self.fetch(key, false);
-                (dst, self.path(src, &[key])?)
-            }
+            Op::Index { dst, src, key } => (dst, self.look_up(src, key)?),
             Op::Path { dst, src, first, count } => {
                 let keys: smallvec::SmallVec<[Value; 4]> =
                     self.run_of(first, count.into()).iter_mut().map(Value::take).collect();
@@ -339,7 +333,7 @@ impl Machine<'_, '_> {
         self.next()
     }
 
-    fn path(&mut self, src: Reg, keys: &[Value]) -> Result<Value, Fault> {
+    pub(super) fn path(&mut self, src: Reg, keys: &[Value]) -> Result<Value, Fault> {
         let mut steps = 0;
         let found =
             access::path(&self.stack[self.cx.base + src.index()], keys, self.cx.state, &mut steps);

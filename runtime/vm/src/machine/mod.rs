@@ -29,12 +29,12 @@ pub use builtin::Builtin;
 pub use call::takes_only_one;
 pub use context::Context;
 pub use handle::{actor_value, as_actor};
-pub use operate::{LONG_WORK, arithmetic, offload_above};
+pub use operate::{LONG_WORK, arithmetic, compared, offload_above};
 pub use routine::{Next, Outcome, Routine, Stop};
 use state::Guarded;
-pub use state::{Owned, Scope, State, exit_fault};
+pub use state::{Owned, Report, Scope, State, exit_fault};
 pub use transactions::Transactions;
-pub use weight::weight;
+pub use weight::{hashing_work, weight};
 
 use crate::world::World;
 use frame::Pc;
@@ -215,8 +215,9 @@ impl kc3_scheduler::Process for Process {
         sym!("gone").into()
     }
 
-    fn down_message(actor: &Actor, reason: &Value) -> Value {
-        Value::tuple([sym!("down").into(), actor_value(actor.clone()), reason.clone()])
+    fn down_message(actor: &Actor, label: Option<Value>, reason: &Value) -> Value {
+        let who = label.unwrap_or_else(|| actor_value(actor.clone()));
+        Value::tuple([sym!("down").into(), who, reason.clone()])
     }
 
     fn exit_message(actor: &Actor, reason: &Value) -> Value {

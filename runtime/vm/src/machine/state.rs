@@ -2,7 +2,7 @@
 
 use super::frame::Pc;
 use super::{Actor, Routine, Transactions};
-use crate::output::{Output, Stream};
+use crate::output::{self, Output, Unheard};
 use crate::world::World;
 use kc3_lang::bytecode::Reg;
 use kc3_lang::compile::Variables;
@@ -52,7 +52,10 @@ pub trait Owned: Any + Send {
 }
 
 /// Takes the result of an actor's function, or why it ended without one.
-pub type Report = Resolver<Result<Value, Fault>>;
+pub struct Report {
+    pub outcome: Resolver<Result<Value, Fault>>,
+    pub unheard: Arc<Unheard>,
+}
 
 pub struct State {
     pub world: &'static World,
@@ -78,7 +81,8 @@ pub struct Extras {
     pub(super) job: Option<Job<Result<Value, Fault>>>,
     pub(super) retried_call: Option<u16>,
     pub(super) sweep: Option<Box<super::Sweep>>,
-    failure: Option<Fault>,
+    /// With where it waits to be awaited, if the actor is a task.
+    failure: Option<(Fault, Option<Arc<Unheard>>)>,
 }
 
 impl State {
@@ -147,12 +151,13 @@ impl State {
             .unwrap_or_else(|| self.world.output())
     }
 
-    pub fn write(&self, stream: Stream, bytes: &[u8]) -> std::io::Result<()> {
-        self.output().write(stream, bytes)
+    /// Writes a report on the error stream, without waiting for its reader.
+    pub fn post(&self, text: String) {
+        output::post(self.output(), text);
     }
 
     pub fn warn(&self, warning: Fault) -> Result<(), Fault> {
-        self.world.warn(warning, &*self.output())
+        self.world.warn(warning, self.output())
     }
 
     pub(super) fn existing_variables(&self) -> Option<&Variables> {
@@ -234,22 +239,23 @@ impl State {
             outcome.as_ref().map_or_else(Fault::to_value, |_| sym!("normal").into())
         });
         let outcome = ending.map_or(outcome, |reason| Err(exit_fault(&reason)));
-        match report.filter(Resolver::is_awaited) {
-            Some(report) => report.resolve(outcome),
-            None => {
-                self.extras().failure = outcome
-                    .err()
-                    .filter(|fault| !fault.is(FaultKind::Exit) || fault.place().is_some())
-            }
-        }
+        let is_error = |fault: &&Fault| !fault.is(FaultKind::Exit) || fault.place().is_some();
+        let failure = outcome.as_ref().err().filter(is_error).cloned();
+        let unheard = report.map(|report| {
+            report.outcome.resolve(outcome);
+            report.unheard
+        });
+        self.extras().failure = failure.map(|fault| (fault, unheard));
         reason
     }
 
     pub(super) fn log_failure(&mut self, me: &Actor) {
-        if let Some(fault) = self.existing_extras().and_then(|extras| extras.failure.take()) {
+        if let Some((fault, unheard)) = self.existing_extras().and_then(|it| it.failure.take()) {
             let text = format!("{}\n    in actor {}\n", fault.render(false), me.id());
-            // There is nowhere else to say that the log cannot be written.
-            let _ = self.write(Stream::Error, text.as_bytes());
+            match unheard {
+                Some(unheard) => unheard.hold(me.id(), self.output(), text),
+                None => self.post(text),
+            }
         }
     }
 }

@@ -35,3 +35,13 @@ pub fn weight(value: &Value) -> usize {
     }
     total
 }
+
+/// The work of hashing a key, and of comparing it with the one that is found.
+#[inline]
+pub fn hashing_work(key: &Value) -> usize {
+    match key.as_bytes() {
+        _ if !key.is_heap() => 0,
+        Some(bytes) => bytes.len() / 32,
+        None => weight(key),
+    }
+}

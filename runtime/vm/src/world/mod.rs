@@ -125,7 +125,7 @@ impl World {
                 operators: Vec::new(),
                 mirror: None,
             }),
-            output: RwLock::new(Arc::new(Standard)),
+            output: RwLock::new(Standard::shared()),
             arguments: Mutex::default(),
             fresh_symbols: AtomicU64::new(BUILT_IN_OPERATORS.len() as u64),
         }))

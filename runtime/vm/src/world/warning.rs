@@ -1,9 +1,10 @@
 //! Code that keeps its meaning, but is nearly always a mistake.
 
 use super::World;
-use crate::output::{Output, Stream};
+use crate::output::{self, Output};
 use kc3_lang::Fault;
 use std::hash::BuildHasher;
+use std::sync::Arc;
 
 /// What becomes of a warning.
 #[derive(Clone, Copy, Default, PartialEq)]
@@ -16,7 +17,7 @@ pub enum Warnings {
 
 impl World {
     /// Prints a warning, once for each place, or gives it back as an error.
-    pub fn warn(&self, warning: Fault, output: &dyn Output) -> Result<(), Fault> {
+    pub fn warn(&self, warning: Fault, output: Arc<dyn Output>) -> Result<(), Fault> {
         match self.settings.warnings {
             Warnings::Errors => return Err(warning),
             Warnings::Hidden => return Ok(()),
@@ -31,9 +32,7 @@ impl World {
         };
         if warned.insert(key) {
             drop(warned);
-            // There is nowhere else to say that this cannot be written.
-            let _ =
-                output.write(Stream::Error, (warning.render_as_warning(false) + "\n").as_bytes());
+            output::post(output, warning.render_as_warning(false) + "\n");
         }
         Ok(())
     }

@@ -1,6 +1,7 @@
 //! Services, the REPL and the system library, through the real commands.
 
 mod exchange;
+mod failures;
 mod harness;
 mod repl;
 mod scripts;

@@ -19,7 +19,7 @@ fn two_hundred_pasted_lines_all_run() {
     for (open, close) in [("\x1b[200~", "\x1b[201~"), ("", "")] {
         let mut terminal = Terminal::start(ikc3(&home, &[]));
         terminal
-            .press(&format!("{open}total = 0\r{lines}total * 10{close}\r"))
+            .press(format!("{open}total = 0\r{lines}total * 10{close}\r"))
             .await_end("\n2000\nikc3>");
     }
 }
@@ -35,7 +35,7 @@ fn a_pipe_gets_no_prompt_no_colour_and_whole_results() {
 fn interrupts_keep_variables(terminal: &mut Terminal, prompt: &str) {
     terminal.press("kept = 41\r").await_end(&format!("\n41\n{prompt}"));
     for endless in ["while true do try(1) end", "Actor.sleep(3600000)"] {
-        terminal.press(&format!("puts(:running); {endless}\r")).await_end("\n:running");
+        terminal.press(format!("puts(:running); {endless}\r")).await_end("\n:running");
         terminal.press("\x03").await_end(prompt);
     }
     terminal.press("half a line").await_end("half a line").press("\x03").await_end(prompt);
@@ -158,4 +158,15 @@ fn without_the_secret_nothing_is_evaluated() {
         let _ = stream.read_to_end(&mut Vec::new());
     }
     assert_eq!(home.output("ikc3", &client, "File.exists?(\"deed\")"), "false\n");
+}
+
+#[test]
+fn a_byte_that_is_not_utf8_and_a_thousand_sockets_leave_the_session_alive() {
+    let home = Home::new();
+    let mut terminal = Terminal::start(ikc3(&home, &[]));
+    terminal.press("kept = 41\r").await_end("\n41\nikc3>");
+    terminal.press(b"\"caf\xe9\"\r").await_end("to UTF-8\nikc3>");
+    let listen = "fn (_) { ignore_errors(Socket.listen(\"127.0.0.1\", 0)) }";
+    terminal.press(format!("held = List.map(List.count(1100), {listen}); :held\r"));
+    terminal.await_end("\n:held\nikc3>").press("kept + 1\r").await_end("\n42\nikc3>");
 }

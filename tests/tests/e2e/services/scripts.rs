@@ -19,6 +19,16 @@ fn actors_and_supervisors() {
 }
 
 #[test]
+fn supervision_and_fairness() {
+    passes(&Home::new(), "supervision.kc3");
+}
+
+#[test]
+fn numbers_times_and_text_at_their_edges() {
+    passes(&Home::new(), "edges.kc3");
+}
+
+#[test]
 fn sockets_and_http() {
     passes(&Home::new(), "sockets.kc3");
 }
@@ -125,7 +135,7 @@ fn a_signal_stops_supervisors_in_order_before_the_databases_close() {
         Supervisor.start([%{start: fn () { Supervisor.start([child(:c)]) }}])
         me = Actor.self()
         Actor.spawn(fn () {
-          while Actor.info(me).function != "Supervisor.await_signal" do Actor.sleep(1) end
+          while Actor.info(me).function != "Supervisor.await_signal_or_failure" do Actor.sleep(1) end
           puts(:ready)
         })
         Actor.wait()

@@ -186,7 +186,7 @@ impl Cursor<'_, '_, '_> {
         let (container, key) = (self.get(src), self.get(key));
         let found = match (container.as_tuple(), key.as_int()) {
             (Some(items), Some(index)) => items.get(index as usize),
-            _ if key.is_cell() => return slow(),
+            _ if key.is_heap() && (key.is_cell() || !is_small_key(key)) => return slow(),
             _ => match container.as_map() {
                 Some(map) => map.get(key),
                 None => return slow(),
@@ -222,4 +222,10 @@ impl Cursor<'_, '_, '_> {
         let message = self.machine.cx.turn.take();
         self.set(dst, message.unwrap_or_default())
     }
+}
+
+/// Whether hashing it costs too little to count.
+#[inline(never)]
+fn is_small_key(key: &Value) -> bool {
+    crate::machine::hashing_work(key) < 256
 }

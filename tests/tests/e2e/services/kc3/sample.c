@@ -20,3 +20,6 @@ const Point *point_unit(void) { static const Point unit = {1, 1}; return &unit; 
 int64_t sum(const int32_t *items, size_t count) { return count ? *items + sum(items + 1, count - 1) : 0; }
 void twice(int32_t *items, size_t count) { while (count--) items[count] *= 2; }
 int8_t negate(int8_t n) { return -n; }
+
+/* The C library has one of this name too. */
+int ffs(int bits) { return -bits; }

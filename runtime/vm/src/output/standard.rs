@@ -1,30 +1,15 @@
-//! Where actors print.
+//! Standard output and standard error.
 
+use super::stream::{Output, Stream};
 use parking_lot::Mutex;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use std::io::{self, ErrorKind};
 use std::os::fd::BorrowedFd;
-use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, LazyLock, OnceLock};
 
 /// A pipe that has any room takes this much without blocking.
 const PIPE_BYTES: usize = rustix::pipe::PIPE_BUF;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Stream {
-    Out,
-    Error,
-}
-
-pub trait Output: Send + Sync {
-    /// Writes all of `bytes` in one piece, so that the lines of different actors do not mix.
-    fn write(&self, stream: Stream, bytes: &[u8]) -> io::Result<()>;
-
-    /// The same, or `None` and nothing written if that might wait for a reader.
-    fn try_write(&self, _stream: Stream, _bytes: &[u8]) -> Option<io::Result<()>> {
-        None
-    }
-}
 
 /// The streams of the process, unbuffered.
 pub struct Standard;
@@ -69,6 +54,12 @@ impl Stream {
 }
 
 impl Standard {
+    /// Always the same one, so that all who write to it share its queue.
+    pub fn shared() -> Arc<dyn Output> {
+        static SHARED: LazyLock<Arc<dyn Output>> = LazyLock::new(|| Arc::new(Standard));
+        SHARED.clone()
+    }
+
     /// Whether standard output is a pipe that was found closed, as by `head`.
     pub fn reader_has_left() -> bool {
         READER_HAS_LEFT.load(Relaxed)
