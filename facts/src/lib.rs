@@ -30,6 +30,6 @@ pub use base::wait::{Promise, Ticket, block_on};
 pub use base::{Error, Fact, Result};
 pub use database::{Database, Lane, Subscription, WeakDatabase, file};
 pub use index::{Matches, Pattern, Snapshot};
-pub use query::{Cursor, Step, Term};
+pub use query::{Cursor, Nested, Part, Step, Term};
 pub use simulation::simulate_peers;
 pub use transaction::Transaction;

@@ -134,11 +134,11 @@ pub fn eval(source: &str) -> String {
 /// Checks a REPL session: lines that start with `ikc3> ` or `  ... ` are typed, and the others are
 /// what it prints. Blank lines are left out, and an expected line may end in `…`.
 #[track_caller]
-pub fn transcript(name: &str, text: &str) {
+pub fn transcript(name: &str, flag: &str, text: &str) {
     let typed = |line: &'_ str| {
         line.strip_prefix("ikc3> ").or(line.strip_prefix("  ... ")).map(|line| format!("{line}\n"))
     };
-    let output = ikc3(&["--bool-ptr"], text.lines().filter_map(typed).collect::<String>());
+    let output = ikc3(&["--bool-ptr", flag], text.lines().filter_map(typed).collect::<String>());
     let mut printed = output.stdout.lines().filter(|line| !line.is_empty());
     for (number, expected) in
         (1..).zip(text.lines()).filter(|(_, line)| !line.is_empty() && typed(line).is_none())

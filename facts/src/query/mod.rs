@@ -1,6 +1,7 @@
 //! Queries: single patterns and joins, as cursors that hold no lock.
 
 mod join;
+mod nested;
 mod small;
 
 use kc3_lang::cast::has_type;
@@ -8,6 +9,7 @@ use kc3_lang::{Sym, Value};
 use smallvec::SmallVec;
 
 pub(crate) use join::Join;
+pub use nested::{Nested, Part};
 pub(crate) use small::Solved;
 
 use crate::base::Fact;

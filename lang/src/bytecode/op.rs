@@ -100,6 +100,8 @@ pub enum Op {
     Bind { take: bool, src: Reg, pattern: Kept<Pattern> },
     /// Fails, since no clause takes the `count` arguments.
     NoClause { count: u16 },
+    /// Warns that no pattern fitted `src`, while nothing looks at the outcome.
+    Unmatched { src: Reg },
 
     Tuple { dst: Reg, first: Reg, count: u16 },
     Cons { take: bool, take_tail: bool, dst: Reg, head: Reg, tail: Reg },
@@ -203,7 +205,7 @@ impl Op {
             Bind { take, src, .. } => roles![Take(*src, take)],
             Cons { take, take_tail, dst, head, tail } => roles![Take(*head, take), Take(*tail, take_tail), Write(*dst)],
             NoClause { count } => (0..usize::from(*count)).map(|at| Read(Reg::new(Reg::ARGUMENTS + at))).collect(),
-            Export { src, .. } | CallLocal { src, .. } | Return { src, .. } => roles![Read(*src)],
+            Unmatched { src } | Export { src, .. } | CallLocal { src, .. } | Return { src, .. } => roles![Read(*src)],
             ReturnFrom { name, src } => roles![Read(*name), Read(*src)],
             Enter { to, retry, .. } => roles![To(to), To(retry)],
             Call { .. } | CallCapture { .. } | CallGlobal { .. } | TailCall { .. } | TailCallGlobal { .. }

@@ -48,6 +48,8 @@ pub struct Setting<'a> {
     pub place: Option<&'a Place>,
     /// Whether what it assigned before an error must be kept. That rules out some moves.
     pub outlives_errors: bool,
+    /// If not, it gives `void`, and a match that fails in it gets a warning.
+    pub is_value_used: bool,
 }
 
 /// A macro call whose result the compiler needs.

@@ -2,7 +2,7 @@
 
 use crate::bytecode::{Global, Purpose};
 use crate::number::{Arithmetic, Bitwise};
-use crate::{Place, Sym, Value};
+use crate::{Fault, Place, Sym, Value};
 
 /// An index into the variables of a clause.
 pub type VarId = usize;
@@ -79,6 +79,8 @@ pub enum Kind {
     Global(&'static Global),
     /// Gives the value, or `void` if it does not match.
     Assign(Shape, Expr),
+    /// The warning is given if the value is not used.
+    Useless(Fault, Expr),
     /// Gives a variable of `let` a value that may be unset.
     Seed(VarId, Expr),
     /// The body of a `let`, after the variable that holds its map and those that it has seeded.
@@ -108,6 +110,8 @@ pub enum Kind {
     Index(Expr, Vec<Expr>),
     Function(Function),
     Match(Expr, Vec<(Shape, Expr)>),
+    /// The same, but it is no mistake if no arm fits.
+    Select(Expr, Vec<(Shape, Expr)>),
     Receive(Vec<(Shape, Expr)>, Option<(Expr, Expr)>),
     While {
         test: Expr,

@@ -139,7 +139,24 @@ impl Reader {
                 character
                     .ok_or_else(|| self.error(start..self.at, "this is not a Unicode code point"))?
             }
-            other => other,
+            other => {
+                // A long text that was pasted may have thousands.
+                const MOST_WARNINGS: usize = 20;
+                if self.interpolates
+                    && !"\\\"'#{\n".contains(other)
+                    && self.warnings.len() < MOST_WARNINGS
+                {
+                    let other = other.escape_debug();
+                    let warning = self.error(
+                        start..self.at,
+                        format!("`\\{other}` is no escape, and gives `{other}`"),
+                    );
+                    self.warnings.push(
+                        warning.with_hint(format!("write `\\\\{other}` to keep the backslash")),
+                    );
+                }
+                other
+            }
         }))
     }
 

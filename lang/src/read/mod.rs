@@ -73,6 +73,12 @@ impl Reader {
         self.at = self.source.text().floor_char_boundary(offset);
     }
 
+    /// Whether only blanks and comments are left.
+    pub fn is_at_end(&mut self) -> bool {
+        self.skip_blank();
+        self.rest().is_empty()
+    }
+
     /// The next top-level expression with its place, or `None` at the end of the text.
     pub fn statement(&mut self) -> Read<Option<(Value, Place)>> {
         self.skip_blank();

@@ -71,15 +71,17 @@ impl Shape {
 
     /// The position of a struct's field, or an error that lists the fields.
     pub fn field_position(&self, key: &Value) -> Result<usize, Fault> {
-        key.as_sym().and_then(|key| self.position(key)).ok_or_else(|| {
-            let module = self.module.unwrap_or(sym!("Struct"));
-            let names: Vec<&str> = self.keys.iter().map(|key| key.as_str()).collect();
-            Fault::new(
-                FaultKind::Type,
-                format!("%{module}{{}} has no field {}", crate::print::brief(key)),
-            )
-            .with_hint(format!("its fields are {}", names.join(", ")))
-        })
+        key.as_sym().and_then(|key| self.position(key)).ok_or_else(|| self.no_field(key))
+    }
+
+    pub fn no_field(&self, key: &Value) -> Fault {
+        let module = self.module.unwrap_or(sym!("Struct"));
+        let names: Vec<&str> = self.keys.iter().map(|key| key.as_str()).collect();
+        Fault::new(
+            FaultKind::Type,
+            format!("%{module}{{}} has no field {}", crate::print::brief(key)),
+        )
+        .with_hint(format!("its fields are {}", names.join(", ")))
     }
 }
 

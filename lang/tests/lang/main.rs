@@ -1,2 +1,3 @@
+mod mutation;
 mod properties;
 mod values;

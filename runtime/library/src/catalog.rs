@@ -184,6 +184,7 @@ impl Definition {
             variables: &variables,
             place: None,
             outlives_errors: false,
+            is_value_used: true,
         };
         Ok(match compile(&code, Some(self.name), setting, &Expansions::default())? {
             Compiled::Constant(function) => Some(function),

@@ -102,13 +102,45 @@ fn file_of(module: Sym) -> PathBuf {
     (path + ".kc3").into()
 }
 
+/// The files that may hold the module, in the order in which they are tried.
+fn candidates(module: Sym, beside: &[PathBuf]) -> Vec<PathBuf> {
+    let mut folders: Vec<PathBuf> =
+        beside.iter().flat_map(|folder| [folder.clone(), folder.join("lib")]).collect();
+    folders.push("lib".into());
+    folders.extend(std::env::var_os("KC3_PATH").iter().flat_map(std::env::split_paths));
+    folders.dedup();
+    folders.iter().map(|folder| folder.join(file_of(module))).collect()
+}
+
+/// Gives a module of the library, after a warning if a file of the user's defines it too.
+fn warn_if_hidden(module: Sym, beside: Vec<PathBuf>) -> Stop {
+    let defines_it = move |path: &PathBuf| {
+        let words = |source: &Source| {
+            let words: Vec<&str> = source.text().split_whitespace().collect();
+            words.windows(2).any(|pair| pair == ["defmodule", module.as_str()])
+        };
+        path.is_file() && read_source(path).is_ok_and(|source| words(&source))
+    };
+    let mut search = offload(move || candidates(module, &beside).into_iter().find(defines_it));
+    let mut hidden: Option<PathBuf> = None;
+    Stop::poll(move |cx| {
+        if hidden.is_none() {
+            hidden = cx.poll(|cx| Pin::new(&mut search).poll(cx))?;
+        }
+        if let Some(path) = &hidden {
+            let message =
+                format!("the library has a module {module}, so {} is not read", path.display());
+            let hint = "give yours another name, or add to the library's with `load`";
+            cx.warn(|| Fault::new(FaultKind::Syntax, message).with_hint(hint))?;
+        }
+        Ok(module.into())
+    })
+}
+
 fn require(cx: &mut Context<'_, '_>, arguments: &mut [Value]) -> Outcome {
     let module = arguments[0].as_sym().filter(|name| name.is_module());
     let module =
         module.ok_or_else(|| Fault::expected("a module's name after `require`", &arguments[0]))?;
-    if cx.world().has_module(module) || !cx.world().add_module(module) {
-        return Ok(module.into());
-    }
     // A module in `a/b.kc3` finds its neighbours from the folder of the file that required it.
     let running = arguments[1]
         .as_str()
@@ -116,15 +148,14 @@ fn require(cx: &mut Context<'_, '_>, arguments: &mut [Value]) -> Outcome {
         .map(PathBuf::from)
         .chain(cx.state.owned::<Requirers>().0.iter().rev().cloned());
     let beside: Vec<PathBuf> = running.filter_map(|file| Some(file.parent()?.to_owned())).collect();
+    if cx.world().library.has_module(module) {
+        return Err(warn_if_hidden(module, beside));
+    } else if cx.world().has_module(module) || !cx.world().add_module(module) {
+        return Ok(module.into());
+    }
     cx.state.owned::<Requirers>().0.push(arguments[1].as_str().unwrap_or_default().into());
     Err(Loading::start(Some(module), move || {
-        let mut folders: Vec<PathBuf> =
-            beside.iter().flat_map(|folder| [folder.clone(), folder.join("lib")]).collect();
-        folders.push("lib".into());
-        folders.extend(std::env::var_os("KC3_PATH").iter().flat_map(std::env::split_paths));
-        folders.dedup();
-        let paths: Vec<PathBuf> =
-            folders.iter().map(|folder| folder.join(file_of(module))).collect();
+        let paths = candidates(module, &beside);
         let path = paths.iter().find(|path| path.is_file()).ok_or_else(|| {
             let tried: Vec<String> = paths.iter().map(|path| path.display().to_string()).collect();
             Fault::new(FaultKind::Io, format!("cannot find the module {module}"))
@@ -179,7 +210,8 @@ impl Routine for Loading {
                     call => return Ok(call),
                 }
             }
-            let evaluation = self.sources.pop().map(Evaluation::of_source);
+            let evaluation =
+                self.sources.pop().map(|it| Evaluation::of_source(it).for_its_effects());
             self.current = evaluation.map(|it| {
                 if self.module.is_some() { it.with_variables(Default::default()) } else { it }
             });

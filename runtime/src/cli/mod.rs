@@ -192,7 +192,9 @@ impl Program {
 
     fn run_source(&self, source: Arc<Source>) -> Result<bool, Fault> {
         if self.is_quiet {
-            return self.run_quietly(source).map(|_| true);
+            return self
+                .run_evaluation(Evaluation::of_source(source).for_its_effects())
+                .map(|_| true);
         }
         let piece =
             Piece { name: source.name(), first_line: 1, text: source.text(), is_whole: true };
@@ -200,8 +202,12 @@ impl Program {
     }
 
     fn run_quietly(&self, source: Arc<Source>) -> Result<Value, Fault> {
+        self.run_evaluation(Evaluation::of_source(source))
+    }
+
+    fn run_evaluation(&self, evaluation: Evaluation) -> Result<Value, Fault> {
         let session = self.session.as_ref().expect("the flags that lead here exclude --client");
-        match session.run(Evaluation::of_source(source).ending_at_errors()) {
+        match session.run(evaluation.ending_at_errors()) {
             Answer::Ended(reason) if reason == sym!("normal").into() => exit(0),
             answer => answer.into_result(),
         }

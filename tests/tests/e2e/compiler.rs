@@ -222,7 +222,7 @@ fn random_programs_agree_with_the_model() {
     let programs: Vec<Expr> = (0..PROGRAMS).map(program).collect();
     let script: String =
         programs.iter().map(|program| format!("puts(show(try({})))\n", source(program))).collect();
-    let printed = kc3s(&[], format!("{PRELUDE}{script}")).clean();
+    let printed = kc3s(&["--no-warnings"], format!("{PRELUDE}{script}")).clean();
     assert_eq!(printed.lines().count(), PROGRAMS);
     assert!(printed.matches("error").count() < PROGRAMS * 3 / 4);
     for (program, line) in programs.iter().zip(printed.lines()) {

@@ -9,9 +9,9 @@ fn the_examples_in_the_docs_run() {
         let (name, text) = (path.display().to_string(), std::fs::read_to_string(&path).unwrap());
         for block in text.split("\n```").skip(1).step_by(2) {
             match block.split_once('\n') {
-                Some(("ikc3", session)) => transcript(&name, session),
+                Some(("ikc3", session)) => transcript(&name, "--strict", session),
                 Some(("kc3", script)) => {
-                    let output = kc3s(&[], script);
+                    let output = kc3s(&["--strict"], script);
                     assert_eq!(output.status, Some(0), "{name}:\n{script}\n{}", output.stderr);
                 }
                 _ => continue,
@@ -25,7 +25,8 @@ fn the_examples_in_the_docs_run() {
 #[test]
 fn the_bank_keeps_its_total() {
     let bank = root().join("examples/bank.kc3");
-    let printed = Folder::default().run("kc3s", &[bank.to_str().unwrap(), "200", "10"]).clean();
+    let printed =
+        Folder::default().run("kc3s", &["--strict", bank.to_str().unwrap(), "200", "10"]).clean();
     assert!(printed.contains("The total held"), "{printed}");
     assert!(!printed.contains(" 0 rolled back"), "{printed}");
 }

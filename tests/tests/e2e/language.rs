@@ -3,7 +3,12 @@ use kc3_tests::{Folder, eval, files, kc3s, transcript};
 #[test]
 fn transcripts() {
     for path in files("tests/transcripts", "ikc3") {
-        transcript(&path.display().to_string(), &std::fs::read_to_string(&path).unwrap());
+        // They show what some likely mistakes mean.
+        transcript(
+            &path.display().to_string(),
+            "--no-warnings",
+            &std::fs::read_to_string(&path).unwrap(),
+        );
     }
 }
 

@@ -10,3 +10,4 @@ mod robustness;
 mod scope;
 mod services;
 mod transactions;
+mod warnings;

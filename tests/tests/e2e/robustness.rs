@@ -121,3 +121,8 @@ fn every_built_in_takes_every_type() {
     let swept: usize = output.stderr.rsplit("swept ").next().unwrap().trim().parse().unwrap();
     assert!(swept > 250, "{swept}");
 }
+
+#[test]
+fn mutated_templates_never_panic() {
+    kc3_tests::kc3s(&["--no-warnings"], include_str!("template_mutants.kc3")).clean();
+}

@@ -1,5 +1,8 @@
 //! The binary form: chunks, each a heap of values and a body of records that point into it.
 
+use std::io::{self, BufRead};
+
+use kc3_lang::codec::check_portable;
 use kc3_lang::number::IntType;
 use kc3_lang::value::{Array, Code, Field, Form, Shape};
 use kc3_lang::{Sym, Value, cast, deep, limits, sym};
@@ -74,8 +77,38 @@ fn type_of(code: u8) -> Option<&'static str> {
 const LIST_CODE: u8 = 22;
 const VAR_CODE: u8 = 36;
 
+/// Is given the offset of each record's chunk, whether it adds or removes, and its fact.
+type Records<'a> = &'a mut dyn FnMut(usize, bool, [Value; 3]) -> Read<()>;
+
 /// Reads all whole chunks, and gives the offset at which they end.
 pub(super) fn read(file: &[u8], changes: &mut Changes) -> Read<usize> {
+    read_chunks(file, &mut |offset, adds, terms| {
+        changes.push(offset, if adds { Write::Add } else { Write::Remove }, terms)
+    })
+}
+
+/// Hands over the facts a chunk at a time. `None` if one is removed or anything is amiss.
+pub(super) fn stream(
+    mut input: impl BufRead,
+    mut add: impl FnMut([Value; 3]) -> Option<()>,
+) -> Option<()> {
+    let mut chunk: Vec<u8> = Vec::new();
+    while !input.fill_buf().ok()?.is_empty() {
+        chunk.resize(HEADER_BYTES, 0);
+        input.read_exact(&mut chunk).ok()?;
+        let size = |at: usize| Some(u64::from_le_bytes(*chunk[at..].first_chunk()?));
+        let rest = size(24)?.checked_add(size(32)?)?;
+        io::copy(&mut io::Read::take(&mut input, rest), &mut chunk).ok()?;
+        let mut record = |_, adds: bool, terms: [Value; 3]| {
+            let is_plain = adds && terms.iter().all(|term| check_portable(term).is_ok());
+            is_plain.then(|| add(terms)).flatten().ok_or_else(Flaw::default)
+        };
+        read_chunks(&chunk, &mut record).ok().filter(|end| *end == chunk.len())?;
+    }
+    Some(())
+}
+
+fn read_chunks(file: &[u8], records: Records<'_>) -> Read<usize> {
     let mut base = 0;
     while base < file.len() {
         let rest = &file[base..];
@@ -94,7 +127,7 @@ pub(super) fn read(file: &[u8], changes: &mut Changes) -> Read<usize> {
         let fuel = MOST_SHARING * bytes.len();
         let mut chunk = Chunk { bytes, base, heap_end, at: heap_end, depth: 0, fuel };
         while chunk.at < bytes.len() {
-            chunk.record(changes)?;
+            chunk.record(records)?;
         }
         base += bytes.len();
     }
@@ -219,18 +252,18 @@ impl<'a> Chunk<'a> {
         self.symbol_or_null()?.map_or_else(|| self.flaw("a symbol is null"), Ok)
     }
 
-    fn record(&mut self, changes: &mut Changes) -> Read<()> {
+    fn record(&mut self, records: Records<'_>) -> Read<()> {
         self.count()?;
-        let write = match self.marked("U8", 1)? {
-            0 => Write::Add,
-            1 => Write::Remove,
+        let adds = match self.marked("U8", 1)? {
+            0 => true,
+            1 => false,
             action => return self.flaw(format!("action {action} is neither add nor remove")),
         };
         self.marker("FACT")?;
         let mut term = || self.required("PTAG", Chunk::tag);
         let terms = [term()?, term()?, term()?];
         self.count()?;
-        changes.push(self.base, write, terms)
+        records(self.base, adds, terms)
     }
 
     fn code(&mut self) -> Read<u8> {

@@ -3,9 +3,8 @@
 mod binary;
 mod text;
 
-pub use text::stream_dump;
-
 use std::collections::BTreeMap;
+use std::io::BufRead;
 
 use kc3_lang::Value;
 use kc3_lang::codec::check_portable;
@@ -80,4 +79,16 @@ pub(crate) fn read(file: &[u8], dictionary: &Dictionary, progress: &dyn Fn(u64))
     };
     let torn_bytes = end.as_ref().map_or(0, |end| file.len() - end);
     Some(Read { format, facts: changes.outcome(), torn_bytes, flaw: end.err() })
+}
+
+/// Hands over the facts of a file that only adds some, a piece at a time. Gives `None`, perhaps
+/// after some facts, for any other file or if `add` does: only reading it whole tells what it means.
+pub fn stream_dump(
+    mut input: impl BufRead,
+    add: impl FnMut([Value; 3]) -> Option<()>,
+) -> Option<()> {
+    match input.fill_buf().ok()?.starts_with(binary::MAGIC) {
+        true => binary::stream(input, add),
+        false => text::stream(input, add),
+    }
 }

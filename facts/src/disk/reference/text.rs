@@ -125,9 +125,8 @@ pub(super) fn read(file: &[u8], changes: &mut Changes) -> Result<(), Flaw> {
     Ok(())
 }
 
-/// Hands over the facts of a dump in UTF-8, a piece of the text at a time. Gives `None`, perhaps
-/// after some facts, for any other file or if `add` does: only reading it whole tells what it means.
-pub fn stream_dump(
+/// Hands over the facts of a dump in UTF-8, a piece of the text at a time.
+pub(super) fn stream(
     mut input: impl BufRead,
     mut add: impl FnMut([Value; 3]) -> Option<()>,
 ) -> Option<()> {

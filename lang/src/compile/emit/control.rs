@@ -24,7 +24,14 @@ impl<'a> Emitter<'a> {
             Kind::And(left, right) => self.logical(true, left, right, target),
             Kind::Or(left, right) => self.logical(false, left, right, target),
             Kind::Call(callee, arguments) => self.call(callee, arguments, target),
-            Kind::Assign(shape, value) => self.assign(shape, value, target),
+            Kind::Assign(shape, value) => self.assign(shape, value, target, true),
+            Kind::Useless(warning, inner) => match &*inner.kind {
+                Kind::Assign(shape, value) if target == Target::Nowhere => {
+                    self.setting.host.warn(warning.clone())?;
+                    self.assign(shape, value, target, false)
+                }
+                _ => self.expr(inner, target),
+            },
             Kind::Seed(id, value) => {
                 let src = self.operand(value)?;
                 let dst = self.register_to_assign(*id);
@@ -32,7 +39,8 @@ impl<'a> Emitter<'a> {
                 self.deliver_constant(&Value::VOID, target)
             }
             Kind::Let(map, variables, body) => self.let_body(*map, variables, body, target),
-            Kind::Match(subject, arms) => self.match_arms(subject, arms, target),
+            Kind::Match(subject, arms) => self.match_arms(subject, arms, target, true),
+            Kind::Select(subject, arms) => self.match_arms(subject, arms, target, false),
             Kind::Receive(arms, after) => self.receive(arms, after.as_ref(), target),
             Kind::While { test, body, stop, next, assigned } => {
                 self.repeat(test, body, (*stop, *next), assigned, target)
@@ -185,7 +193,7 @@ impl<'a> Emitter<'a> {
             (self.open_exit(id, Target::Register(slot)), self.clause().assigned.clone());
         if name.is_some() {
             self.emit(Op::Enter { guard: Guard::Block, slot, to: end, retry: end });
-            self.guarded(&[end], |this| this.expr(body, Target::Register(slot)))?;
+            self.guarded(&[end], |this| this.expr(body, inner_target(target, slot)))?;
         } else {
             self.expr(body, Target::Register(slot))?;
         }
@@ -213,7 +221,7 @@ impl<'a> Emitter<'a> {
         let (slot, result, landing) = (self.temporary()?, self.temporary()?, self.new_label());
         let before = self.clause().assigned.clone();
         self.emit(Op::Enter { guard: Guard::Protect, slot, to: landing, retry: landing });
-        self.guarded(&[landing], |this| this.expr(body, Target::Register(result)))?;
+        self.guarded(&[landing], |this| this.expr(body, inner_target(target, result)))?;
         self.emit(Op::Void { dst: slot });
         let after_body = std::mem::replace(&mut self.clause().assigned, before);
         self.bind(landing);

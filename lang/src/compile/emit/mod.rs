@@ -65,6 +65,8 @@ struct Exit {
 struct Writer<'a> {
     function: &'a Function,
     lines: Vec<Line>,
+    /// What seldom runs. It goes after the rest, so that nothing jumps over it.
+    cold_lines: Vec<Line>,
     labels: Label,
     kept: Keeper,
     captures: Vec<Sym>,
@@ -178,6 +180,7 @@ impl<'a> Emitter<'a> {
         self.writers.push(Writer {
             function,
             lines: Vec::new(),
+            cold_lines: Vec::new(),
             labels: 0,
             kept: Keeper::default(),
             captures: Vec::new(),
@@ -244,7 +247,7 @@ impl Writer<'_> {
                 line => smallvec::smallvec![line],
             }
         };
-        for line in self.lines.into_iter().flat_map(chosen) {
+        for line in self.lines.into_iter().chain(self.cold_lines).flat_map(chosen) {
             match line {
                 Line::Either(..) => unreachable!("choices do not nest"),
                 Line::Label(label) => positions[label as usize] = code.len(),

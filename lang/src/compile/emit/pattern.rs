@@ -108,7 +108,14 @@ impl<'a> Emitter<'a> {
         bound.into_iter().for_each(|id| self.mark_assigned(id));
     }
 
-    pub(super) fn assign(&mut self, shape: &'a Shape, value: &'a Expr, target: Target) -> Emitted {
+    /// With `must_fit`, a failure that nothing looks at gets a warning.
+    pub(super) fn assign(
+        &mut self,
+        shape: &'a Shape,
+        value: &'a Expr,
+        target: Target,
+        must_fit: bool,
+    ) -> Emitted {
         if let Shape::Bind(id) = *shape {
             let register = self.register_of(id);
             self.expr(value, Target::Register(register))?;
@@ -134,10 +141,17 @@ impl<'a> Emitter<'a> {
         self.match_all(&[(src, shape)], is_wanted, no_match)?;
         if is_wanted {
             self.emit(Op::Jump { to: end });
-        }
-        self.bind(no_match);
-        if is_wanted {
+            self.bind(no_match);
             self.emit(Op::Void { dst: src });
+        } else {
+            let start = self.writer().lines.len();
+            self.bind(no_match);
+            if must_fit {
+                self.emit(Op::Unmatched { src });
+            }
+            self.emit(Op::Jump { to: end });
+            let writer = self.writer();
+            writer.cold_lines.extend(writer.lines.drain(start..));
         }
         self.bind(end);
         self.clause().assigned = before;
@@ -169,6 +183,7 @@ impl<'a> Emitter<'a> {
         subject: &'a Expr,
         arms: &'a [(Shape, Expr)],
         target: Target,
+        must_fit: bool,
     ) -> Emitted {
         let (src, end) = (self.operand(subject)?, self.new_label());
         let (before, top) = (self.clause().assigned.clone(), self.clause().top);
@@ -185,6 +200,9 @@ impl<'a> Emitter<'a> {
             is_exhaustive |= matches!(shape, Shape::Any | Shape::Bind(_));
         }
         if !is_exhaustive {
+            if must_fit && target == Target::Nowhere {
+                self.emit(Op::Unmatched { src });
+            }
             self.arm_body(None, target, end, &mut after)?;
         }
         self.clause().assigned = after;

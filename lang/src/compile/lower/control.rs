@@ -1,6 +1,7 @@
 //! Conditionals, loops, blocks, and the calls that are really control forms.
 
-use super::{Lowered, Lowerer, malformed};
+use super::pattern::bound_name;
+use super::{Lowered, Lowerer, malformed, without_parentheses};
 use crate::compile::tree::{ExitId, Expr, Kind, Shape, VarId};
 use crate::value::Form;
 use crate::{Fault, FaultKind, Sym, Value, sym};
@@ -53,9 +54,20 @@ impl Lowerer<'_> {
         Ok(self.make(kind))
     }
 
+    /// An argument that is code to run, and no function to call.
+    fn block_argument(&mut self, body: &Value) -> Lowered {
+        self.check_block(body).and_then(|()| self.expr(body))
+    }
+
+    fn transaction_body(&mut self, body: &Value) -> Lowered {
+        let lowered = self.expr(body)?;
+        let is_function = without_parentheses(body).as_form(Form::Fn).is_some();
+        Ok(if is_function { self.make(Kind::Call(lowered, Vec::new())) } else { lowered })
+    }
+
     fn tried(&mut self, body: &Value) -> Lowered {
         self.open_tries += 1;
-        let body = self.expr(body)?;
+        let body = self.block_argument(body)?;
         self.open_tries -= 1;
         Ok(body)
     }
@@ -101,7 +113,7 @@ impl Lowerer<'_> {
     pub(super) fn arms(&mut self, clauses: &[Value]) -> Lowered<Vec<(Shape, Expr)>> {
         let arm = |clause| {
             let (pattern, body) = arm_parts(clause)?;
-            Ok((self.shape(pattern)?, self.expr(body)?))
+            Ok((self.pattern(pattern)?, self.expr(body)?))
         };
         clauses.iter().map(arm).collect()
     }
@@ -123,12 +135,12 @@ impl Lowerer<'_> {
         let kind = match (module.as_str(), name.as_str(), arguments) {
             ("KC3", "try", [body]) => Kind::Try(self.tried(body)?),
             ("KC3", "unwind_protect", [body, cleanup]) => {
-                Kind::Protect(self.expr(body)?, self.expr(cleanup)?)
+                Kind::Protect(self.block_argument(body)?, self.block_argument(cleanup)?)
             }
             ("KC3", "ignore_errors", [body]) => {
                 let (body, value) = (self.tried(body)?, self.hidden_variable());
                 let success = Shape::Tuple(vec![Shape::Any, Shape::Bind(value)]);
-                Kind::Match(
+                Kind::Select(
                     self.make(Kind::Try(body)),
                     vec![(success, self.make(Kind::Peek(value)))],
                 )
@@ -136,7 +148,7 @@ impl Lowerer<'_> {
             ("KC3", "module", []) => Kind::Const(self.setting.module.into()),
             ("Facts", "with_transaction", [database, body]) => {
                 let database = self.expr(database)?;
-                let (body, assigned) = self.assigned_in(|this| this.expr(body))?;
+                let (body, assigned) = self.assigned_in(|this| this.transaction_body(body))?;
                 Kind::Transaction { database, body, assigned }
             }
             ("Facts", "with_macro", [query @ .., body]) if query.len() == 2 => {
@@ -186,13 +198,13 @@ impl Lowerer<'_> {
             open,
             self.repeat(
                 |this| Ok(this.primitive("next_solution", Vec::new())),
-                |this| this.expr(body),
+                |this| this.block_argument(body),
             )?,
         ))
     }
 
     fn first_solution(&mut self, opener: &str, query: &[Value], body: &Value) -> Lowered<Kind> {
-        let (open, body) = (self.open_query(opener, query)?, self.expr(body)?);
+        let (open, body) = (self.open_query(opener, query)?, self.block_argument(body)?);
         Ok(Kind::Guarded(
             open,
             self.make(Kind::If(self.primitive("next_solution", Vec::new()), body, self.void())),
@@ -203,7 +215,7 @@ impl Lowerer<'_> {
         let (open, kept) = (self.open_query(opener, query)?, self.hidden_variable());
         let passes = self.repeat(
             |this| Ok(this.primitive("next_solution", Vec::new())),
-            |this| this.expr(body).map(|value| this.keep(kept, value, Keep::All)),
+            |this| this.block_argument(body).map(|value| this.keep(kept, value, Keep::All)),
         )?;
         Ok(Kind::Guarded(open, self.make(self.collected(kept, passes))))
     }
@@ -220,7 +232,7 @@ impl Lowerer<'_> {
         let skip_void = (keep == Keep::NotVoid).then(|| (Shape::Equal(self.void()), self.void()));
         let arms =
             skip_void.into_iter().chain([(Shape::Bind(item), self.assign(kept, longer))]).collect();
-        self.make(Kind::Match(value, arms))
+        self.make(Kind::Select(value, arms))
     }
 
     fn collected(&self, kept: VarId, passes: Expr) -> Kind {
@@ -243,7 +255,7 @@ impl Lowerer<'_> {
         let (rest, kept) = (self.hidden_variable(), self.hidden_variable());
         let list = self.expr(list)?;
         let start = self.assign(rest, list);
-        let name = pattern.as_bare_ident().filter(|&name| name != sym!("_"));
+        let name = bound_name(pattern).filter(|&name| name != sym!("_"));
         let item = match name {
             Some(name) => self.variable(name),
             None => self.hidden_variable(),
@@ -254,12 +266,12 @@ impl Lowerer<'_> {
                 Ok(this.make(Kind::NextItem { list: rest, item }))
             },
             |this| {
-                let (shape, value) = (this.shape(pattern)?, this.expr(body)?);
+                let (shape, value) = (this.pattern(pattern)?, this.block_argument(body)?);
                 let pass = if keep == Keep::Last { value } else { this.keep(kept, value, keep) };
                 Ok(if name.is_some() {
                     pass
                 } else {
-                    this.make(Kind::Match(this.make(Kind::Peek(item)), vec![(shape, pass)]))
+                    this.make(Kind::Select(this.make(Kind::Peek(item)), vec![(shape, pass)]))
                 })
             },
         )?;

@@ -23,10 +23,12 @@ impl Lowerer<'_> {
                     ],
                 )
             }
-            ("defmodule", [name, body]) => (
-                "define_module",
-                vec![self.expr(name)?, self.constant(body.clone()), self.visible_variables()],
-            ),
+            ("defmodule", [name, body]) => {
+                self.check_definitions(body)?;
+                let arguments =
+                    vec![self.expr(name)?, self.constant(body.clone()), self.visible_variables()];
+                ("define_module", arguments)
+            }
             ("require", [name]) => {
                 let file = self.place.as_ref().map(|place| place.source().name());
                 let file = self.constant(file);

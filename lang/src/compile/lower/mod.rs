@@ -2,6 +2,7 @@
 
 mod control;
 mod definition;
+mod doubts;
 mod operator;
 mod pattern;
 mod quote;
@@ -131,6 +132,7 @@ impl Lowerer<'_> {
                 self.all(items).map(|items| self.tuple(items))
             }
             View::Cons(..) => {
+                self.check_query(code.items())?;
                 let mut items = code.items();
                 let lowered = self.all(items.by_ref())?;
                 let tail = self.expr(items.rest())?;
@@ -206,8 +208,13 @@ impl Lowerer<'_> {
             Some(module) if !self.is_hidden_by_variable(module, name) => {
                 Ok(self.make(Kind::Global(self.setting.host.global(module, name, false))))
             }
+            Some(module) => {
+                self.warn_of_hiding(module, name)?;
+                let variable = self.variable(name);
+                Ok(self.make(Kind::Read(variable)))
+            }
             None if name == sym!("break") || name == sym!("continue") => self.leave_loop(name),
-            _ => {
+            None => {
                 let variable = self.variable(name);
                 Ok(self.make(Kind::Read(variable)))
             }
@@ -285,6 +292,9 @@ impl Lowerer<'_> {
         let mut definition: Option<Value> = None;
         let mut is_load = false;
         if let Some((module, name)) = callee.as_code().and_then(Code::as_ident) {
+            if module == Some(sym!("Facts")) {
+                self.check_query(arguments.iter())?;
+            }
             if module.is_none()
                 && (self.is_variable(name) || self.macro_in_variable(name).is_some())
             {

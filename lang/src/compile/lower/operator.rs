@@ -24,8 +24,13 @@ impl Lowerer<'_> {
                 .all(operands)
                 .map(|operands| self.make(Kind::Call(self.constant(callable), operands)));
         }
+        if let [left, _] = operands {
+            self.check_grouping(site, symbol.as_str(), left)?;
+        }
         let kind = match (symbol.as_str(), operands) {
-            ("=", [left, right]) => return self.equal(left, right),
+            ("=", [left, right]) => {
+                return self.equal(left, right).map(|it| self.check_assignment(left, it));
+            }
             ("^", [pinned]) => return self.expr(pinned),
             ("!", [operand]) => Kind::Not(self.expr(operand)?),
             ("-", [operand]) => Kind::Negate(self.expr(operand)?),

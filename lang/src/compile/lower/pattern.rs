@@ -33,6 +33,11 @@ fn keyed_literal(module: Option<Sym>, entries: Vec<[Value; 2]>, like: &Value) ->
     )
 }
 
+/// The name that this binds as a pattern. `nil` is `void` there.
+pub(super) fn bound_name(code: &Value) -> Option<Sym> {
+    code.as_bare_ident().filter(|&name| name != sym!("nil"))
+}
+
 /// Whether, as a pattern, it would bind a name or skip a value.
 fn has_name(code: &Value) -> bool {
     let code = without_parentheses(code);
@@ -43,7 +48,7 @@ fn has_name(code: &Value) -> bool {
             items.any(has_name) || has_name(items.rest())
         }
         _ => {
-            code.as_bare_ident().is_some()
+            bound_name(code).is_some()
                 || code.as_form(Form::Var).is_some()
                 || keyed(code)
                     .is_some_and(|(_, entries)| entries.iter().any(|[_, value]| has_name(value)))
@@ -91,7 +96,7 @@ fn sides(left: &Value, right: &Value) -> (Value, Value) {
 impl Lowerer<'_> {
     pub(super) fn equal(&mut self, left: &Value, right: &Value) -> Lowered {
         let (pattern, value) = sides(left, right);
-        let name = without_parentheses(&pattern).as_bare_ident();
+        let name = bound_name(without_parentheses(&pattern));
         let lowered = match (pattern.as_tuple(), value.as_tuple()) {
             // Not folded into one constant, so that `{a, b} = {1, 2}` is seen to be two assignments.
             (Some(_), Some(items)) if items.len() <= super::LONGEST_RUN => {
@@ -99,11 +104,23 @@ impl Lowerer<'_> {
             }
             _ => self.named(&value, name, name.is_some())?,
         };
-        let shape = self.shape(&pattern)?;
+        let shape = self.pattern(&pattern)?;
         if let Some(name) = name.filter(|_| value.as_form(Form::Macro).is_some()) {
             self.frame().macros.insert(name, value.clone());
         }
         Ok(self.make(Kind::Assign(shape, lowered)))
+    }
+
+    /// A whole pattern.
+    pub(super) fn pattern(&mut self, code: &Value) -> Lowered<Shape> {
+        let shape = self.shape(code)?;
+        let first_name = code
+            .as_tuple()
+            .unwrap_or_default()
+            .iter()
+            .chain(code.items())
+            .find(|it| it.place().is_some());
+        self.check_names(first_name.unwrap_or(code), [&shape]).map(|()| shape)
     }
 
     pub(super) fn shape(&mut self, code: &Value) -> Lowered<Shape> {
@@ -122,6 +139,8 @@ impl Lowerer<'_> {
         if let Some(name) = code.as_bare_ident() {
             if name == sym!("_") {
                 return Ok(Shape::Any);
+            } else if name == sym!("nil") {
+                return Ok(Shape::Equal(self.void()));
             }
             let variable = self.variable(name);
             self.note_assignment(variable);

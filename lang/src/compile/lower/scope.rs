@@ -5,7 +5,7 @@
 
 use super::{Lowered, Lowerer, malformed};
 use crate::bytecode::{Global, Purpose};
-use crate::compile::tree::{Clause, ExitId, Expr, Function, Kind, RETURN, VarId, Variable};
+use crate::compile::tree::{Clause, ExitId, Expr, Function, Kind, RETURN, Shape, VarId, Variable};
 use crate::value::Form;
 use crate::{Sym, Value, sym};
 use foldhash::HashMap;
@@ -182,10 +182,11 @@ impl Lowerer<'_> {
                 blocks: vec![(name, RETURN)],
                 ..Frame::default()
             });
-            let parameters = parameters
+            let parameters: Vec<Shape> = parameters
                 .items()
                 .map(|parameter| self.shape(parameter))
                 .collect::<Lowered<_>>()?;
+            self.check_names(clause, &parameters)?;
             let mut body = self.expr(body)?;
             let frame = self.frames.pop().unwrap_or_default();
             if frame.is_left_by_name {
@@ -221,9 +222,12 @@ impl Lowerer<'_> {
     pub(super) fn top_level(&mut self, code: &Value, name: Option<Sym>) -> Lowered {
         let exit = self.new_exit();
         self.frame().blocks.push((Some(sym!("the top level")), exit));
-        let body = self.named(code, name, false)?;
+        let mut body = self.named(code, name, false)?;
         if matches!(*body.kind, Kind::Const(_) | Kind::Function(_)) {
             return Ok(body);
+        }
+        if !self.setting.is_value_used {
+            body = self.make(Kind::Sequence(vec![body, self.void()]));
         }
         let body = self.make(Kind::Block { exit, name: None, body });
         let export = self.make(Kind::Export);

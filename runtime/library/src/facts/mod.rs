@@ -49,17 +49,18 @@ pub(crate) static FACTS: Module = Module {
         Builtin::native(
             "add_tags(db, s, p, o)",
             "Adds a fact, unless it is there. Gives `true`.",
-            |cx, a| write::one(cx, Change::Add, a),
+            |cx, a| write::written(cx, Change::Add, a),
         ),
         Builtin::native(
             "remove_tags(db, s, p, o)",
-            "Removes a fact, if it is there. Gives `true`.",
-            |cx, a| write::one(cx, Change::Remove, a),
+            "Removes a fact, if it is there; with a `?`, all that match. Gives `true`.",
+            |cx, a| write::written(cx, Change::Remove, a),
         ),
+        Builtin::native("remove_fact(db, s, p, o)", "", |cx, a| write::one(cx, Change::Remove, a)),
         Builtin::native(
             "replace_tags(db, s, p, o)",
             "Makes `o` the only object of `s` and `p`. Gives `true`.",
-            |cx, a| write::one(cx, Change::Replace, a),
+            |cx, a| write::written(cx, Change::Replace, a),
         ),
         Builtin::native(
             "count(db[, s, p, o])",
@@ -151,7 +152,12 @@ pub(crate) static FACTS: Module = Module {
             subscription::unsubscribe,
         ),
     ],
-    source: "",
+    source: "
+def remove_matches = fn (db, s, p, o) {
+  with_transaction(db, with_tags(db, s, p, o, fn ({s, p, o}) { remove_fact(db, s, p, o) }))
+  true
+}
+",
 };
 
 pub(crate) static PRIMITIVE: Module = Module {

@@ -3,7 +3,7 @@
 use super::patterns::{Patterns, Spelling, plain};
 use super::transaction::Transactions;
 use super::{database, fact_value};
-use kc3_facts::{Cursor, Database, Matches, Pattern, Step, Transaction};
+use kc3_facts::{Cursor, Database, Matches, Nested, Pattern, Step, Transaction};
 use kc3_lang::Value;
 use kc3_vm::arguments::Argument;
 use kc3_vm::{Context, Next, Outcome, Routine, Scope, State, Stop};
@@ -80,6 +80,7 @@ fn solve(
 /// A query in progress. Its variables are the last of the actor's bindings.
 struct Query {
     cursor: Cursor,
+    nested: Nested,
     first_binding: usize,
 }
 
@@ -94,14 +95,14 @@ impl Query {
         let bindings = &mut cx.state.extras().bindings;
         let first_binding = bindings.len();
         bindings.extend(patterns.variables.into_iter().map(|variable| (variable, None)));
-        Ok(Self { cursor, first_binding })
+        Ok(Self { cursor, nested: patterns.nested, first_binding })
     }
 
     /// Moves to the next solution and binds the variables. False at the end.
     #[inline]
     fn advance(&mut self, cx: &mut Context<'_, '_>) -> Result<bool, Stop> {
         loop {
-            match self.cursor.step() {
+            match self.nested.step(&mut self.cursor) {
                 Step::Found => break,
                 Step::Done => return Ok(false),
                 Step::Paused => cx.charge(4000),
@@ -110,7 +111,7 @@ impl Query {
         }
         cx.charge(6);
         let bindings = &mut cx.state.extras().bindings[self.first_binding..];
-        for (number, value) in self.cursor.bindings() {
+        for (number, value) in self.nested.bindings(&self.cursor) {
             let held = &mut bindings[number as usize].1;
             if held.as_ref().is_none_or(|held| held.words() != value.words()) {
                 // A fact of a database in memory may hold a variable, even this one.
@@ -247,11 +248,11 @@ fn count_solutions(
     most: usize,
     give: fn(usize) -> Value,
 ) -> Outcome {
-    let patterns = Patterns::read(cx.state, tags, Spelling::Tags)?;
+    let mut patterns = Patterns::read(cx.state, tags, Spelling::Tags)?;
     let (mut cursor, mut count) = (solve(cx, database, &patterns)?, 0);
     Err(Stop::poll(move |cx| {
         loop {
-            match cursor.step() {
+            match patterns.nested.step(&mut cursor) {
                 Step::Found => count += 1,
                 Step::Paused => cx.charge(4000),
                 Step::Done => return Ok(give(count)),

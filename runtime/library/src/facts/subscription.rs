@@ -1,5 +1,6 @@
 //! Commits as messages.
 
+use super::patterns::holds_unset;
 use super::{database, fact_value};
 use kc3_facts::{Fact, Subscription};
 use kc3_lang::{Fault, Value, sym};
@@ -19,6 +20,11 @@ pub(super) fn subscribe(cx: &mut Context<'_, '_>, arguments: &mut [Value]) -> Ou
         arguments.iter().find(|term| term.as_var().is_some_and(|it| it.type_name().is_some()))
     {
         return Err(Fault::expected("a value or a plain `?`", typed).into());
+    }
+    if let Some(nested) =
+        arguments.iter().find(|it| it.as_var().is_none() && holds_unset(cx.state, it))
+    {
+        return Err(Fault::expected("a value with no `?` inside it", nested).into());
     }
     let pattern =
         [1, 2, 3].map(|index| Some(&arguments[index]).filter(|term| term.as_var().is_none()));

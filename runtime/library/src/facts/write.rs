@@ -1,9 +1,10 @@
 //! Writes, inside a transaction or as one of their own.
 
+use super::patterns::holds_unset;
 use super::transaction::Transactions;
 use super::{database, handle};
 use kc3_facts::{Database, Error, Transaction};
-use kc3_lang::{Fault, Sym, Value, sym};
+use kc3_lang::{Fault, FaultKind, Sym, Value, sym};
 use kc3_vm::{Context, Outcome, Stop};
 
 #[derive(Clone, Copy)]
@@ -23,6 +24,26 @@ fn apply(transaction: &mut Transaction, (change, terms): Write) -> Result<(), Fa
         Change::Replace => transaction.replace(terms)?,
     }
     Ok(())
+}
+
+/// A write as a program asks for it, in which a `?` may stand.
+#[inline]
+pub(super) fn written(
+    cx: &mut Context<'_, '_>,
+    change: Change,
+    arguments: &mut [Value],
+) -> Outcome {
+    if arguments[1..].iter().any(|term| holds_unset(cx.state, term)) {
+        if let Change::Remove = change {
+            let remove = cx.world().library.value(sym!("Facts"), sym!("remove_matches"));
+            return Err(Stop::call(remove.into(), arguments.iter_mut().map(Value::take)));
+        }
+        cx.warn(|| {
+            Fault::new(FaultKind::Type, "this stores a `?` that has no value")
+                .with_hint("a query's variables have values only inside its callback or block")
+        })?;
+    }
+    one(cx, change, arguments)
 }
 
 pub(super) fn one(cx: &mut Context<'_, '_>, change: Change, arguments: &mut [Value]) -> Outcome {

@@ -4,7 +4,7 @@ use crate::{Outcome, print, read};
 use clap::{Args, ValueEnum};
 use kc3_exchange::json::{self, Layout};
 use kc3_exchange::write_row;
-use kc3_facts::{Cursor, Term};
+use kc3_facts::{Cursor, Nested, Part, Step, Term};
 use kc3_lang::read::{Reader, to_data};
 use kc3_lang::value::Form;
 use kc3_lang::{Fault, FaultKind, Source, Sym, Value, sym};
@@ -38,6 +38,7 @@ struct Patterns {
     terms: Vec<[Term; 3]>,
     /// The variables by their numbers. One that is not named has `None`.
     names: Vec<Option<Sym>>,
+    nested: Nested,
 }
 
 impl Patterns {
@@ -53,7 +54,8 @@ impl Patterns {
         let mut patterns = Patterns::default();
         for pattern in list.items() {
             let items = pattern.as_tuple().unwrap_or_default().iter().chain(pattern.items());
-            let terms = items.map(|item| patterns.term(item)).collect::<Outcome<Vec<Term>>>()?;
+            let terms =
+                items.map(|item| patterns.position(item)).collect::<Outcome<Vec<Term>>>()?;
             if terms.len() < 3 || terms.len().is_multiple_of(2) {
                 return Err(wrong(&format!(
                     "{pattern:#} is not a subject, a predicate and an object"
@@ -71,6 +73,11 @@ impl Patterns {
 
     fn number(&self, name: Sym) -> Option<u32> {
         self.names.iter().position(|known| *known == Some(name)).map(|number| number as u32)
+    }
+
+    fn position(&mut self, code: &Value) -> Outcome<Term> {
+        let part = Part::read(code, &mut |leaf| self.term(leaf))?;
+        Ok(self.nested.term(part))
     }
 
     fn term(&mut self, code: &Value) -> Outcome<Term> {
@@ -106,6 +113,7 @@ impl Patterns {
 /// The solutions, as the named variables or, without any, the last pattern's fact.
 struct Rows {
     cursor: Cursor,
+    nested: Nested,
     variables: Vec<u32>,
 }
 
@@ -113,10 +121,13 @@ impl Iterator for Rows {
     type Item = Vec<Value>;
 
     fn next(&mut self) -> Option<Vec<Value>> {
-        let fact = self.cursor.advance().then(|| self.cursor.fact())??;
+        let mut steps = std::iter::repeat_with(|| self.nested.step(&mut self.cursor));
+        steps.find(|step| *step != Step::Paused).filter(|step| *step == Step::Found)?;
+        let fact = self.cursor.fact()?;
+        let value = |n: &u32| self.nested.bindings(&self.cursor).find(|(number, _)| number == n);
         Some(match &self.variables[..] {
             [] => fact.terms().to_vec(),
-            numbers => numbers.iter().filter_map(|n| self.cursor.binding(*n).cloned()).collect(),
+            numbers => numbers.iter().filter_map(value).map(|(_, value)| value.clone()).collect(),
         })
     }
 }
@@ -130,7 +141,8 @@ impl Query {
         if header.is_empty() {
             header = vec!["subject", "predicate", "object"];
         }
-        let rows = Rows { cursor: read(&self.file)?.query(&patterns.terms), variables };
+        let cursor = read(&self.file)?.query(&patterns.terms);
+        let rows = Rows { cursor, nested: patterns.nested, variables };
         print(|out| match self.format {
             Format::Table => write_table(
                 out,

@@ -69,6 +69,7 @@ pub struct Evaluation {
     module: Sym,
     name: Option<Sym>,
     outlives_errors: bool,
+    is_value_used: bool,
     /// Its own top-level variables before it starts, and the actor's while it runs.
     other_variables: Option<Variables>,
     has_started: bool,
@@ -85,6 +86,7 @@ impl Evaluation {
             module: sym!("KC3"),
             name: None,
             outlives_errors: true,
+            is_value_used: true,
             other_variables: None,
             has_started: false,
         }
@@ -111,6 +113,11 @@ impl Evaluation {
     /// Nobody will look at the variables after an error.
     pub fn ending_at_errors(self) -> Self {
         Self { outlives_errors: false, ..self }
+    }
+
+    /// Nobody will look at the last value.
+    pub fn for_its_effects(self) -> Self {
+        Self { is_value_used: false, ..self }
     }
 
     /// Makes the running built-in give this evaluation's value.
@@ -212,11 +219,18 @@ impl Routine for Evaluation {
                 variables,
                 place,
                 outlives_errors: self.outlives_errors,
+                is_value_used: self.is_value_used
+                    && self.queue.is_empty()
+                    && self.reader.as_mut().is_none_or(Reader::is_at_end),
             };
             if let Some(call) = statement.calls.last_mut() {
                 if call.callee.as_function().is_none() {
                     // A local macro is compiled by itself: the variables around it have no values yet.
-                    let alone = Setting { variables: &Variables::default(), ..setting };
+                    let alone = Setting {
+                        variables: &Variables::default(),
+                        is_value_used: true,
+                        ..setting
+                    };
                     match compile(&call.callee, None, alone, &statement.expansions)? {
                         Compiled::NeedsExpansions(inner) => statement.calls.extend(inner),
                         Compiled::Constant(function) | Compiled::Statement(function) => {

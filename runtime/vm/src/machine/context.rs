@@ -2,7 +2,7 @@
 
 use super::{Guarded, Process, Scope, State, Stop, actor_value};
 use crate::world::World;
-use kc3_lang::Value;
+use kc3_lang::{Fault, Value};
 use kc3_scheduler::Turn;
 use std::any::Any;
 use std::task::{self, Poll, Waker};
@@ -42,6 +42,16 @@ impl<'a, 't> Context<'a, 't> {
     #[inline]
     pub fn check_budget(&self) -> Result<(), Stop> {
         if self.budget < 0 { Err(Stop::Yield) } else { Ok(()) }
+    }
+
+    /// Warns at the place of the call, which is then made again: nothing may be done before this.
+    pub fn warn(&mut self, warning: impl FnOnce() -> Fault) -> Result<(), Stop> {
+        let extras = self.state.extras();
+        if std::mem::take(&mut extras.has_warned) {
+            return Ok(());
+        }
+        extras.warning = Some(warning());
+        Err(Stop::Yield)
     }
 
     /// The running actor, as a value.

@@ -8,7 +8,7 @@ use crate::arguments::Argument;
 use kc3_lang::bytecode::{Global, Op, Reg, StructSite};
 use kc3_lang::number::{self, Arithmetic::*};
 use kc3_lang::value::Kind;
-use kc3_lang::{Fault, Value};
+use kc3_lang::{Fault, FaultKind, Value, print};
 use std::cmp::Ordering;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -185,6 +185,16 @@ impl Machine<'_, '_> {
             Op::MatchPair { src, left, right, to, .. } => {
                 return self.unpack(src, as_pair, [left, right], to);
             }
+            Op::Unmatched { src } => {
+                let value = self.fetch(src, false);
+                self.warn(|| {
+                    let message = format!("{} does not match, and nothing looks at that", print::brief(&value));
+                    Fault::new(FaultKind::NoClause, message).with_hint(
+                        "the names keep their old values; write `if pattern = value do … end`, or add a clause `_ -> …`",
+                    )
+                })?;
+                return self.next();
+            }
             Op::NoClause { count } => {
                 let proto = frame::function_of(&self.stack[self.cx.base]).proto;
                 return Err(super::call::no_clause(
@@ -215,6 +225,7 @@ impl Machine<'_, '_> {
                 {
                     hint.0.store(position as u16, Relaxed);
                 }
+                self.check_field(src, &key.into())?;
                 let field = self.with_operands(src, Is(&Value::VOID), |record, _| {
                     access::field(record, key)
                 })??;
@@ -331,6 +342,20 @@ impl Machine<'_, '_> {
         *self.register(targets[0]) = first.clone();
         *self.register(targets[1]) = second.clone();
         self.next()
+    }
+
+    /// Warns if `src` holds a struct that has no such field.
+    pub(super) fn check_field(&mut self, src: Reg, key: &Value) -> Result<(), Fault> {
+        let lacks_it = |record: &Value, _: &Value| {
+            let has_it =
+                key.as_sym().and_then(|key| record.as_struct()?.shape.position(key)).is_some();
+            (record.as_struct().is_some() && !has_it).then(|| record.clone())
+        };
+        let record = self.with_operands(src, Operand::Is(&Value::VOID), lacks_it)?;
+        match record.as_ref().and_then(Value::as_struct) {
+            Some(record) => self.warn(|| record.shape.no_field(key)),
+            None => Ok(()),
+        }
     }
 
     pub(super) fn path(&mut self, src: Reg, keys: &[Value]) -> Result<Value, Fault> {

@@ -241,7 +241,19 @@ impl Machine<'_, '_> {
             let stop = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| self.run()));
             unwinding =
                 Some(match stop.unwrap_or_else(|cause| Stop::Fault(panic_fault(&*cause))) {
-                    Stop::Yield => return Step::Yield,
+                    Stop::Yield => {
+                        let extras = self.cx.state.existing_extras();
+                        let Some(warning) = extras.and_then(|extras| extras.warning.take()) else {
+                            return Step::Yield;
+                        };
+                        match self.warn(|| warning) {
+                            Ok(()) => {
+                                self.cx.state.extras().has_warned = true;
+                                continue;
+                            }
+                            Err(fault) => Unwind::Error(self.locate(fault)),
+                        }
+                    }
                     Stop::Wait => return Step::Wait,
                     Stop::Finished => {
                         return Step::Done(self.cx.state.end(Ok(self.stack[0].take())));

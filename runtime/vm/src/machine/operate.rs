@@ -135,6 +135,9 @@ impl Machine<'_, '_> {
             return Ok(self.cx.state.resolve(found));
         }
         self.cx.charge(cost / 8);
+        if key.as_sym().is_some() {
+            self.check_field(src, &key)?;
+        }
         Ok(self.path(src, &[key])?)
     }
 

@@ -79,6 +79,9 @@ pub struct Extras {
     /// The reason, once the actor is ending.
     pub(super) ending: Option<Value>,
     pub(super) job: Option<Job<Result<Value, Fault>>>,
+    /// What a built-in has asked to warn of, and then whether that has been done.
+    pub(super) warning: Option<Fault>,
+    pub(super) has_warned: bool,
     pub(super) retried_call: Option<u16>,
     pub(super) sweep: Option<Box<super::Sweep>>,
     /// With where it waits to be awaited, if the actor is a task.

@@ -4,7 +4,7 @@ use super::frame::{self, Frame};
 use super::{Guarded, Machine};
 use crate::world::{Scoping, is_library_source};
 use kc3_lang::bytecode::{Global, PRIMITIVES, Purpose, STRUCT_DEFAULTS};
-use kc3_lang::{Fault, FaultKind, Sym, Value};
+use kc3_lang::{Fault, FaultKind, Place, Sym, Value};
 
 const MOST_LINES: usize = 24;
 /// How far out to look for the user's own code.
@@ -37,6 +37,23 @@ pub(super) fn lines<'a>(frames: impl Iterator<Item = Frame<'a>>) -> Vec<String> 
 impl Machine<'_, '_> {
     /// Adds the place and the call stack, unless the error has them.
     pub(super) fn locate(&self, fault: Fault) -> Fault {
+        let fault = fault.at(self.place().as_ref());
+        let frames = frame::frames(self.stack, self.pc, self.cx.base);
+        if fault.trace().is_empty() { fault.with_trace(lines(frames)) } else { fault }
+    }
+
+    /// Warns of what the current instruction does. The warning is made only if it will be used.
+    #[cold]
+    pub(super) fn warn(&self, warning: impl FnOnce() -> Fault) -> Result<(), Fault> {
+        let place = self.place();
+        match self.cx.world().heeds_warning_at(place.as_ref()) {
+            true => self.cx.state.warn(warning().at(place.as_ref())),
+            false => Ok(()),
+        }
+    }
+
+    /// The innermost place in the program's own code.
+    fn place(&self) -> Option<Place> {
         let frames = || frame::frames(self.stack, self.pc, self.cx.base);
         // A call that no clause takes is the caller's mistake.
         let skipped = usize::from(matches!(self.pc.op(), kc3_lang::bytecode::Op::NoClause { .. }));
@@ -46,11 +63,9 @@ impl Machine<'_, '_> {
             Guarded::Routine { routine, .. } => routine.place().cloned(),
             _ => None,
         };
-        let place = (frames().take(MOST_FRAMES).skip(skipped).find_map(own_place))
+        (frames().take(MOST_FRAMES).skip(skipped).find_map(own_place))
             .or_else(|| self.cx.state.guards.iter().rev().find_map(of_routine))
-            .or_else(|| frames().next().and_then(own_place));
-        let fault = fault.at(place.as_ref());
-        if fault.trace().is_empty() { fault.with_trace(lines(frames())) } else { fault }
+            .or_else(|| frames().next().and_then(own_place))
     }
 
     /// The value of a global whose cell is empty: a library function on its first use, a variable

@@ -8,7 +8,7 @@ use super::harness::*;
 fn passes(home: &Home, file: &str) {
     let path = in_repository(&format!("tests/tests/e2e/services/kc3/{file}"));
     for threads in ["1", "3"] {
-        let output = home.output("kc3s", &["--threads", threads, "--test", &path], "");
+        let output = home.output("kc3s", &["--strict", "--threads", threads, "--test", &path], "");
         assert!(output.ends_with(" passed, 0 failed\n"), "{output}");
     }
 }

@@ -133,7 +133,7 @@ impl Cursor<'_, '_, '_> {
             | Op::List { .. } | Op::Map { .. } | Op::Concat { .. } | Op::Path { .. }
             | Op::Enter { .. } | Op::Leave | Op::Escape { .. } | Op::Continue { .. }
             | Op::TailCallExposing { .. } | Op::ReturnFrom { .. } | Op::Resume
-            | Op::PeekUntil { .. } | Op::SkipMessage { .. } => Err(Detour::Slow),
+            | Op::Unmatched { .. } | Op::PeekUntil { .. } | Op::SkipMessage { .. } => Err(Detour::Slow),
         }
     }
 }
