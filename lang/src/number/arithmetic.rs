@@ -148,7 +148,13 @@ impl Arithmetic {
             // Beside infinity or NaN, and in a product with zero, only its sign counts.
             _ => {
                 let sign = Value::from(if *exact < Value::from(0) { -1 } else { 1 });
-                if width.holds(a) { self.apply(a.clone(), &sign) } else { self.apply(sign, b) }
+                if width.holds(a) {
+                    return self.apply(a.clone(), &sign);
+                }
+                match self.apply(sign.clone(), b)? {
+                    remainder if self == Modulo && remainder == sign => width.finite(a),
+                    result => Ok(result),
+                }
             }
         }
     }

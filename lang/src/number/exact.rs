@@ -1,5 +1,6 @@
 //! Real numbers by their exact value: conversion, comparison and hashing across types.
 
+use super::in_lowest_terms;
 use crate::{Value, View};
 use num_bigint::{BigInt, BigUint, Sign};
 use num_integer::Integer;
@@ -162,7 +163,7 @@ pub(crate) fn residue(value: &Value) -> u64 {
         View::Int(integer) => residue_of_int(integer),
         View::BigInt(integer) => residue_of_big(integer),
         View::Ratio(ratio) => {
-            let ratio = ratio.reduced();
+            let ratio = in_lowest_terms(ratio);
             let inverse = BigUint::from(residue_of_big(ratio.denom())).modinv(&PRIME.into());
             multiply(residue_of_big(ratio.numer()), inverse.and_then(|it| it.to_u64()).unwrap_or(0))
         }

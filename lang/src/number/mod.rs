@@ -8,6 +8,7 @@ mod divisor;
 mod exact;
 mod float_text;
 mod int_type;
+mod lowest;
 mod magnitude;
 mod power;
 
@@ -20,6 +21,7 @@ pub use exact::{compare, to_f32, to_f64, to_f128, to_ratio};
 pub(crate) use exact::{residue, residue_of_int};
 pub(crate) use float_text::Decimal;
 pub use int_type::IntType;
+pub use lowest::{gcd, in_lowest_terms};
 pub(crate) use magnitude::too_large;
 pub use magnitude::{float_power, logarithm, to_finite_f64};
 pub use power::{power, square_root};

@@ -2,8 +2,8 @@
 
 use super::arithmetic::{Width, width};
 use super::{
-    Arithmetic, float_power, negate, size_in_bits, to_big, to_f64, to_f128, to_finite_f64,
-    wrong_operands,
+    Arithmetic, float_power, in_lowest_terms, negate, size_in_bits, to_big, to_f64, to_f128,
+    to_finite_f64, wrong_operands,
 };
 use crate::{Fault, Value, View, limits};
 use num_bigint::{BigInt, BigUint};
@@ -18,7 +18,7 @@ pub fn power(base: &Value, exponent: &Value) -> Result<Value, Fault> {
     let wrong = || wrong_operands("**", base, exponent);
     let (base_width, exponent_width) = width(base).zip(width(exponent)).ok_or_else(wrong)?;
     if let View::Ratio(ratio) = exponent.view()
-        && ratio.reduced().is_integer()
+        && in_lowest_terms(ratio).is_integer()
     {
         return power(base, &ratio.to_integer().into());
     }
@@ -72,7 +72,7 @@ fn whole_power(base: &Value, exponent: &BigUint) -> Result<Value, Fault> {
         View::Int(integer) => Ok(checked(&integer.into())?.into()),
         View::BigInt(integer) => Ok(checked(integer)?.into()),
         View::Ratio(ratio) => {
-            let ratio = ratio.reduced();
+            let ratio = in_lowest_terms(ratio);
             Ok(BigRational::new_raw(checked(ratio.numer())?, checked(ratio.denom())?).into())
         }
         _ => {
@@ -118,7 +118,7 @@ pub fn square_root(value: &Value) -> Result<Value, Fault> {
             to_big(value).ok_or_else(wrong)?.sqrt().into()
         }
         View::Ratio(ratio) => {
-            let ratio = ratio.reduced();
+            let ratio = in_lowest_terms(ratio);
             let root = BigRational::new_raw(ratio.numer().sqrt(), ratio.denom().sqrt());
             let is_exact = root.numer().pow(2u32) == *ratio.numer()
                 && root.denom().pow(2u32) == *ratio.denom();

@@ -96,7 +96,7 @@ pub(crate) static MATH: Module = Module {
         Builtin::heavy("gcd(a, b)", "The greatest common divisor of two integers.", |a| {
             let [a, b] = [&a[0], &a[1]]
                 .map(|it| number::to_big(it).ok_or_else(|| Fault::expected("an integer", it)));
-            Ok(num_integer::Integer::gcd(&*a?, &*b?).into())
+            Ok(number::gcd(&*a?, &*b?).into())
         }),
     ],
     source: include_str!("math.kc3"),
@@ -118,10 +118,10 @@ pub(crate) static RATIO: Module = Module {
     builtins: &[
         Builtin::native("pow(a, b)", "`a ** b`.", operator::power),
         Builtin::heavy("numerator(x)", "The numerator of the reduced ratio.", |a| {
-            Ok(exact(&a[0])?.reduced().into_raw().0.into())
+            Ok(number::in_lowest_terms(&exact(&a[0])?).into_raw().0.into())
         }),
         Builtin::heavy("denominator(x)", "The denominator of the reduced ratio.", |a| {
-            Ok(exact(&a[0])?.reduced().into_raw().1.into())
+            Ok(number::in_lowest_terms(&exact(&a[0])?).into_raw().1.into())
         }),
     ],
     source: "",

@@ -1,9 +1,9 @@
 //! `kc3db import` and `kc3db export`.
 
-use crate::{Outcome, files, open, print, read, tell, with_progress};
+use crate::{Outcome, files, open, print, read, read_contents, tell, with_progress};
 use clap::{Args, ValueEnum};
 use kc3_exchange::{Blanks, Input, JsonOptions, Sink, Subject, TableOptions, Triple};
-use kc3_facts::file::Sync;
+use kc3_facts::file::{Sync, stream_dump};
 use kc3_facts::{Database, Transaction};
 use kc3_lang::{Fault, FaultKind, Value};
 use std::fs::File;
@@ -101,6 +101,24 @@ struct Adding<'a> {
     count: usize,
 }
 
+impl Adding<'_> {
+    fn add_database(&mut self, path: &Path) -> Outcome {
+        let file = File::open(path).map_err(|error| Fault::from(error).within(path.display()))?;
+        if stream_dump(io::BufReader::new(file), |terms| self.fact(terms).ok()).is_some() {
+            return Ok(());
+        }
+        (*self.transaction, self.count) = (self.database.begin("kc3db import".into()), 0);
+        let contents = read_contents(path)?;
+        if contents.torn_bytes > 0 {
+            let tail = files::counted(contents.torn_bytes, "byte");
+            self.notice(format!(
+                "the file ends in {tail} of a write that was cut short, which is left out"
+            ));
+        }
+        contents.database.matches([None; 3]).try_for_each(|fact| self.fact(fact.terms().clone()))
+    }
+}
+
 impl Sink for Adding<'_> {
     fn fact(&mut self, fact: Triple) -> Outcome {
         self.count += 1;
@@ -133,16 +151,7 @@ impl Import {
             sink.notice(format!("{flag} does nothing for this format"));
         }
         match format {
-            Format::Facts => {
-                let input =
-                    io::BufReader::new(File::open(path).map_err(|error| named(error.into()))?);
-                if kc3_facts::file::stream_dump(input, |terms| sink.fact(terms).ok()).is_none() {
-                    (*sink.transaction, sink.count) = (database.begin("kc3db import".into()), 0);
-                    read(path)?
-                        .matches([None; 3])
-                        .try_for_each(|fact| sink.fact(fact.terms().clone()))?;
-                }
-            }
+            Format::Facts => sink.add_database(path)?,
             _ => with_progress(path, |_| self.read(format, path, &mut sink)).map_err(named)?,
         }
         let found = sink.count;

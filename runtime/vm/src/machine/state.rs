@@ -241,6 +241,10 @@ impl State {
         let reason = ending.clone().unwrap_or_else(|| {
             outcome.as_ref().map_or_else(Fault::to_value, |_| sym!("normal").into())
         });
+        // The reason stands, so nobody else will hear of this.
+        if let (Some(_), Err(fault)) = (&ending, &outcome) {
+            self.post(format!("{}\n    in a clean-up\n", fault.render(false)));
+        }
         let outcome = ending.map_or(outcome, |reason| Err(exit_fault(&reason)));
         let is_error = |fault: &&Fault| !fault.is(FaultKind::Exit) || fault.place().is_some();
         let failure = outcome.as_ref().err().filter(is_error).cloned();

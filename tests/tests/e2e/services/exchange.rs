@@ -58,3 +58,15 @@ fn an_import_tells_what_it_shares_with_the_database_and_advises_only_its_own_fla
     let refusal = import(&["jsonl"], &deep);
     assert!(refusal.contains("nesting") && !refusal.contains("--max"), "{refusal}");
 }
+
+#[test]
+fn an_import_tells_of_a_torn_end_of_a_database_file() {
+    let home = Home::new();
+    let script = "db = Facts.open(\"a.facts\"); List.do([1, 2], n, Facts.add_tags(db, n, :p, 0))";
+    home.output("kc3s", &["-e", script], "");
+    let bytes = std::fs::read(home.path("a.facts")).unwrap();
+    let end = bytes.iter().rposition(|byte| *byte != 0).unwrap();
+    std::fs::write(home.path("a.facts"), &bytes[..end]).unwrap();
+    let finished = home.run("kc3db", &["import", "b.facts", "a.facts"], "");
+    assert!(finished.stderr.contains("cut short"), "{finished:?}");
+}

@@ -80,3 +80,12 @@ fn a_child_process_gets_the_file_limit_that_this_one_started_with() {
     let home = Home::new();
     assert_eq!(line(&mut with_file_limit(&home, "-Sn 200", source).stdout), "200");
 }
+
+#[test]
+fn an_error_in_a_clean_up_is_printed() {
+    let said =
+        run("actor = Actor.spawn(fn () { unwind_protect(Actor.exit(:done), raise(:untidy)) })
+        Actor.monitor(actor)
+        receive do {:down, _, reason} -> puts(reason) end");
+    assert!(said.stderr.contains("error: :untidy"), "{said:?}");
+}

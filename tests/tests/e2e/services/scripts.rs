@@ -154,7 +154,7 @@ fn a_signal_stops_supervisors_in_order_before_the_databases_close() {
 #[test]
 fn the_chat_example_relays_lines() {
     let home = Home::new();
-    let mut service = home.start("kc3s", &[&in_repository("examples/chat.kc3")]);
+    let mut service = home.start("kc3s", &["--strict", &in_repository("examples/chat.kc3")]);
     let address = format!("127.0.0.1:{}", port(&mut service.stdout));
     let [mut ada, mut bo] = ["Ada", "Bo"].map(|name| {
         let mut member = BufReader::new(TcpStream::connect(&address).unwrap());
@@ -174,7 +174,7 @@ fn the_chat_example_relays_lines() {
 #[test]
 fn the_http_example_keeps_facts() {
     let home = Home::new();
-    let mut service = home.start("kc3s", &[&in_repository("examples/http_facts.kc3")]);
+    let mut service = home.start("kc3s", &["--strict", &in_repository("examples/http_facts.kc3")]);
     let address = format!("127.0.0.1:{}", port(&mut service.stdout));
     let ask = |request: &str, body: &str| {
         let (mut stream, mut response) = (TcpStream::connect(&address).unwrap(), String::new());
