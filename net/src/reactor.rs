@@ -5,7 +5,7 @@ use std::io::{self, ErrorKind};
 use std::sync::{Arc, OnceLock};
 use std::task::{Context, Poll, Waker};
 
-use mio::event::Source;
+use mio::event::{Event, Source};
 use mio::{Events, Interest, Registry, Token};
 use parking_lot::Mutex;
 
@@ -29,15 +29,21 @@ struct Slot<S> {
     /// `None` once closed.
     source: Option<S>,
     sides: [Side; 2],
+    /// Whether the end of the input has been announced, which happens only once.
+    has_ended: bool,
 }
 
 trait Notify: Send + Sync {
-    fn notify(&self, ready: [bool; 2], woken: &mut Vec<Waker>);
+    fn notify(&self, event: &Event, woken: &mut Vec<Waker>);
 }
 
 impl<S: Send> Notify for Mutex<Slot<S>> {
-    fn notify(&self, ready: [bool; 2], woken: &mut Vec<Waker>) {
-        for (side, _) in self.lock().sides.iter_mut().zip(ready).filter(|(_, ready)| *ready) {
+    fn notify(&self, event: &Event, woken: &mut Vec<Waker>) {
+        let slot = &mut *self.lock();
+        slot.has_ended |= event.is_read_closed() || event.is_error();
+        let writable = event.is_writable() || event.is_write_closed() || event.is_error();
+        let ready = [event.is_readable() || slot.has_ended, writable];
+        for (side, _) in slot.sides.iter_mut().zip(ready).filter(|(_, ready)| *ready) {
             side.blocked = false;
             woken.append(&mut side.wakers);
         }
@@ -106,9 +112,7 @@ impl Reactor {
             for event in &events {
                 let source = self.sources.lock().by_token.get(&event.token().0).cloned();
                 let Some(source) = source else { continue };
-                let readable = event.is_readable() || event.is_read_closed() || event.is_error();
-                let writable = event.is_writable() || event.is_write_closed() || event.is_error();
-                source.notify([readable, writable], &mut woken);
+                source.notify(event, &mut woken);
             }
             woken.drain(..).for_each(Waker::wake);
         }
@@ -125,7 +129,11 @@ pub(crate) struct Watched<S: Source> {
 impl<S: Source + Send + 'static> Watched<S> {
     pub fn new(source: S) -> io::Result<Self> {
         let reactor = reactor()?;
-        let slot = Arc::new(Mutex::new(Slot { source: Some(source), sides: Default::default() }));
+        let slot = Arc::new(Mutex::new(Slot {
+            source: Some(source),
+            sides: Default::default(),
+            has_ended: false,
+        }));
         let mut sources = reactor.sources.lock();
         sources.last_token += 1;
         let token = sources.last_token;
@@ -148,7 +156,18 @@ impl<S: Source> Watched<S> {
         &self,
         direction: Direction,
         context: &Context<'_>,
+        operation: impl FnMut(&mut S) -> io::Result<T>,
+    ) -> Poll<io::Result<T>> {
+        self.poll_draining(direction, context, operation, |_| false)
+    }
+
+    /// The same, but a result that `has_drained` the socket spares the attempt that would block.
+    pub fn poll_draining<T>(
+        &self,
+        direction: Direction,
+        context: &Context<'_>,
         mut operation: impl FnMut(&mut S) -> io::Result<T>,
+        has_drained: impl Fn(&T) -> bool,
     ) -> Poll<io::Result<T>> {
         let slot = &mut *self.slot.lock();
         let source = slot.source.as_mut().ok_or_else(closed)?;
@@ -157,13 +176,21 @@ impl<S: Source> Watched<S> {
             match operation(source) {
                 Err(error) if error.kind() == ErrorKind::WouldBlock => side.blocked = true,
                 Err(error) if error.kind() == ErrorKind::Interrupted => {}
-                outcome => return Poll::Ready(outcome),
+                outcome => {
+                    side.blocked = !slot.has_ended && outcome.as_ref().is_ok_and(&has_drained);
+                    return Poll::Ready(outcome);
+                }
             }
         }
         if !side.wakers.iter().any(|known| known.will_wake(context.waker())) {
             side.wakers.push(context.waker().clone());
         }
         Poll::Pending
+    }
+
+    /// Makes the next poll try its operation, though no event has come.
+    pub fn retry(&self, direction: Direction) {
+        self.slot.lock().sides[direction as usize].blocked = false;
     }
 
     /// Forgets a task that gave up its wait.

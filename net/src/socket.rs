@@ -1,7 +1,8 @@
 //! TCP sockets whose waits are futures. They can be shared between tasks and threads.
 
+use std::cell::RefCell;
 use std::future::poll_fn;
-use std::io::{self, ErrorKind, Read, Write};
+use std::io::{self, ErrorKind, IoSlice, Read, Write};
 use std::net::{IpAddr, Shutdown, SocketAddr, ToSocketAddrs};
 use std::os::fd::{AsRawFd, RawFd};
 use std::pin::pin;
@@ -10,6 +11,7 @@ use std::time::Duration;
 
 use mio::event::Source;
 use parking_lot::Mutex;
+use rustix::net::SendFlags;
 use socket2::{Domain, Socket, Type};
 
 use crate::reactor::{Direction, Watched};
@@ -34,7 +36,7 @@ pub async fn within<F: Future>(limit: Duration, future: F) -> Option<F::Output> 
 }
 
 /// Lets others run, and goes on at once.
-pub(crate) async fn pause() {
+pub async fn pause() {
     let mut paused = false;
     poll_fn(|context| {
         if std::mem::replace(&mut paused, true) {
@@ -240,14 +242,72 @@ impl Stream {
         self.socket.with(|socket| Ok(socket.as_raw_fd())).ok()
     }
 
-    /// Reads through the stack, so that a waiting connection holds no buffer.
-    fn poll_append(&self, context: &Context<'_>, buffer: &mut Vec<u8>) -> Poll<io::Result<usize>> {
-        self.socket.poll(Direction::Read, context, |socket| {
-            let mut chunk = [0; READ_CHUNK_BYTES];
-            let count = socket.read(&mut chunk)?;
-            buffer.extend_from_slice(&chunk[..count]);
-            Ok(count)
+    pub(crate) fn poll_read(
+        &self,
+        context: &Context<'_>,
+        buffer: &mut [u8],
+    ) -> Poll<io::Result<usize>> {
+        let room = buffer.len();
+        let has_drained = |count: &usize| (1..room).contains(count);
+        self.socket.poll_draining(
+            Direction::Read,
+            context,
+            |socket| socket.read(buffer),
+            has_drained,
+        )
+    }
+
+    /// Reads through a buffer of the thread's, so that a waiting connection holds none.
+    pub(crate) fn poll_chunk(
+        &self,
+        context: &Context<'_>,
+        most: usize,
+        take: impl FnOnce(&[u8]),
+    ) -> Poll<io::Result<usize>> {
+        thread_local!(static CHUNK: RefCell<Vec<u8>> = RefCell::new(vec![0; 4 * READ_CHUNK_BYTES]));
+        CHUNK.with_borrow_mut(|chunk| {
+            let room = most.min(chunk.len());
+            self.poll_read(context, &mut chunk[..room]).map_ok(|count| {
+                take(&chunk[..count]);
+                count
+            })
         })
+    }
+
+    pub(crate) fn poll_append(
+        &self,
+        context: &Context<'_>,
+        buffer: &mut Vec<u8>,
+    ) -> Poll<io::Result<usize>> {
+        self.poll_chunk(context, READ_CHUNK_BYTES, |bytes| buffer.extend_from_slice(bytes))
+    }
+
+    pub(crate) fn poll_write(
+        &self,
+        context: &Context<'_>,
+        parts: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        self.socket.poll(Direction::Write, context, |socket| {
+            socket2::SockRef::from(&*socket)
+                .send_vectored_with_flags(parts, SendFlags::NOSIGNAL.bits() as i32)
+        })
+    }
+
+    /// The kernel tells of room only once there is much of it. This makes the next write look.
+    pub(crate) fn retry_writing(&self) {
+        self.socket.retry(Direction::Write);
+    }
+
+    /// What [`Self::read_line`] has received and not given out.
+    pub(crate) fn take_unread(&self) -> Vec<u8> {
+        let unread = &mut *self.unread.lock();
+        unread.take(unread.len())
+    }
+
+    /// Keeps bytes that were read too early for the next read.
+    pub(crate) fn put_back(&self, mut bytes: Vec<u8>) {
+        bytes.extend(self.take_unread());
+        *self.unread.lock() = Unread { bytes, ..Unread::default() };
     }
 
     /// Appends some bytes to `buffer`, and counts them: 0 at the end of the stream.
@@ -300,7 +360,7 @@ impl Stream {
     }
 
     /// Writes some of the bytes, and counts them.
-    pub(crate) async fn write_some(&self, bytes: &[u8]) -> io::Result<usize> {
+    async fn write_some(&self, bytes: &[u8]) -> io::Result<usize> {
         let bytes = &bytes[..bytes.len().min(16 * READ_CHUNK_BYTES)];
         wait_on(&self.socket, Direction::Write, |context| {
             self.socket.poll(Direction::Write, context, |socket| socket.write(bytes))

@@ -157,6 +157,9 @@ fn main() -> ExitCode {
     if std::env::args_os().next().is_some_and(|name| name == "kc3s") {
         kc3::cli::main(kc3::cli::Command::Kc3s);
     }
+    if std::env::args_os().next().is_some_and(|name| name == "kc3_httpd") {
+        kc3::cli::httpd::main();
+    }
     if std::env::args_os().next().is_some_and(|name| name == faults::node::NAME) {
         faults::node::main();
     }

@@ -1,79 +1,92 @@
-//! The request line and headers, and what they say about the body and the connection.
+//! The head of a request, as it was sent.
 
-use super::{Exchange, Failure, HEADER_COUNT};
+use super::{Failure, HEADER_COUNT, lists};
+use std::mem::MaybeUninit;
+use std::ops::Range;
 
-#[derive(Debug, Default, PartialEq)]
+#[derive(Debug, Default)]
 pub struct Request {
     pub method: String,
     /// Still percent-encoded.
     pub path: String,
     /// What follows the `?`, still percent-encoded.
     pub query: String,
-    /// Names in lower case, each once: repeated fields are joined.
-    pub headers: Vec<(String, Vec<u8>)>,
+    /// HTTP/1.0.
+    pub is_old: bool,
+    /// Filled by [`super::Connection::next_request`].
     pub body: Vec<u8>,
+    /// What the names and the values lie in.
+    text: Vec<u8>,
+    fields: Vec<[Range<usize>; 2]>,
 }
 
 impl Request {
-    pub fn header(&self, name: &str) -> Option<&[u8]> {
-        self.headers.iter().find(|(known, _)| known == name).map(|(_, value)| value.as_slice())
+    /// In the order and the case sent. The host of an absolute target takes the place of `Host`.
+    pub fn headers(&self) -> impl ExactSizeIterator<Item = (&[u8], &[u8])> + DoubleEndedIterator {
+        self.fields
+            .iter()
+            .map(|[name, value]| (&self.text[name.clone()], &self.text[value.clone()]))
     }
 
-    fn add_header(&mut self, name: String, value: &[u8]) {
-        match self.headers.iter_mut().find(|(known, _)| *known == name) {
-            Some((_, joined)) => {
-                joined.extend_from_slice(if name == "cookie" { b"; " } else { b", " });
-                joined.extend_from_slice(value);
-            }
-            None => self.headers.push((name, value.to_vec())),
-        }
+    /// The values of the headers of that name, in any case.
+    pub fn values<'a>(&'a self, name: &'a str) -> impl Iterator<Item = &'a [u8]> {
+        self.headers().filter(|(it, _)| it.eq_ignore_ascii_case(name.as_bytes())).map(|it| it.1)
     }
 
     fn lists(&self, name: &str, token: &str) -> bool {
-        self.header(name).is_some_and(|value| lists(value, token))
+        self.values(name).any(|value| lists(value, token))
     }
 
-    /// Anything that two servers could frame differently is refused, against request smuggling.
-    fn framing(&self, old_client: bool) -> Result<Framing, Failure> {
-        match (self.header("transfer-encoding"), self.header("content-length")) {
-            (None, None) => Ok(Framing::Length(0)),
-            (None, Some(digits)) if !digits.is_empty() && digits.iter().all(u8::is_ascii_digit) => {
-                Ok(Framing::Length(String::from_utf8_lossy(digits).parse().unwrap_or(u64::MAX)))
+    pub(super) fn keeps_alive(&self) -> bool {
+        !self.lists("connection", "close")
+            && (!self.is_old || self.lists("connection", "keep-alive"))
+    }
+
+    /// The length that it announces for its body, or `None` for one in chunks. Anything that two
+    /// servers could frame differently is refused, against request smuggling.
+    pub(super) fn announced_length(&self) -> Result<Option<u64>, Failure> {
+        let (mut codings, mut lengths) =
+            (self.values("transfer-encoding"), self.values("content-length"));
+        let is_chunked = |coding: &[u8]| coding.trim_ascii().eq_ignore_ascii_case(b"chunked");
+        match (codings.next(), lengths.next(), lengths.next()) {
+            (None, None, _) => Ok(Some(0)),
+            (None, Some(digits), None)
+                if !digits.is_empty() && digits.iter().all(u8::is_ascii_digit) =>
+            {
+                Ok(Some(String::from_utf8_lossy(digits).parse().unwrap_or(u64::MAX)))
             }
-            (None, Some(_)) => Err(Failure::Refused(400, "Content-Length is not one number")),
-            (Some(coding), None) if !old_client => match coding.eq_ignore_ascii_case(b"chunked") {
-                true => Ok(Framing::Chunked),
-                false => Err(Failure::Refused(501, "the only transfer coding here is chunked")),
+            (None, ..) => Err(Failure::Refused(400, "Content-Length is not one number")),
+            (Some(first), None, _) if !self.is_old => match codings.last() {
+                None if is_chunked(first) => Ok(None),
+                last if last
+                    .unwrap_or(first)
+                    .rsplit(|it| *it == b',')
+                    .next()
+                    .is_some_and(is_chunked) =>
+                {
+                    Err(Failure::Refused(501, "the only transfer coding here is chunked"))
+                }
+                _ => Err(Failure::Refused(400, "the last transfer coding is not chunked")),
             },
-            (Some(_), _) => Err(Failure::Refused(400, "the length of the body is ambiguous")),
+            _ => Err(Failure::Refused(400, "the length of the body is ambiguous")),
         }
     }
-}
 
-pub(super) fn lists(value: &[u8], token: &str) -> bool {
-    value
-        .split(|byte| *byte == b',')
-        .any(|item| item.trim_ascii().eq_ignore_ascii_case(token.as_bytes()))
-}
+    fn add_text(&mut self, text: &[u8]) -> Range<usize> {
+        self.text.extend_from_slice(text);
+        self.text.len() - text.len()..self.text.len()
+    }
 
-pub(super) enum Framing {
-    Length(u64),
-    Chunked,
-}
+    fn add_header(&mut self, name: &[u8], value: &[u8]) {
+        let field = [self.add_text(name), self.add_text(value)];
+        self.fields.push(field);
+    }
 
-pub(super) struct Head {
-    pub request: Request,
-    pub framing: Framing,
-    pub exchange: Exchange,
-    pub expects_continue: bool,
-}
-
-impl Head {
-    /// The head and its length in bytes, or `None` if it is not all there yet.
-    pub fn parse(bytes: &[u8]) -> Result<Option<(Self, usize)>, Failure> {
-        let mut fields = [httparse::EMPTY_HEADER; HEADER_COUNT];
-        let mut parsed = httparse::Request::new(&mut fields);
-        let length = match parsed.parse(bytes) {
+    /// The request that `bytes` start with, or `None` if its head is not all there yet.
+    pub(super) fn parse(bytes: &[u8]) -> Result<Option<Self>, Failure> {
+        let mut fields = [const { MaybeUninit::uninit() }; HEADER_COUNT];
+        let mut parsed = httparse::Request::new(&mut []);
+        let length = match parsed.parse_with_uninit_headers(bytes, &mut fields) {
             Ok(httparse::Status::Complete(length)) => length,
             Ok(httparse::Status::Partial) => return Ok(None),
             Err(httparse::Error::TooManyHeaders) => {
@@ -85,32 +98,44 @@ impl Head {
             Err(_) => return Err(Failure::Refused(400, "the request is malformed")),
         };
         let target = parsed.path.unwrap_or_default();
-        let (path, query) = target.split_once('?').unwrap_or((target, ""));
-        let mut request = Request {
+        let (target, query) = target.split_once('?').unwrap_or((target, ""));
+        let (host, path) =
+            host_and_path(target).ok_or(Failure::Refused(400, "the target is not a path"))?;
+        let mut request = Self {
             method: parsed.method.unwrap_or_default().into(),
-            path: origin_path(path)
-                .ok_or(Failure::Refused(400, "the target is not a path"))?
-                .into(),
+            path: path.into(),
             query: query.into(),
-            ..Request::default()
+            is_old: parsed.version == Some(0),
+            body: Vec::new(),
+            text: Vec::with_capacity(length),
+            fields: Vec::with_capacity(parsed.headers.len()),
         };
+        let mut hosts = 0;
         for field in parsed.headers.iter() {
-            request.add_header(field.name.to_ascii_lowercase(), field.value);
+            let is_host = field.name.eq_ignore_ascii_case("host");
+            hosts += usize::from(is_host);
+            let value = host.filter(|_| is_host).map_or(field.value, str::as_bytes);
+            request.add_header(field.name.as_bytes(), value);
         }
-        let old_client = parsed.version == Some(0);
-        let exchange = Exchange {
-            head_only: request.method == "HEAD",
-            keep_alive: !request.lists("connection", "close")
-                && (!old_client || request.lists("connection", "keep-alive")),
-            old_client,
+        match (hosts, host) {
+            (2.., _) => return Err(Failure::Refused(400, "there is more than one Host")),
+            (0, Some(host)) => request.add_header(b"Host", host.as_bytes()),
+            _ => {}
+        }
+        Ok(Some(request))
+    }
+
+    /// Puts a plain first line in the place of this request's, for `hyper` to read: that refuses
+    /// some targets that clients send, and would answer an old client as HTTP/1.0.
+    pub(super) fn simplify(&self, received: &mut Vec<u8>) {
+        let end = received.iter().position(|byte| *byte == b'\n').unwrap_or_default();
+        let line: &[u8] = match self.method.as_str() {
+            "HEAD" => b"HEAD / HTTP/1.1",
+            // An old client must not get a `100 Continue`.
+            _ if self.is_old && self.values("expect").next().is_some() => b"A / HTTP/1.0",
+            _ => b"A / HTTP/1.1",
         };
-        let head = Self {
-            framing: request.framing(old_client)?,
-            expects_continue: !old_client && request.lists("expect", "100-continue"),
-            request,
-            exchange,
-        };
-        Ok(Some((head, length)))
+        received.splice(..end, line.iter().copied());
     }
 }
 
@@ -119,11 +144,12 @@ fn names_other_version(bytes: &[u8]) -> bool {
     matches!(version, Some([b'H', b'T', b'T', b'P', b'/', b'0'..=b'9', b'.', b'0'..=b'9']))
 }
 
-/// The path of a target, which a proxy's client may write as a whole URL.
-fn origin_path(target: &str) -> Option<&str> {
+/// A proxy's client may write the target as a whole URL.
+fn host_and_path(target: &str) -> Option<(Option<&str>, &str)> {
     if target.starts_with('/') || target == "*" {
-        return Some(target);
+        return Some((None, target));
     }
     let (_, rest) = target.split_once("://")?;
-    Some(rest.find('/').map_or("/", |start| &rest[start..]))
+    let (authority, path) = rest.find('/').map_or((rest, "/"), |start| rest.split_at(start));
+    Some((authority.rsplit('@').next(), path))
 }

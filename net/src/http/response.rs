@@ -1,10 +1,10 @@
 //! A response that is well formed by construction.
 
-use std::io::Write;
-use std::time::SystemTime;
-
-use super::Exchange;
-use super::request::lists;
+use super::{Body, lists};
+use bytes::Bytes;
+use hyper::StatusCode;
+use hyper::ext::ReasonPhrase;
+use hyper::header::{self, HeaderName, HeaderValue};
 
 #[derive(Debug, PartialEq)]
 pub enum BadResponse {
@@ -12,12 +12,16 @@ pub enum BadResponse {
     HeaderName(String),
     /// The value of this header holds a line break or another control character.
     HeaderValue(String),
+    Reason,
+    TooManyHeaders,
 }
 
 impl std::fmt::Display for BadResponse {
     fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         match self {
             Self::Status(status) => write!(out, "the status {status} is not from 200 to 599"),
+            Self::Reason => write!(out, "the message holds a line break or a control character"),
+            Self::TooManyHeaders => write!(out, "there are too many headers"),
             Self::HeaderName(name) => write!(out, "{name:?} cannot be the name of a header"),
             Self::HeaderValue(name) => {
                 write!(out, "the header {name:?} holds a line break or a control character")
@@ -28,48 +32,86 @@ impl std::fmt::Display for BadResponse {
 
 impl std::error::Error for BadResponse {}
 
-#[derive(Debug)]
+/// The phrase is optional, so rare statuses go without.
+pub fn standard_reason(status: u16) -> &'static str {
+    StatusCode::from_u16(status).ok().and_then(|it| it.canonical_reason()).unwrap_or_default()
+}
+
+/// Refuses what could pass for another header, or for the end of the head.
+pub fn check_header(name: &[u8], value: &[u8]) -> Result<(HeaderName, HeaderValue), BadResponse> {
+    let shown = || String::from_utf8_lossy(name).into_owned();
+    Ok((
+        HeaderName::from_bytes(name).map_err(|_| BadResponse::HeaderName(shown()))?,
+        HeaderValue::from_bytes(value).map_err(|_| BadResponse::HeaderValue(shown()))?,
+    ))
+}
+
 pub struct Response {
-    status: u16,
-    /// Header lines, ready to send.
-    fields: Vec<u8>,
-    has_type: bool,
-    has_date: bool,
+    message: hyper::Response<Body>,
+    /// What a `Content-Length` header said, which only the answer to a `HEAD` goes by.
+    stated_length: Option<u64>,
     closes: bool,
-    body: Vec<u8>,
+    names_connection: bool,
 }
 
 impl Response {
-    pub fn new(status: i64, body: impl Into<Vec<u8>>) -> Result<Self, BadResponse> {
-        match status {
-            200..=599 => Ok(Self::text(status as u16, body)),
-            _ => Err(BadResponse::Status(status)),
+    pub fn new(status: i64, body: impl Into<Body>) -> Result<Self, BadResponse> {
+        let code = u16::try_from(status).ok().filter(|code| (200..=599).contains(code));
+        let code = code.and_then(|code| StatusCode::from_u16(code).ok());
+        let mut response = Self::of(body.into());
+        *response.message.status_mut() = code.ok_or(BadResponse::Status(status))?;
+        Ok(response)
+    }
+
+    fn of(body: Body) -> Self {
+        let message = hyper::Response::new(body);
+        Self { message, stated_length: None, closes: false, names_connection: false }
+    }
+
+    /// Plain text, with a status that is known to be one.
+    pub fn text(status: u16, body: impl Into<Bytes>) -> Self {
+        let mut response = Self::of(body.into().into());
+        *response.message.status_mut() = StatusCode::from_u16(status).unwrap_or_default();
+        response.default_to_plain_text();
+        response
+    }
+
+    pub fn status(&self) -> u16 {
+        self.message.status().as_u16()
+    }
+
+    /// Without a type, a browser might take users' text for HTML.
+    pub fn default_to_plain_text(&mut self) {
+        if !matches!(self.status(), 204 | 304) {
+            let plain = HeaderValue::from_static("text/plain; charset=utf-8");
+            self.message.headers_mut().entry(header::CONTENT_TYPE).or_insert(plain);
         }
     }
 
-    /// Plain text, unless a `Content-Type` is added.
-    pub fn text(status: u16, body: impl Into<Vec<u8>>) -> Self {
-        let (fields, body) = (Vec::new(), body.into());
-        Self { status, fields, has_type: false, has_date: false, closes: false, body }
+    pub fn set_reason(&mut self, reason: &[u8]) -> Result<(), BadResponse> {
+        let reason = ReasonPhrase::try_from(reason).map_err(|_| BadResponse::Reason)?;
+        self.message.extensions_mut().insert(reason);
+        Ok(())
     }
 
-    /// Headers that frame the message are the connection's business, and are left out.
+    /// Headers that frame the message are the connection's business. A `Connection` other than
+    /// `close` asks it to say whether it stays open.
     pub fn add_header(&mut self, name: &[u8], value: &[u8]) -> Result<(), BadResponse> {
-        let shown = || String::from_utf8_lossy(name).into_owned();
-        let in_token =
-            |byte: &u8| byte.is_ascii_alphanumeric() || b"!#$%&'*+-.^_`|~".contains(byte);
-        if name.is_empty() || !name.iter().all(in_token) {
-            return Err(BadResponse::HeaderName(shown()));
-        }
-        if value.iter().any(|byte| byte.is_ascii_control() && *byte != b'\t') {
-            return Err(BadResponse::HeaderValue(shown()));
-        }
-        let is = |known: &str| name.eq_ignore_ascii_case(known.as_bytes());
-        self.has_type |= is("content-type");
-        self.has_date |= is("date");
-        self.closes |= is("connection") && lists(value, "close");
-        if !(is("connection") || is("content-length") || is("transfer-encoding")) {
-            self.fields.extend([name, b": ", value, b"\r\n"].concat());
+        const MOST_HEADERS: usize = 10_000;
+        let (name, checked) = check_header(name, value)?;
+        match name {
+            header::CONNECTION => {
+                self.names_connection = true;
+                self.closes |= lists(value, "close");
+            }
+            header::CONTENT_LENGTH => {
+                self.stated_length = checked.to_str().ok().and_then(|it| it.parse().ok())
+            }
+            header::TRANSFER_ENCODING => {}
+            _ if self.message.headers().len() >= MOST_HEADERS => {
+                return Err(BadResponse::TooManyHeaders);
+            }
+            name => _ = self.message.headers_mut().append(name, checked),
         }
         Ok(())
     }
@@ -78,68 +120,24 @@ impl Response {
         self.closes
     }
 
-    pub(super) fn to_bytes(&self, exchange: Exchange) -> Vec<u8> {
-        let mut out = Vec::with_capacity(200 + self.fields.len() + self.body.len());
-        // Writing to a vector cannot fail.
-        let _ = write!(out, "HTTP/1.1 {} {}\r\n", self.status, reason_phrase(self.status));
-        out.extend(&self.fields);
-        if !self.has_date {
-            let _ = write!(out, "Date: {}\r\n", httpdate::HttpDate::from(SystemTime::now()));
+    pub(super) fn into_message(
+        self,
+        is_head: bool,
+        is_old: bool,
+        keeps_alive: bool,
+    ) -> hyper::Response<Body> {
+        let mut message = self.message;
+        if message.status() == StatusCode::RESET_CONTENT {
+            *message.body_mut() = Bytes::new().into();
+        } else if let Some(length) =
+            self.stated_length.filter(|_| is_head && message.body().size() == 0)
+        {
+            message.headers_mut().insert(header::CONTENT_LENGTH, length.into());
         }
-        let has_body = !matches!(self.status, 204 | 304);
-        if has_body {
-            let _ = write!(out, "Content-Length: {}\r\n", self.body.len());
+        if !keeps_alive || is_old || self.names_connection {
+            let state = HeaderValue::from_static(if keeps_alive { "keep-alive" } else { "close" });
+            message.headers_mut().insert(header::CONNECTION, state);
         }
-        if has_body && !self.has_type {
-            out.extend(b"Content-Type: text/plain; charset=utf-8\r\n");
-        }
-        if !exchange.keep_alive {
-            out.extend(b"Connection: close\r\n");
-        } else if exchange.old_client {
-            out.extend(b"Connection: keep-alive\r\n");
-        }
-        out.extend(b"\r\n");
-        if has_body && !exchange.head_only {
-            out.extend(&self.body);
-        }
-        out
-    }
-}
-
-/// The phrase is optional, so rare statuses go without.
-fn reason_phrase(status: u16) -> &'static str {
-    match status {
-        200 => "OK",
-        201 => "Created",
-        202 => "Accepted",
-        204 => "No Content",
-        206 => "Partial Content",
-        301 => "Moved Permanently",
-        302 => "Found",
-        303 => "See Other",
-        304 => "Not Modified",
-        307 => "Temporary Redirect",
-        308 => "Permanent Redirect",
-        400 => "Bad Request",
-        401 => "Unauthorized",
-        403 => "Forbidden",
-        404 => "Not Found",
-        405 => "Method Not Allowed",
-        408 => "Request Timeout",
-        409 => "Conflict",
-        410 => "Gone",
-        413 => "Content Too Large",
-        414 => "URI Too Long",
-        415 => "Unsupported Media Type",
-        422 => "Unprocessable Content",
-        429 => "Too Many Requests",
-        431 => "Request Header Fields Too Large",
-        500 => "Internal Server Error",
-        501 => "Not Implemented",
-        502 => "Bad Gateway",
-        503 => "Service Unavailable",
-        504 => "Gateway Timeout",
-        505 => "HTTP Version Not Supported",
-        _ => "",
+        message
     }
 }

@@ -9,6 +9,8 @@
 mod halves;
 mod tls;
 
+pub(crate) use tls::PROVIDER;
+
 use std::io::{self, ErrorKind, Read, Write};
 use std::net::TcpStream;
 use std::num::NonZeroU32;

@@ -21,7 +21,7 @@ use rustls::{
     deprecated,
     reason = "ring has no post-quantum key exchange, but builds with a C compiler alone"
 )]
-static PROVIDER: LazyLock<Arc<CryptoProvider>> =
+pub(crate) static PROVIDER: LazyLock<Arc<CryptoProvider>> =
     LazyLock::new(|| Arc::new(rustls::crypto::ring::default_provider()));
 
 pub(super) fn client() -> io::Result<Connection> {

@@ -22,7 +22,7 @@ fn answers(input: &str, then_close: bool) -> String {
                 let body = String::from_utf8_lossy(&request.body);
                 let echo =
                     format!("<{} {} {} {body}>", request.method, request.path, request.query);
-                if !connection.respond(&Response::text(200, echo)).await {
+                if !connection.respond(Response::text(200, echo)).await {
                     break;
                 }
             }
@@ -43,7 +43,8 @@ fn pipelined_requests_of_each_framing_are_answered_in_order() {
     );
     let bodies: Vec<_> = output.split(['<', '>']).skip(1).step_by(2).collect();
     assert_eq!(bodies, ["POST /a x=1 abc", "PUT /b  def", "GET /d  "]);
-    assert!(output.starts_with("HTTP/1.1 100 Continue\n\nHTTP/1.1 200 OK\nContent-Length: 17\n"));
+    assert!(output.starts_with("HTTP/1.1 100 Continue\n\nHTTP/1.1 200 OK\n"));
+    assert!(output.contains("Content-Length: 17\n\n<POST"));
     assert_eq!(output.matches("200 OK").count(), 4);
     assert_eq!(output.matches("Connection: close").count(), 1);
 }
@@ -64,10 +65,12 @@ fn bad_requests_get_their_status() {
         (post("Content-Length: 1\r\nContent-Length: 2\r\n\r\nab"), 400),
         (post("Content-Length: 5\r\n\r\nab"), 400),
         (post("Content-Length: 5\r\nTransfer-Encoding: chunked\r\n\r\n0\r\n\r\n"), 400),
-        (post("Transfer-Encoding: gzip\r\n\r\n"), 501),
+        (post("Transfer-Encoding: gzip\r\n\r\n"), 400),
+        (post("Transfer-Encoding: gzip, chunked\r\n\r\n"), 501),
+        (post("Host: a\r\nHost: b\r\n\r\n"), 400),
         (chunked("\r\n\r\n"), 400),
         (chunked("1\r\nab\r\n0\r\n\r\n"), 400),
-        (chunked("ffffffffffffffff\r\n"), 413),
+        (chunked(&format!("ffffffffffffffff\r\n{}", "a".repeat(21))), 413),
         (chunked(&"a\r\n0123456789\r\n".repeat(3)), 413),
     ] {
         let output = answers(&input, true);
@@ -90,5 +93,5 @@ fn a_response_cannot_be_split() {
     let mut response = Response::text(200, "");
     assert_eq!(response.add_header(b"a", b"b\r\nc: d"), Err(BadResponse::HeaderValue("a".into())));
     assert_eq!(response.add_header(b"a:\n", b""), Err(BadResponse::HeaderName("a:\n".into())));
-    assert_eq!(Response::new(42, "").err(), Some(BadResponse::Status(42)));
+    assert_eq!(Response::new(42, bytes::Bytes::new()).err(), Some(BadResponse::Status(42)));
 }

@@ -12,7 +12,7 @@ pub fn format_time(seconds: i64, format: &CStr, most_bytes: usize) -> Option<Vec
     let len = unsafe {
         let mut fields: libc::tm = std::mem::zeroed();
         libc::gmtime_r(&seconds, &mut fields).as_ref()?;
-        fields.tm_zone = c"UTC".as_ptr().cast_mut();
+        fields.tm_zone = c"GMT".as_ptr().cast_mut();
         libc::strftime(text.as_mut_ptr().cast(), text.len(), format.as_ptr(), &fields)
     };
     text.truncate(len);

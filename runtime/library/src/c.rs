@@ -1,6 +1,7 @@
 //! `cfn`, `dlopen` and pointers.
 
 use crate::module::Module;
+use crate::security;
 use kc3_ffi::{Call, Reference};
 use kc3_lang::bytecode::PRIMITIVES;
 use kc3_lang::{Fault, Sym, Value, sym};
@@ -12,7 +13,10 @@ pub(crate) static KC3: Module = Module {
     builtins: &[Builtin::blocking(
         "dlopen(path)",
         "Makes the functions of a shared library available to `cfn`; `true`.",
-        |a| kc3_ffi::open_library(a[0].bytes()?).map(|()| true.into()),
+        |a| {
+            security::check(security::NO_OTHER_CODE, "opening a library")?;
+            kc3_ffi::open_library(a[0].bytes()?).map(|()| true.into())
+        },
     )],
     source: "",
 };

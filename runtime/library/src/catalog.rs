@@ -6,8 +6,8 @@
 
 use crate::module::Module;
 use crate::{
-    actor, c, core, facts, http, io, list, load, map, math, network, operator, os, primitive,
-    random, reflection, testing, text, web,
+    actor, c, core, facts, http, httpd, io, list, load, map, math, network, operator, os,
+    primitive, random, reflection, security, testing, text, web,
 };
 use foldhash::HashMap;
 use kc3_lang::bytecode::{Global, PRIMITIVES};
@@ -66,6 +66,24 @@ static MODULES: &[&Module] = &[
     &network::SOCKET_BUF,
     &network::BUF,
     &http::HTTP,
+    &httpd::HTTPD,
+    &httpd::KC3,
+    &httpd::ROUTE,
+    &httpd::statics::STATIC,
+    &httpd::mime::HTTP,
+    &httpd::message::REQUEST,
+    &httpd::message::RESPONSE,
+    &httpd::message::UPLOAD,
+    &httpd::client::CLIENT,
+    &security::KC3,
+    &web::markdown::MARKDOWN,
+    &web::password::CRYPT,
+    &web::password::BASE32,
+    &web::password::HOTP,
+    &web::password::TOTP,
+    &text::COMPARE,
+    &text::INSPECT,
+    &io::terminal::TERMINAL,
     &os::file::FILE,
     &os::file::STAT,
     &os::input::IO,
@@ -86,9 +104,10 @@ static MODULES: &[&Module] = &[
 ];
 
 /// Modules that programs may `require`, though they define nothing.
-const TYPE_MODULES: [&str; 23] = [
-    "Alist", "Block", "Bool", "Callable", "Complex", "Cow", "F32", "F128", "Integer", "Ptr",
-    "Quote", "S8", "S16", "S32", "S64", "Sw", "Tuple", "U8", "U16", "U32", "U64", "Uw", "Void",
+const TYPE_MODULES: &[&str] = &[
+    "Config", "Env", "HTTPS", "Alist", "Block", "Bool", "Callable", "Complex", "Cow", "F32",
+    "F128", "Integer", "Ptr", "Quote", "S8", "S16", "S32", "S64", "Sw", "Tuple", "U8", "U16",
+    "U32", "U64", "Uw", "Void",
 ];
 
 /// A runtime's definitions, which start as the library's.
@@ -102,7 +121,7 @@ struct Catalog;
 impl Library for Catalog {
     fn modules(&self) -> Vec<Sym> {
         let names = MODULES.iter().map(|part| part.name).filter(|&name| name != PRIMITIVES);
-        names.chain(TYPE_MODULES).map(Sym::new).collect()
+        names.chain(TYPE_MODULES.iter().copied()).map(Sym::new).collect()
     }
 
     fn has_module(&self, module: Sym) -> bool {

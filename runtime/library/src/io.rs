@@ -1,5 +1,7 @@
 //! Printing, and ending the process.
 
+pub(crate) mod terminal;
+
 use crate::module::Module;
 use kc3_lang::number::IntType;
 use kc3_lang::print::{self, Style};

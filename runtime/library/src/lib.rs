@@ -1,7 +1,8 @@
 //! The KC3 library: built-ins in Rust and functions in KC3, a module or a folder for each subject.
 //!
-//! Layers: module, signals, unicode < c, map, network, os, random, testing, web < list, operator
-//! < facts, math, text < shutdown < actor, io, load < core, primitive < http, reflection < catalog
+//! Layers: module, signals, unicode < security < c, map, network, os, random, testing, web
+//! < list, operator < facts, math, text < shutdown < actor, io, load < core, primitive
+//! < http, reflection < httpd < catalog
 //!
 //! Invariants:
 //! - A subject reaches the library as a whole only through its runtime's [`kc3_vm::Library`].
@@ -13,6 +14,7 @@ mod catalog;
 mod core;
 pub mod facts;
 mod http;
+mod httpd;
 mod io;
 mod list;
 mod load;
@@ -25,6 +27,7 @@ mod os;
 mod primitive;
 mod random;
 mod reflection;
+mod security;
 mod shutdown;
 pub mod signals;
 mod testing;
@@ -35,5 +38,5 @@ mod web;
 pub use catalog::{new_world, reference};
 pub use load::read_source;
 pub use network::port;
-pub use shutdown::exit;
+pub use shutdown::{exit, finish_closed_servers};
 pub use testing::UnfinishedTests;

@@ -3,7 +3,7 @@
 use crate::module::Module;
 use kc3_lang::bytecode::PRIMITIVES;
 use kc3_lang::compile::Variables;
-use kc3_lang::{Fault, FaultKind, Place, Source, Sym, Value};
+use kc3_lang::{Fault, FaultKind, Place, Source, Sym, Value, sym};
 use kc3_scheduler::{Job, offload};
 use kc3_vm::arguments::Argument;
 use kc3_vm::{Builtin, Context, Evaluation, Next, Outcome, Owned, Routine, State, Stop};
@@ -30,6 +30,14 @@ pub(crate) static KC3: Module = Module {
                 Err(Loading::start(None, move || sources_below(&folder, 0)))
             },
         ),
+        Builtin::effect("load!(path)", "As `load`, but a failure ends the process.", |cx, a| {
+            Err(or_exit(cx, "load", a[0].take()))
+        }),
+        Builtin::effect(
+            "load_directory!(path)",
+            "As `load_directory`, but a failure ends the process.",
+            |cx, a| Err(or_exit(cx, "load_directory", a[0].take())),
+        ),
         Builtin::native(
             "eval(code[, variables])",
             "Evaluates quoted code. A map gives its variables.",
@@ -50,6 +58,32 @@ pub(crate) static PRIMITIVE: Module = Module {
     builtins: &[Builtin::effect("require(module, from)", "", require)],
     source: "",
 };
+
+/// Calls a function of the library, and ends the process if that fails.
+struct OrExit(Option<Next>, Option<Fault>);
+
+fn or_exit(cx: &Context<'_, '_>, name: &str, path: Value) -> Stop {
+    let function = cx.world().library.value(sym!("KC3"), Sym::new(name));
+    Stop::Routine(Box::new(OrExit(
+        Some(Next::Call(function.into(), [path].into_iter().collect())),
+        None,
+    )))
+}
+
+impl Routine for OrExit {
+    fn resume(&mut self, cx: &mut Context<'_, '_>, result: Value) -> Result<Next, Stop> {
+        if let Some(fault) = &self.1 {
+            cx.state.post(fault.render(false) + "\n");
+            crate::shutdown::exit(1);
+        }
+        Ok(self.0.take().unwrap_or(Next::Done(result)))
+    }
+
+    fn catch(&mut self, fault: &Fault) -> bool {
+        self.1 = Some(fault.clone());
+        !fault.is(FaultKind::Interrupt)
+    }
+}
 
 pub fn read_source(path: &Path) -> Result<Arc<Source>, Fault> {
     let name = path.to_string_lossy();
@@ -87,6 +121,12 @@ fn sources_below(folder: &Path, depth: usize) -> Result<Vec<Arc<Source>>, Fault>
     }
     Ok(sources)
 }
+
+/// Programs may have had modules of these names before the library did, so their files still load.
+const NEWER_MODULES: &[&str] = &[
+    "Base32", "Compare", "Config", "Crypt", "Env", "HOTP", "HTTPS", "HTTPd", "Inspect", "Markdown",
+    "TOTP", "Terminal",
+];
 
 /// `A.BigName` is in `a/big_name.kc3`.
 fn file_of(module: Sym) -> PathBuf {
@@ -148,15 +188,24 @@ fn require(cx: &mut Context<'_, '_>, arguments: &mut [Value]) -> Outcome {
         .map(PathBuf::from)
         .chain(cx.state.owned::<Requirers>().0.iter().rev().cloned());
     let beside: Vec<PathBuf> = running.filter_map(|file| Some(file.parent()?.to_owned())).collect();
-    if cx.world().library.has_module(module) {
+    let is_in_library = cx.world().library.has_module(module);
+    let first_name = module.as_str().split('.').next().unwrap_or_default();
+    if is_in_library
+        && !NEWER_MODULES.contains(&first_name)
+        && !module.as_str().starts_with("HTTP.")
+    {
         return Err(warn_if_hidden(module, beside));
-    } else if cx.world().has_module(module) || !cx.world().add_module(module) {
+    } else if !cx.world().add_module(module) {
         return Ok(module.into());
     }
     cx.state.owned::<Requirers>().0.push(arguments[1].as_str().unwrap_or_default().into());
     Err(Loading::start(Some(module), move || {
         let paths = candidates(module, &beside);
-        let path = paths.iter().find(|path| path.is_file()).ok_or_else(|| {
+        let path = paths.iter().find(|path| path.is_file());
+        if path.is_none() && is_in_library {
+            return Ok(Vec::new());
+        }
+        let path = path.ok_or_else(|| {
             let tried: Vec<String> = paths.iter().map(|path| path.display().to_string()).collect();
             Fault::new(FaultKind::Io, format!("cannot find the module {module}"))
                 .with_hint(format!("tried {}; KC3_PATH adds folders", tried.join(", ")))
@@ -209,6 +258,10 @@ impl Routine for Loading {
                     Next::Done(_) => evaluation.close(cx.state),
                     call => return Ok(call),
                 }
+            }
+            if let Some(source) = self.sources.last().filter(|_| cx.world().settings.traces_loading)
+            {
+                cx.state.post(format!("loading {}\n", source.name()));
             }
             let evaluation =
                 self.sources.pop().map(|it| Evaluation::of_source(it).for_its_effects());

@@ -95,7 +95,7 @@ enum Socket {
 }
 
 struct Connection {
-    stream: Stream,
+    stream: Arc<Stream>,
     /// The id of the actor that read last.
     reader: AtomicU64,
 }
@@ -153,7 +153,8 @@ pub fn port(value: &Value) -> Result<u16, Fault> {
 }
 
 fn fields_of(stream: Stream) -> [(Sym, Value); 2] {
-    Socket::Connection(Arc::new(Connection { stream, reader: AtomicU64::new(0) })).fields()
+    Socket::Connection(Arc::new(Connection { stream: stream.into(), reader: AtomicU64::new(0) }))
+        .fields()
 }
 
 fn plain(stream: Stream) -> Value {
@@ -302,4 +303,9 @@ impl Owned for Reading {
             .filter(|it| it.reader.load(Relaxed) == self.actor)
             .for_each(|it| it.stream.close());
     }
+}
+
+/// The connection behind a socket or one of its buffers.
+pub(crate) fn stream(value: &Value) -> Result<Arc<Stream>, Fault> {
+    Ok(connection(value)?.stream.clone())
 }

@@ -2,8 +2,8 @@
 
 use crate::facts;
 use crate::facts::definition_facts;
-use crate::list;
 use crate::module::{Module, struct_defaults, variables_of};
+use crate::{list, security};
 use kc3_lang::bytecode::{PRIMITIVES, Purpose, STRUCT_DEFAULTS};
 use kc3_lang::compile::fill_template;
 use kc3_lang::value::{Code, Cow, Field, Kind};
@@ -68,6 +68,10 @@ fn evaluate(_: &mut Context<'_, '_>, arguments: &mut [Value]) -> Outcome {
     Err(evaluation.with_variables(variables_of(&arguments[2])?).start())
 }
 
+fn check_may_define() -> Result<(), Fault> {
+    security::check(security::NO_DEFINITIONS, "a definition")
+}
+
 fn is_macro(value: &Value) -> bool {
     value.as_function().is_some_and(|function| function.proto.purpose == Purpose::Macro)
 }
@@ -78,6 +82,7 @@ fn is_self_contained(value: &Value) -> bool {
 
 /// Gives what it takes to compile again each function that this makes stale.
 fn store(cx: &mut Context<'_, '_>, arguments: &mut [Value]) -> Outcome {
+    check_may_define()?;
     let (module, name, value) = (arguments[0].sym()?, arguments[1].sym()?, arguments[2].clone());
     let (world, mut facts) = (cx.world(), Vec::new());
     let database = facts::prepare_env_write(cx)?;
@@ -128,6 +133,7 @@ fn store(cx: &mut Context<'_, '_>, arguments: &mut [Value]) -> Outcome {
 }
 
 fn store_special(cx: &mut Context<'_, '_>, arguments: &mut [Value]) -> Outcome {
+    check_may_define()?;
     let function = arguments[2]
         .as_function()
         .ok_or_else(|| Fault::expected("a function or a macro", &arguments[2]))?;
@@ -140,6 +146,7 @@ fn store_special(cx: &mut Context<'_, '_>, arguments: &mut [Value]) -> Outcome {
 }
 
 fn define_operator(cx: &mut Context<'_, '_>, arguments: &mut [Value]) -> Outcome {
+    check_may_define()?;
     let record =
         arguments[0].as_record().ok_or_else(|| Fault::expected("a %KC3.Op{}", &arguments[0]))?;
     let database = facts::prepare_env_write(cx)?;
@@ -152,6 +159,7 @@ fn define_operator(cx: &mut Context<'_, '_>, arguments: &mut [Value]) -> Outcome
 }
 
 fn define_struct(cx: &mut Context<'_, '_>, arguments: &mut [Value]) -> Outcome {
+    check_may_define()?;
     let module = arguments[0].sym()?;
     if module == sym!("KC3") || module == sym!("Time") {
         return Err(Fault::new(
@@ -179,6 +187,7 @@ fn define_struct(cx: &mut Context<'_, '_>, arguments: &mut [Value]) -> Outcome {
 }
 
 fn add_module(cx: &mut Context<'_, '_>, arguments: &mut [Value]) -> Outcome {
+    check_may_define()?;
     let module = arguments[0].as_sym().filter(|name| name.is_module());
     let module = module.ok_or_else(|| {
         Fault::expected("a module's name, which starts with a capital", &arguments[0])

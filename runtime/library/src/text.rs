@@ -177,6 +177,36 @@ pub(crate) static STR: Module = Module {
     source: "",
 };
 
+pub(crate) static COMPARE: Module = Module {
+    name: "Compare",
+    builtins: &[Builtin::heavy(
+        "str_case_insensitive(a, b)",
+        "-1, 0 or 1, as for the strings in lower case.",
+        |a| {
+            let [a, b] = [a[0].bytes()?, a[1].bytes()?].map(|text| recase(text, str::to_lowercase));
+            Ok(IntType::S8.wrap(a.cmp(&b) as i128))
+        },
+    )],
+    source: "",
+};
+
+pub(crate) static INSPECT: Module = Module {
+    name: "Inspect",
+    builtins: &[Builtin::heavy(
+        "str_hex(s)",
+        "Each byte as in `\\x0a`, eight to a line, and each line in quotes.",
+        |a| {
+            limits::BYTES.check(a[0].bytes()?.len().saturating_mul(5))?;
+            let line = |bytes: &[u8]| {
+                bytes.iter().map(|byte| format!("\\x{byte:02x}")).collect::<String>()
+            };
+            let lines: Vec<String> = a[0].bytes()?.chunks(8).map(line).collect();
+            Ok(format!("\"{}\"", lines.join("\"\n\"")).into())
+        },
+    )],
+    source: "",
+};
+
 pub(crate) static CHARACTER: Module = Module {
     name: "Character",
     builtins: &[

@@ -4,6 +4,7 @@ mod console;
 mod editor;
 mod files;
 mod highlight;
+pub mod httpd;
 mod local;
 mod options;
 mod piped;
@@ -94,6 +95,7 @@ pub fn main(command: Command) -> ! {
             Ok(2)
         }
     };
+    kc3_library::finish_closed_servers();
     exit(status.unwrap_or_else(|fault| {
         if Standard::reader_has_left() {
             return BROKEN_PIPE_STATUS;

@@ -75,9 +75,7 @@ impl Options {
         let options =
             Self::from_arg_matches(&parser.get_matches_mut()).unwrap_or_else(|error| error.exit());
         if let Some(shell) = options.completions {
-            let mut script = Vec::new();
-            clap_complete::generate(shell, &mut parser, name, &mut script);
-            std::process::exit(Standard.write(Stream::Out, &script).is_err().into());
+            print_completions(shell, &mut parser);
         }
         options
     }
@@ -95,10 +93,7 @@ impl Options {
     }
 
     pub fn threads(&self) -> usize {
-        self.threads.map_or_else(
-            || std::thread::available_parallelism().map_or(1, NonZero::get),
-            usize::from,
-        )
+        threads(self.threads)
     }
 
     pub fn settings(&self) -> Settings {
@@ -110,7 +105,7 @@ impl Options {
             (_, true) => Warnings::Hidden,
             _ => Warnings::Shown,
         };
-        Settings { scoping, warnings }
+        Settings { scoping, warnings, ..Settings::default() }
     }
 
     pub fn program_arguments(&self) -> Vec<String> {
@@ -132,6 +127,16 @@ impl Options {
             .into_iter()
             .try_for_each(|(limit, value)| value.map_or(Ok(()), |value| limit.set(value)))
     }
+}
+
+pub(super) fn threads(given: Option<u16>) -> usize {
+    given.map_or_else(|| std::thread::available_parallelism().map_or(1, NonZero::get), usize::from)
+}
+
+pub(super) fn print_completions(shell: clap_complete::Shell, parser: &mut clap::Command) -> ! {
+    let (name, mut script) = (parser.get_name().to_owned(), Vec::new());
+    clap_complete::generate(shell, parser, name, &mut script);
+    std::process::exit(Standard.write(Stream::Out, &script).is_err().into())
 }
 
 fn address(words: &[String]) -> Result<Option<(&str, u16)>, Fault> {

@@ -7,6 +7,7 @@ mod race;
 mod scaling;
 mod services;
 pub mod store;
+mod web;
 
 use crate::Result;
 use std::path::{Path, PathBuf};
@@ -48,7 +49,10 @@ static BENCHMARKS: &[Benchmark] = &[
     Benchmark { name: "ticker", group: "services", run: services::ticker },
     Benchmark { name: "unread", group: "services", run: services::unread },
     Benchmark { name: "churn", group: "long", run: services::churn },
-    Benchmark { name: "http", group: "long", run: services::http },
+    Benchmark { name: "json", group: "web", run: web::json },
+    Benchmark { name: "static", group: "web", run: web::static_file },
+    Benchmark { name: "connections", group: "web", run: web::connections },
+    Benchmark { name: "transfers", group: "web", run: web::transfers },
     Benchmark { name: "growth", group: "long", run: scaling::growth },
 ];
 

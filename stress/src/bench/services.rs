@@ -1,16 +1,12 @@
-//! What actors promise besides speed: little memory, no idle work, short delays, and a server
-//! that stays level under load. They read Linux's `/proc`.
+//! What actors promise besides speed: little memory, no idle work and short delays.
+//! They read Linux's `/proc`.
 
-use super::{Bench, Target, find_program, output_of};
+use super::{Bench, Target, output_of};
 use crate::Result;
-use std::io::{BufRead, BufReader, ErrorKind, Read};
-use std::net::TcpStream;
-use std::process::{Child, Command, Stdio};
 
 const PROGRAM: &str = include_str!("programs/services.kc3");
-const HTTP_EXAMPLE: &str = include_str!("../../../examples/http_facts.kc3");
 /// Growth below this is the allocator's noise.
-const FLAT_MEGABYTES: Target = Target::AtMost(8.0);
+pub(super) const FLAT_MEGABYTES: Target = Target::AtMost(8.0);
 
 fn measure<const N: usize>(
     bench: &Bench,
@@ -70,74 +66,5 @@ pub fn unread(bench: &mut Bench) -> Result<()> {
         "x",
         Target::AtMost(1.25),
     );
-    Ok(())
-}
-
-struct Server(Child);
-
-impl Server {
-    fn megabytes(&self) -> Result<f64> {
-        let status = std::fs::read_to_string(format!("/proc/{}/status", self.0.id()))?;
-        let kibibytes = status.split_whitespace().skip_while(|word| *word != "VmRSS:").nth(1);
-        Ok(kibibytes.ok_or("the server has ended")?.parse::<f64>()? * 1024.0 / 1e6)
-    }
-}
-
-impl Drop for Server {
-    fn drop(&mut self) {
-        let _ = self.0.kill().and_then(|()| self.0.wait());
-    }
-}
-
-/// The HTTP example under `wrk`, beside idle connections.
-pub fn http(bench: &mut Bench) -> Result<()> {
-    let Some(wrk) = find_program("wrk") else {
-        println!("http is skipped: wrk is not installed");
-        return Ok(());
-    };
-    let mut command = bench.kc3s("http", HTTP_EXAMPLE, &[])?;
-    let mut server =
-        Server(command.env("PORT", "0").env_remove("FACTS").stdout(Stdio::piped()).spawn()?);
-    let (mut said, mut line) =
-        (BufReader::new(server.0.stdout.take().ok_or("no output")?), String::new());
-    said.read_line(&mut line)?;
-    let address =
-        format!("127.0.0.1:{}", line.split_whitespace().last().ok_or("the server did not start")?);
-    let load = |seconds: u64| -> Result<f64> {
-        let report = output_of(Command::new(&wrk).args([
-            "-t1",
-            "-c64",
-            &format!("-d{seconds}s"),
-            &format!("http://{address}/"),
-        ]))?;
-        let rate = report.split_whitespace().skip_while(|word| *word != "Requests/sec:").nth(1);
-        let is_clean = !report.contains("Socket errors") && !report.contains("Non-2xx");
-        Ok(rate
-            .filter(|_| is_clean)
-            .ok_or_else(|| format!("wrk met errors:\n{report}"))?
-            .parse()?)
-    };
-    kc3_net::socket::raise_file_limit();
-    let empty = server.megabytes()?;
-    let idle = (0..bench.scaled(10_000))
-        .map(|_| TcpStream::connect(&address))
-        .collect::<Result<Vec<_>, _>>()?;
-    load(2)?;
-    let warm = server.megabytes()?;
-    let rate = load(bench.scaled(30).min(45))?;
-    let is_open = |mut stream: &TcpStream| {
-        let silence = stream.set_nonblocking(true).and_then(|()| stream.read(&mut [0]));
-        silence.is_err_and(|error| error.kind() == ErrorKind::WouldBlock)
-    };
-    let lost = idle.iter().filter(|stream| !is_open(stream)).count();
-    bench.figure("HTTP requests beside 10,000 idle connections", rate, "a second", Target::None);
-    bench.figure(
-        "memory of an idle connection",
-        (warm - empty) * 1e6 / idle.len() as f64,
-        "bytes",
-        Target::None,
-    );
-    bench.figure("growth under the load", server.megabytes()? - warm, "MB", FLAT_MEGABYTES);
-    bench.figure("idle connections lost", lost as f64, "", Target::AtMost(0.0));
     Ok(())
 }

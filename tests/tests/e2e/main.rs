@@ -11,3 +11,4 @@ mod scope;
 mod services;
 mod transactions;
 mod warnings;
+mod web;

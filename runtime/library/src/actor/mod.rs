@@ -142,10 +142,12 @@ pub(crate) static ACTOR: Module = Module {
     ],
     source: "
 ## wait()
-## Waits for SIGINT or SIGTERM, then stops the supervisors and closes the databases. It does so
+## Waits for SIGINT or SIGTERM, then lets HTTP requests finish, stops the supervisors and closes
+## the databases. It does so
 ## too when a supervisor that nobody watches gives up, and then raises an `:exit` error.
 def wait = fn () {
-  failure = Supervisor.await_signal_or_failure()
+  failure = Supervisor.await_signal_or_failure(Supervisor.watch_signals())
+  HTTP.stop_servers()
   List.each(Supervisor.roots(), Supervisor.stop)
   Supervisor.close_databases()
   List.do(failure, reason, Supervisor.raise_failure(reason))

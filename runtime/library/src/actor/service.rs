@@ -1,8 +1,10 @@
 //! What `Actor.wait` waits for: a signal, or a supervisor that gives up with nobody to notice.
 
 use crate::signals::{self, SIGINT, SIGTERM};
-use kc3_lang::Value;
-use kc3_scheduler::promise;
+use kc3_lang::value::Handle;
+use kc3_lang::{Sym, Value, sym};
+use kc3_scheduler::{Promise, promise};
+use kc3_vm::arguments::Argument;
 use kc3_vm::{Actor, Context, Outcome, Stop, World, actor_value};
 use parking_lot::Mutex;
 use std::collections::BTreeMap;
@@ -58,11 +60,26 @@ pub(super) fn roots(cx: &mut Context<'_, '_>, _: &mut [Value]) -> Outcome {
     Ok(with_service(cx.world(), |it| it.roots.values().rev().cloned().map(actor_value).collect()))
 }
 
-/// Gives `[]` after a signal, and `[reason]` after a failure. A later signal has its usual effect.
-pub(super) fn await_end(_: &mut Context<'_, '_>, _: &mut [Value]) -> Outcome {
+/// Listens from when it is made, so that no signal comes too early, until it has been awaited.
+struct SignalWatch(Mutex<Option<(signals::Listening, Promise<()>)>>);
+
+impl Handle for SignalWatch {
+    fn type_name(&self) -> Sym {
+        sym!("Signals")
+    }
+}
+
+pub(super) fn watch_signals(_: &mut Context<'_, '_>, _: &mut [Value]) -> Outcome {
     let (resolver, arrival) = promise::<()>();
     let resolver = Mutex::new(Some(resolver));
     let listening = signals::listen(&[SIGINT, SIGTERM], move || drop(resolver.lock().take()))?;
+    Ok(Value::handle(SignalWatch(Mutex::new(Some((listening, arrival))))))
+}
+
+/// Gives `[]` after a signal, and `[reason]` after a failure. A later signal has its usual effect.
+pub(super) fn await_end(_: &mut Context<'_, '_>, arguments: &mut [Value]) -> Outcome {
+    let watch = arguments[0].handle_of::<SignalWatch>("what listens for signals")?.0.lock().take();
+    let Some((listening, arrival)) = watch else { return Ok(Value::NIL) };
     Err(Stop::poll(move |cx| {
         let (_listening, waker) = (&listening, cx.turn.waker());
         let failure = with_service(cx.world(), |service| {

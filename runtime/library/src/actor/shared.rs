@@ -160,3 +160,15 @@ fn change(arguments: &[Value], operation: Arithmetic) -> Outcome {
     *value = operation.apply(value.clone(), amount)?;
     Ok(value.clone())
 }
+
+/// Adds to a counter that the library keeps.
+pub(crate) fn count(counter: &Value, amount: i64) {
+    if let Some(Counter(value)) = counter.as_handle() {
+        let mut value = value.lock();
+        *value = value.as_int().unwrap_or(0).wrapping_add(amount).into();
+    }
+}
+
+pub(crate) fn new_counter() -> Value {
+    Value::handle(Counter(Mutex::new(0.into())))
+}

@@ -80,7 +80,8 @@ pub(crate) static SUPERVISOR: Module = Module {
             Err(exit_fault(&a[0]).within("a supervisor that nobody watches gave up"))
         }),
         Builtin::native("roots()", "", service::roots),
-        Builtin::effect("await_signal_or_failure()", "", service::await_end),
+        Builtin::effect("watch_signals()", "", service::watch_signals),
+        Builtin::effect("await_signal_or_failure(watch)", "", service::await_end),
         Builtin::blocking("close_databases()", "", |_| {
             crate::shutdown::close_databases()
                 .into_iter()

@@ -18,7 +18,7 @@ pub(crate) static FILES: Module = Module {
         Builtin::effect(
             "open(db[, path, options])",
             "Loads a file, creating it if need be, and logs every later commit to it. Gives `true`; \
-             without `db`, a new database. With `%{sync: :interval}` a commit does not wait for the disk.",
+             without `db`, a new database or the one that has the file open. With `%{sync: :interval}` a commit does not wait for the disk.",
             open,
         ),
         Builtin::effect(
@@ -76,12 +76,9 @@ fn options(given: &Value) -> Result<Options, Fault> {
 }
 
 fn open(cx: &mut Context<'_, '_>, arguments: &mut [Value]) -> Outcome {
-    let (database, result, rest) = match &*arguments {
-        [name, ..] if name.as_bytes().is_some() => {
-            let database = Database::new();
-            (database.clone(), to_value(database), &*arguments)
-        }
-        _ => (at_rest(cx, &arguments[0])?, true.into(), &arguments[1..]),
+    let (wanted, rest) = match &*arguments {
+        [name, ..] if name.bytes().is_ok() => (None, &*arguments),
+        _ => (Some(at_rest(cx, &arguments[0])?), &arguments[1..]),
     };
     let (path, options) = match rest {
         [name] => (path(name)?, Options::default()),
@@ -95,8 +92,9 @@ fn open(cx: &mut Context<'_, '_>, arguments: &mut [Value]) -> Outcome {
         }
     };
     Err(Stop::offload(move || {
-        database.open(&path, &options)?.iter().for_each(|notice| super::tell("notice", notice));
-        Ok(result)
+        let is_given = wanted.is_some();
+        let database = super::opened::open(wanted, &path, &options)?;
+        Ok(if is_given { true.into() } else { to_value(database) })
     }))
 }
 

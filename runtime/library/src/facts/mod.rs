@@ -3,6 +3,7 @@
 mod file;
 mod mirror;
 mod network;
+mod opened;
 mod patterns;
 mod query;
 mod subscription;
@@ -38,6 +39,11 @@ pub(crate) static FACTS: Module = Module {
         Builtin::pure("database()", "A new, empty database in memory.", |_| {
             Ok(to_value(Database::new()))
         }),
+        Builtin::pure(
+            "delete(db)",
+            "Gives `void`. A database goes when nothing refers to it.",
+            |a| database(&a[0]).map(|_| Value::VOID),
+        ),
         Builtin::native(
             "env_db()",
             "The database of the runtime's own definitions and operators.",

@@ -12,7 +12,7 @@ use std::ffi::OsStr;
 use std::io::{self, Read};
 use std::os::unix::ffi::OsStrExt;
 
-fn os_str(value: &Value) -> Result<&OsStr, Fault> {
+pub(crate) fn os_str(value: &Value) -> Result<&OsStr, Fault> {
     match value.bytes()? {
         bytes if bytes.contains(&0) => Err(Fault::expected("a string without NUL", value)),
         bytes => Ok(OsStr::from_bytes(bytes)),

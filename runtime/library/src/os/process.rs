@@ -2,6 +2,7 @@
 
 use super::{from_os, os_str, read_string};
 use crate::module::Module;
+use crate::security;
 use kc3_lang::number::IntType;
 use kc3_lang::{Fault, FaultKind, Value};
 use kc3_vm::Builtin;
@@ -24,6 +25,9 @@ pub(crate) static KC3: Module = Module {
         Builtin::pure("hostname()", "The name of this machine.", |_| {
             Ok(Value::from_bytes(rustix::system::uname().nodename().to_bytes()))
         }),
+        Builtin::pure("ncpu()", "The number of cores that this process may use.", |_| {
+            Ok(std::thread::available_parallelism().map_or(1, usize::from).into())
+        }),
         Builtin::pure("getpid()", "The id of this process.", |_| {
             Ok(IntType::Sw.wrap(std::process::id().into()))
         }),
@@ -37,6 +41,7 @@ pub(crate) static KC3: Module = Module {
 };
 
 fn system(arguments: &mut [Value]) -> Result<Value, Fault> {
+    security::check(security::NO_OTHER_CODE, "running a program")?;
     let words = arguments[0].clone().into_vec()?;
     let words = words.iter().map(os_str).collect::<Result<Vec<_>, _>>()?;
     let (program, rest) = words

@@ -71,7 +71,7 @@ fn monotonic(arguments: &mut [Value]) -> Result<Value, Fault> {
     Ok((START.elapsed().as_nanos() as u64 / unit).into())
 }
 
-fn duration(nanoseconds: i128) -> String {
+pub(crate) fn duration(nanoseconds: i128) -> String {
     let milliseconds = nanoseconds.abs() / 1_000_000;
     let (seconds, days) = (milliseconds / 1000, milliseconds / 86_400_000);
     let mut text = String::from(if nanoseconds < 0 { "-" } else { "" });

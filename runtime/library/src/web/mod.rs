@@ -1,6 +1,8 @@
-//! Text for other programs: encodings, escapes, URLs, JSON and templates.
+//! Text for other programs: encodings, escapes, URLs, JSON, templates, Markdown and passwords.
 
 pub(crate) mod encoding;
+pub(crate) mod markdown;
+pub(crate) mod password;
 pub(crate) mod template;
 pub(crate) mod url;
 

@@ -46,14 +46,9 @@ pub(crate) static URL: Module = Module {
             "encode_form(map)",
             "Escaped `name=value` pairs in key order, joined by `&`.",
             |a| {
-                // Also `&` and `=`, or a value could pass for another field.
-                let field = |value: &Value| print::text(value).map(|text| escape(&text, b"&="));
-                let pairs = a[0]
-                    .keyed()?
-                    .entries()
-                    .into_iter()
-                    .map(|(name, value)| Ok([field(&name)?, field(value)?].join(&b'=')));
-                bounded(pairs.collect::<Result<Vec<_>, Fault>>()?.join(&b'&'))
+                bounded(encode_form(
+                    a[0].keyed()?.entries().iter().map(|(name, value)| (name, *value)),
+                )?)
             },
         ),
         Builtin::heavy(
@@ -65,11 +60,11 @@ pub(crate) static URL: Module = Module {
     source: "",
 };
 
-fn split_once(bytes: &[u8], separator: u8) -> Option<(&[u8], &[u8])> {
+pub(crate) fn split_once(bytes: &[u8], separator: u8) -> Option<(&[u8], &[u8])> {
     bytes.iter().position(|byte| *byte == separator).map(|at| (&bytes[..at], &bytes[at + 1..]))
 }
 
-fn escape(bytes: &[u8], also: &[u8]) -> Vec<u8> {
+pub(crate) fn escape(bytes: &[u8], also: &[u8]) -> Vec<u8> {
     let mut escaped = Vec::with_capacity(bytes.len());
     for byte in bytes {
         match UNSAFE.contains(byte) || also.contains(byte) {
@@ -94,4 +89,22 @@ fn eat(arguments: &mut [Value]) -> Result<Value, Fault> {
     bounded(
         [b"/", &segments.get(arguments[1].count()?..).unwrap_or_default().join(&b'/')[..]].concat(),
     )
+}
+
+/// The decoded names and values of a query or a form, in order.
+pub(crate) fn decode_form(form: &[u8]) -> impl Iterator<Item = (Value, Value)> {
+    let decoded = |text: &[u8]| Value::from_bytes(&unescape(text));
+    let pairs = form.split(|byte| *byte == b'&').filter(|pair| !pair.is_empty());
+    pairs
+        .map(|pair| split_once(pair, b'=').unwrap_or((pair, b"")))
+        .map(move |(name, value)| (decoded(name), decoded(value)))
+}
+
+/// Also `&` and `=` are escaped, or a value could pass for another field.
+pub(crate) fn encode_form<'a>(
+    pairs: impl Iterator<Item = (&'a Value, &'a Value)>,
+) -> Result<Vec<u8>, Fault> {
+    let field = |value: &Value| print::text(value).map(|text| escape(&text, b"&="));
+    let pairs = pairs.map(|(name, value)| Ok([field(name)?, field(value)?].join(&b'=')));
+    Ok(pairs.collect::<Result<Vec<_>, Fault>>()?.join(&b'&'))
 }

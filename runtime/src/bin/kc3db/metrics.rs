@@ -138,7 +138,7 @@ impl Exporter {
             _ => Response::text(405, "The metrics are read with GET.\n"),
         };
         connection.close_after_response();
-        connection.respond(&response).await;
+        connection.respond(response).await;
     }
 }
 

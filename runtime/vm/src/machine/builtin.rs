@@ -101,7 +101,8 @@ impl Builtin {
             match bytes[at] {
                 b'[' => is_optional = true,
                 b'(' | b',' => starts_one = true,
-                b' ' | b')' | b']' => {}
+                b']' => is_optional = false,
+                b' ' | b')' => {}
                 // The first byte of an ellipsis.
                 0xE2 => (most, starts_one) = (usize::MAX - 1, false),
                 _ if starts_one => {

@@ -25,6 +25,8 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 pub struct Settings {
     pub scoping: Scoping,
     pub warnings: Warnings,
+    /// Whether each file is named on standard error as it loads.
+    pub traces_loading: bool,
 }
 
 /// Where a name is looked for that its function does not bind and that is no global.

@@ -1,4 +1,4 @@
-use std::io::{BufRead, BufReader};
+use std::io::{BufRead, BufReader, Write};
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 
@@ -76,4 +76,10 @@ impl Drop for Service {
         let _ = self.child.kill();
         let _ = self.child.wait();
     }
+}
+
+/// Says what a test leaves out, past the test runner's capture. In CI nothing may be missing.
+pub fn skip(what: &str) {
+    assert!(std::env::var_os("CI").is_none(), "cannot test {what}");
+    std::io::stderr().write_all(format!("skipped {what}\n").as_bytes()).unwrap();
 }

@@ -2,7 +2,7 @@
 
 mod exchange;
 mod failures;
-mod harness;
+pub mod harness;
 mod repl;
 mod scripts;
 mod terminal;

@@ -1,0 +1,180 @@
+//! The framework as an app of the server: what happens before and after `HTTPd.answer`.
+
+use super::body::{self, Reader, Refusal, Uploads};
+use super::structs::{self, field_of, text_of};
+use crate::actor::shared::count;
+use crate::http::server::{Accepting, App, failure_report, loggable};
+use crate::network::listener;
+use crate::os::time::duration;
+use kc3_lang::{Fault, Sym, Value, sym};
+use kc3_net::http::{Connection, Failure, Request, Response};
+use kc3_vm::output::{self, Output, Stream};
+use kc3_vm::{Context, Outcome};
+use std::sync::Arc;
+use std::time::Instant;
+
+pub(super) fn start(cx: &mut Context<'_, '_>, arguments: &mut [Value]) -> Outcome {
+    let own =
+        |name: &str| cx.world().library.value(sym!("HTTPd"), Sym::new(name)).unwrap_or_default();
+    let app = Framework {
+        reader: Reader::new(cx.world()),
+        answer: own("answer"),
+        requests: own("requests"),
+        running: own("concurrent_requests"),
+        connections: own("connections"),
+        output: cx.state.output(),
+    };
+    Accepting::new(cx, app, listener(&arguments[0])?, body::limits())?.in_background(cx)
+}
+
+struct Framework {
+    reader: Reader,
+    answer: Value,
+    requests: Value,
+    running: Value,
+    connections: Value,
+    output: Arc<dyn Output>,
+}
+
+/// One on a counter, until it is dropped.
+struct Counted(Value);
+
+impl Counted {
+    fn on(counter: &Value) -> Self {
+        count(counter, 1);
+        Self(counter.clone())
+    }
+}
+
+impl Drop for Counted {
+    fn drop(&mut self) {
+        count(&self.0, -1);
+    }
+}
+
+struct Running {
+    request: Value,
+    start: Instant,
+    uploads: Uploads,
+    _counted: Counted,
+}
+
+impl Framework {
+    /// A reader that is behind slows the requests, and no worker. There is nowhere to tell of a failure.
+    async fn log(&self, lines: String) {
+        if output::write_now(&self.output, Stream::Out, lines.as_bytes()).is_none() {
+            output::enqueue(self.output.clone(), Stream::Out, lines.into()).await;
+        }
+    }
+
+    async fn read(&self, head: Request, connection: &mut Connection) -> Option<(Value, Running)> {
+        let (start, mut uploads) = (Instant::now(), Uploads::default());
+        count(&self.requests, 1);
+        let Refusal(failure, report) = match self.reader.read(&head, connection, &mut uploads).await
+        {
+            Ok(request) => {
+                let _counted = Counted::on(&self.running);
+                return Some((request.clone(), Running { request, start, uploads, _counted }));
+            }
+            Err(refusal) => refusal,
+        };
+        uploads.delete().await;
+        if let Some(report) = report {
+            output::post(self.output.clone(), report);
+        }
+        if let Failure::Refused(status, _) = failure {
+            let client = structs::client_address(&head, connection.peer().ip().to_canonical());
+            let request =
+                structs::request(&head, head.method.as_bytes(), &Value::NIL, client, Value::VOID);
+            self.log(log_lines(&request, status, start)).await;
+        }
+        connection.refuse(failure).await;
+        None
+    }
+}
+
+impl App for Framework {
+    type Pending = Running;
+
+    fn on_connection(&self) -> impl Send + use<> {
+        Counted::on(&self.connections)
+    }
+
+    async fn receive(&self, connection: &mut Connection) -> Option<(Value, Running)> {
+        match connection.next_head().await {
+            Ok(head) => Box::pin(self.read(head, connection)).await,
+            Err(failure) => {
+                Box::pin(connection.refuse(failure)).await;
+                None
+            }
+        }
+    }
+
+    fn handler(&self) -> Value {
+        self.answer.clone()
+    }
+
+    async fn respond(&self, running: Running, result: Result<Value, Fault>) -> Response {
+        running.uploads.delete().await;
+        let (request, response) = match result.map(Value::into_pair) {
+            Ok((request, answer)) => (request.clone(), finish(&request, &answer)),
+            Err(fault) => (running.request, Err(fault)),
+        };
+        let response = match response {
+            Ok(response) => response,
+            Err(fault) => {
+                let url = field_of(&request, "url").cloned().unwrap_or_default();
+                let report =
+                    failure_report(&fault, &shown(field_of(&request, "method").ok()), &url);
+                output::post(self.output.clone(), report);
+                let page = structs::response(
+                    500,
+                    Value::list([structs::pair("Content-Type", "text/plain")]),
+                    "Internal Server Error\n".into(),
+                );
+                structs::to_response(&page, &OWN_HEADERS)
+                    .unwrap_or_else(|_| Response::text(500, ""))
+            }
+        };
+        self.log(log_lines(&request, response.status(), running.start)).await;
+        response
+    }
+}
+
+const OWN_HEADERS: [(&str, &[u8]); 2] = [("Server", b"kc3_httpd"), ("Accept-Ranges", b"bytes")];
+
+fn finish(request: &Value, answer: &Value) -> Result<Response, Fault> {
+    let params = field_of(request, "params")?.as_map();
+    match params
+        .and_then(|params| params.get(&sym!("cache_control").into()))
+        .filter(|it| it.is_true())
+    {
+        Some(rule) => structs::to_response(
+            answer,
+            &[OWN_HEADERS[0], OWN_HEADERS[1], ("Cache-Control", &text_of(rule)?)],
+        ),
+        None => structs::to_response(answer, &OWN_HEADERS),
+    }
+}
+
+pub(super) fn shown(value: Option<&Value>) -> String {
+    value.and_then(|value| text_of(value).ok()).map_or(String::new(), |text| loggable(&text))
+}
+
+/// Both lines of a request, to be written in one piece.
+fn log_lines(request: &Value, status: u16, start: Instant) -> String {
+    let [client, method, url, note] =
+        ["client_addr", "method", "url", "log_msg"].map(|name| shown(field_of(request, name).ok()));
+    let agent = shown(structs::header(request, b"user-agent").ok().flatten());
+    let seconds = field_of(request, "time").ok().and_then(Value::as_time).map_or(0, |time| time.0);
+    let time = jiff::tz::Offset::UTC
+        .to_datetime(jiff::Timestamp::from_second(seconds).unwrap_or_default());
+    let (who, space) =
+        (format!("{client} {method} {url} \"{agent}\""), if note.is_empty() { "" } else { " " });
+    let taken = duration(start.elapsed().as_nanos() as i128);
+    format!(
+        "--- {who} {} {}{space}{note}\n{status} {who} {taken}{space}{note}\n",
+        time.date(),
+        time.time()
+    )
+}

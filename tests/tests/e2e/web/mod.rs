@@ -1,0 +1,8 @@
+//! HTTP servers, as their clients see them.
+
+mod browser;
+mod client;
+mod framework;
+mod library;
+mod serve;
+mod wiki;
