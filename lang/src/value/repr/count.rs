@@ -18,12 +18,6 @@ impl Value {
         self.is_heap() && unsafe { (*self.address()).count.load(Ordering::Acquire) } == 1
     }
 
-    /// How many copies of a heap value there are just now.
-    #[doc(hidden)]
-    pub fn reference_count(&self) -> Option<usize> {
-        self.header().map(|header| header.count.load(Ordering::Acquire) as usize)
-    }
-
     /// Whether copies of this value cost nothing and outlive everything.
     #[doc(hidden)]
     pub fn is_pinned(&self) -> bool {

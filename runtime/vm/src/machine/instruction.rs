@@ -185,6 +185,16 @@ impl Machine<'_, '_> {
             Op::MatchPair { src, left, right, to, .. } => {
                 return self.unpack(src, as_pair, [left, right], to);
             }
+            Op::Test { src, to, ref pattern } => {
+                let subject = self.register(src).clone();
+                let fits = self.test_slowly(kept(pattern), &subject)?;
+                return self.jump_if(!fits, to);
+            }
+            Op::TestMessage { to, ref pattern } => {
+                let message = self.cx.turn.peek().cloned().unwrap_or_default();
+                let fits = self.test_slowly(kept(pattern), &message)?;
+                return self.jump_if(!fits, to);
+            }
             Op::Unmatched { src } => {
                 let value = self.fetch(src, false);
                 self.warn(|| {

@@ -1,7 +1,7 @@
 //! Arithmetic beyond machine numbers, casts and interpolation. What would take long leaves the worker.
 
 use super::instruction::Operand;
-use super::{Context, Machine, Outcome, Stop, access, hashing_work, weight};
+use super::{Context, Machine, Outcome, Stop, weight};
 use crate::allocator::LongWork;
 use kc3_lang::bytecode::Reg;
 use kc3_lang::number::{Arithmetic, Bitwise, size_in_bits};
@@ -9,13 +9,12 @@ use kc3_lang::value::Kind;
 use kc3_lang::{Fault, Sym, Value, cast, limits, print};
 use kc3_scheduler::Job;
 use std::cell::RefCell;
-use std::cmp::Ordering;
 use std::pin::Pin;
 
 /// Work is counted in steps of a few nanoseconds. Past this many it is handed to another thread.
 pub const LONG_WORK: usize = 100_000;
 
-fn compute(
+pub(super) fn compute(
     work: impl FnOnce() -> Result<Value, Fault> + Send + 'static,
 ) -> Job<Result<Value, Fault>> {
     kc3_scheduler::compute(move || {
@@ -45,20 +44,6 @@ pub fn arithmetic(
 ) -> Outcome {
     let [a, b] = [0, 1].map(|index| cx.state.read_through(operands[index].take()));
     offload_above(cx, cost(operation, &a, &b), move || operation.apply(a, &b))
-}
-
-/// Gives what `choose` makes of the order of two values, which it may take.
-pub fn compared(
-    cx: &mut Context<'_, '_>,
-    operands: &mut [Value],
-    choose: fn(Ordering, [Value; 2]) -> Value,
-) -> Outcome {
-    let [a, b] = [0, 1].map(|index| operands[index].take());
-    let Some((order, work)) = a.cmp_within(&b, LONG_WORK) else {
-        return Err(Stop::future(compute(move || Ok(choose(a.cmp(&b), [a, b])))));
-    };
-    cx.charge(work / 4);
-    Ok(choose(order, [a, b]))
 }
 
 fn words(value: &Value) -> usize {
@@ -107,55 +92,6 @@ impl Machine<'_, '_> {
         let a =
             self.operand(Operand::In(a), cost <= LONG_WORK && (take || (dst == a && cannot_fail)))?;
         self.work(cost, move || operation.apply(a, &b))
-    }
-
-    pub(super) fn order(&mut self, a: Reg, b: Operand<'_>) -> Result<Ordering, Stop> {
-        let from_job = |order: Outcome| order.map(|order| order.cmp(&0.into()));
-        if let Some(order) = self.poll_job() {
-            return from_job(order);
-        }
-        if let Some((order, work)) = self.with_operands(a, b, |a, b| a.cmp_within(b, LONG_WORK))? {
-            self.cx.charge(work / 4);
-            return Ok(order);
-        }
-        let (a, b) = self.with_operands(a, b, |a, b| (a.clone(), b.clone()))?;
-        from_job(self.work(usize::MAX, move || Ok((a.cmp(&b) as i64).into())))
-    }
-
-    /// `container[key]`.
-    pub(super) fn look_up(&mut self, src: Reg, key: Reg) -> Outcome {
-        if let Some(result) = self.poll_job() {
-            return Ok(self.cx.state.resolve(result?));
-        }
-        let key = self.fetch(key, false);
-        let cost = hashing_work(&key);
-        if cost > LONG_WORK {
-            let container = self.operand(Operand::In(src), false)?;
-            let found = self.work(cost, move || access::item_of(&container, &key))?;
-            return Ok(self.cx.state.resolve(found));
-        }
-        self.cx.charge(cost / 8);
-        if key.as_sym().is_some() {
-            self.check_field(src, &key)?;
-        }
-        Ok(self.path(src, &[key])?)
-    }
-
-    /// A map of the keys and values that stand in turn from `first` on.
-    pub(super) fn map(&mut self, first: Reg, count: u16) -> Outcome {
-        if let Some(result) = self.poll_job() {
-            return result;
-        }
-        let pairs = self.stack[self.cx.base + first.index()..][..count.into()].as_chunks_mut().0;
-        let cost: usize = pairs.iter().map(|[key, _]| hashing_work(key)).sum();
-        let entries = pairs.iter_mut().map(|[key, value]| (key.take(), value.take()));
-        if cost <= LONG_WORK {
-            let map = Value::map(entries);
-            self.cx.charge(cost / 8);
-            return Ok(map);
-        }
-        let entries: Vec<(Value, Value)> = entries.collect();
-        self.work(cost, move || Ok(Value::map(entries)))
     }
 
     pub(super) fn bits(&mut self, operation: Bitwise, a: Reg, b: Operand<'_>) -> Outcome {
@@ -207,7 +143,7 @@ impl Machine<'_, '_> {
     }
 
     /// An instruction has no frame to wait in, so it is run again until its job is done.
-    fn work(
+    pub(super) fn work(
         &mut self,
         cost: usize,
         work: impl FnOnce() -> Result<Value, Fault> + Send + 'static,
@@ -221,7 +157,7 @@ impl Machine<'_, '_> {
     }
 
     #[inline]
-    fn poll_job(&mut self) -> Option<Outcome> {
+    pub(super) fn poll_job(&mut self) -> Option<Outcome> {
         let mut job = self.cx.state.existing_extras()?.job.take()?;
         Some(match self.cx.poll(|cx| Pin::new(&mut job).poll(cx)) {
             Ok(result) => result.map_err(Stop::from),

@@ -1,19 +1,29 @@
 //! Testing and binding the patterns that are too deep for one instruction.
 
-use super::{State, access};
+use super::{LONG_WORK, State, access};
 use kc3_lang::bytecode::Pattern;
 use kc3_lang::value::Kind;
 use kc3_lang::{Value, cast, deep};
 
+/// Says whether two values are equal, where finding that out would take long.
+type Decide<'a> = &'a dyn Fn(&Value, &Value) -> bool;
+
 /// `frame` holds the values of pins.
 #[inline]
-pub(super) fn matches(pattern: &Pattern, value: &Value, frame: &[Value], state: &State) -> bool {
-    Matcher { frame, state }.test(pattern, value, 1)
+pub(super) fn matches(
+    pattern: &Pattern,
+    value: &Value,
+    frame: &[Value],
+    state: &State,
+    decide: Decide<'_>,
+) -> bool {
+    Matcher { frame, state, decide }.test(pattern, value, 1)
 }
 
 struct Matcher<'a> {
     frame: &'a [Value],
     state: &'a State,
+    decide: Decide<'a>,
 }
 
 /// Patterns are mostly shallow, so the stack is checked only now and then.
@@ -53,7 +63,16 @@ impl Matcher<'_> {
         match pattern {
             Pattern::Any | Pattern::Bind(_) => true,
             Pattern::Equal(wanted) => *wanted == self.state.read_through(value.clone()),
-            Pattern::EqualTo(register) => self.frame[register.index()] == *value,
+            Pattern::EqualTo(register) => match &self.frame[register.index()] {
+                pinned
+                    if pinned.is_heap() && value.is_heap() && pinned.words() != value.words() =>
+                {
+                    pinned
+                        .cmp_within(value, LONG_WORK)
+                        .map_or_else(|| (self.decide)(pinned, value), |(order, _)| order.is_eq())
+                }
+                pinned => pinned == value,
+            },
             Pattern::OfType(type_name) => cast::has_type(value, *type_name),
             Pattern::Both(both) => both.iter().all(|pattern| self.test(pattern, value, depth)),
             Pattern::Tuple(patterns) => value.as_tuple().is_some_and(|items| {

@@ -82,6 +82,8 @@ pub struct Extras {
     /// What a built-in has asked to warn of, and then whether that has been done.
     pub(super) warning: Option<Fault>,
     pub(super) has_warned: bool,
+    /// `{a, b, are_equal}` for the long comparisons that the current match has made.
+    pub(super) verdicts: Vec<Value>,
     pub(super) retried_call: Option<u16>,
     pub(super) sweep: Option<Box<super::Sweep>>,
     /// With where it waits to be awaited, if the actor is a task.

@@ -166,6 +166,7 @@ impl Machine<'_, '_> {
     fn abandon_work(&mut self, unwind: &Unwind) {
         if let Some(extras) = self.cx.state.existing_extras() {
             (extras.job, extras.retried_call) = (None, None);
+            extras.verdicts.clear();
         }
         self.cx.state.any_transactions().into_iter().for_each(|it| it.abandon_wait());
         if !matches!(unwind, Unwind::Jump(..)) {

@@ -1,11 +1,13 @@
 //! Moving values, building them, taking them apart, and receiving them.
 
 use super::cursor::{Cursor, Detour, Done, slow};
+use crate::machine::State;
 use crate::machine::access::fact_field;
 use crate::machine::{frame, pattern};
 use kc3_lang::bytecode::{Global, Hint, Pattern, Reg, StructSite};
 use kc3_lang::value::Kind;
 use kc3_lang::{Sym, Value};
+use std::cell::Cell;
 use std::hint::cold_path;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -125,10 +127,11 @@ impl Cursor<'_, '_, '_> {
     #[inline(always)]
     pub fn test(&mut self, src: Reg, pattern: &Pattern, to: i32) -> Done {
         let frame = self.frame();
-        self.jump_if(
-            !pattern::matches(pattern, &frame[src.index()], frame, self.machine.cx.state),
-            to,
-        )
+        let Some(fits) = quick_match(pattern, &frame[src.index()], frame, self.machine.cx.state)
+        else {
+            return slow();
+        };
+        self.jump_if(!fits, to)
     }
 
     #[inline(always)]
@@ -213,7 +216,9 @@ impl Cursor<'_, '_, '_> {
     #[inline(always)]
     pub fn test_message(&mut self, pattern: &Pattern, to: i32) -> Done {
         let (frame, cx) = (self.frame(), &mut self.machine.cx);
-        let fits = cx.turn.peek().is_some_and(|it| pattern::matches(pattern, it, frame, cx.state));
+        let fits =
+            cx.turn.peek().map_or(Some(false), |it| quick_match(pattern, it, frame, cx.state));
+        let Some(fits) = fits else { return slow() };
         self.jump_if(!fits, to)
     }
 
@@ -222,6 +227,18 @@ impl Cursor<'_, '_, '_> {
         let message = self.machine.cx.turn.take();
         self.set(dst, message.unwrap_or_default())
     }
+}
+
+/// `None` if it would take long.
+#[inline(always)]
+fn quick_match(pattern: &Pattern, value: &Value, frame: &[Value], state: &State) -> Option<bool> {
+    let is_quick = Cell::new(true);
+    let give_up = |_: &Value, _: &Value| {
+        is_quick.set(false);
+        false
+    };
+    let fits = pattern::matches(pattern, value, frame, state, &give_up);
+    is_quick.get().then_some(fits)
 }
 
 /// Whether hashing it costs too little to count.
