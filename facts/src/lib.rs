@@ -27,7 +27,7 @@ mod wire;
 
 pub use base::limits::LOCK_TIMEOUT;
 pub use base::wait::{Promise, Ticket, block_on};
-pub use base::{Error, Fact, Result};
+pub use base::{Error, Fact, Gate, Passage, Result, fresh_name, with_seeded_names};
 pub use database::{Database, Lane, Subscription, WeakDatabase, file};
 pub use index::{Matches, Pattern, Snapshot};
 pub use query::{Cursor, Nested, Part, Step, Term};

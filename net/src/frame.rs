@@ -72,28 +72,33 @@ fn reworded(error: io::Error, when_late: &str) -> io::Error {
 
 impl FrameReader {
     /// The kind and the bytes of the next message. Memory is taken only as bytes arrive.
-    pub fn next(&mut self, most: usize) -> io::Result<(u8, &[u8])> {
+    /// From its kind and its first frame, `most` tells how long it may be.
+    pub fn next(&mut self, most: impl Fn(u8, &[u8]) -> usize) -> io::Result<(u8, &[u8])> {
         self.message.clear();
         self.message.shrink_to(MAX_FRAME_BYTES);
-        loop {
-            let kind =
-                self.frame(most).map_err(|error| reworded(error, "the other end fell silent"))?;
-            if kind & CONTINUED == 0 {
+        let silent = |error| reworded(error, "the other end fell silent");
+        let first = self.frame().map_err(silent)?;
+        let (kind, mut last) = (first & !CONTINUED, first);
+        let most = most(kind, &self.message);
+        while self.message.len() + usize::from(last & CONTINUED != 0) <= most {
+            if last & !CONTINUED != kind {
+                return Err(nonsense("a message that changes its kind"));
+            }
+            if last & CONTINUED == 0 {
                 return Ok((kind, &self.message));
             }
+            last = self.frame().map_err(silent)?;
         }
+        Err(nonsense(format!("a message of kind {kind} and more than {most} bytes")))
     }
 
-    fn frame(&mut self, most: usize) -> io::Result<u8> {
+    fn frame(&mut self) -> io::Result<u8> {
         let mut head = [0; 5];
         self.input.read_exact(&mut head)?;
         let [length @ .., kind] = head;
         let length = u32::from_le_bytes(length) as usize;
         if length > MAX_FRAME_BYTES || (kind & CONTINUED != 0 && length < MAX_FRAME_BYTES) {
             return Err(nonsense(format!("a frame of {length} bytes")));
-        }
-        if self.message.len() + length > most {
-            return Err(nonsense(format!("a message of more than {most} bytes")));
         }
         match (&mut self.input).take(length as u64).read_to_end(&mut self.message)? {
             read if read == length => Ok(kind),

@@ -109,6 +109,8 @@ pub(crate) struct Waits<P: Process> {
     pub callee: Option<ActorRef<P>>,
     pub calls: u64,
     pub sending_to: Option<ActorRef<P>>,
+    /// The reason with which the actor ends, once its process lets it.
+    pub lingering: Option<P::Message>,
 }
 
 impl<P: Process> State<P> {
@@ -162,6 +164,7 @@ impl<P: Process> Context<P> {
                 callee: None,
                 calls: 0,
                 sending_to: None,
+                lingering: None,
             })
         })
     }

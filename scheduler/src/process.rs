@@ -33,6 +33,12 @@ pub trait Process: Send + Sized + 'static {
     /// `run` panicked. Gives `Done` with a reason, or `Yield` to run clean-ups first.
     fn panicked(&mut self, cause: &str) -> Step<Self::Message>;
 
+    /// The actor is to end, however that came about. While this gives false it gets no turn, nobody
+    /// is told, and it is asked again when the turn's waker is woken.
+    fn may_end(&mut self, _turn: &mut Turn<'_, Self>) -> bool {
+        true
+    }
+
     /// The actor is ending abnormally and no monitor, join or link that traps exits will learn why.
     fn unwatched(&mut self, me: &ActorRef<Self>, reason: &Self::Message);
 

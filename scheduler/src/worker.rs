@@ -204,10 +204,16 @@ impl<P: Process> Worker<P> {
         }
         body.context.wants_mail = false;
         body.context.turns += 1;
-        let step = if body.context.me.has(flag::INSPECTED | flag::FINAL) {
+        let step = if body.context.me.has(flag::INSPECTED | flag::FINAL)
+            || body.context.waits.as_ref().is_some_and(|waits| waits.lingering.is_some())
+        {
             self.attend(&mut body)
         } else {
             self.take_turn(&mut body)
+        };
+        let step = match step {
+            Step::Done(reason) => self.end_or_linger(&mut body, reason),
+            step => step,
         };
         body.context.count_mail();
         if !self.newborn.is_empty() {
@@ -235,9 +241,26 @@ impl<P: Process> Worker<P> {
         }
     }
 
+    #[inline]
+    fn end_or_linger(&mut self, body: &mut Runnable<P>, reason: P::Message) -> Step<P::Message> {
+        let body = &mut **body;
+        if body.process.may_end(&mut Turn { worker: self, context: &mut body.context, backlog: 0 })
+        {
+            return Step::Done(reason);
+        }
+        // It is as good as ended, so a kill must not keep it from parking.
+        body.context.me.lock().clear(flag::FINAL);
+        body.context.wants_mail = false;
+        body.context.waits().lingering = Some(reason);
+        Step::Wait
+    }
+
     #[cold]
     fn attend(&mut self, body: &mut Runnable<P>) -> Step<P::Message> {
         inspect::serve_inspectors(body);
+        if let Some(reason) = body.context.waits.as_mut().and_then(|waits| waits.lingering.take()) {
+            return Step::Done(reason);
+        }
         if body.context.me.has(flag::FINAL)
             && let Some(reason) = body.context.me.lock().ties().kill_reason.clone()
         {

@@ -3,14 +3,15 @@
 //! Indexes compare values, not their addresses, so an entry can go whenever only the dictionary
 //! holds its value, with no regard for open snapshots.
 
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 
 use hashbrown::HashTable;
 use kc3_lang::Value;
+use kc3_lang::codec::weight;
 use kc3_lang::value::Kind;
 use parking_lot::Mutex;
 
-use crate::base::limits::STRIPES;
+use crate::base::limits::{HEAVY_VALUE, STRIPES, SWEEP_BYTES};
 use crate::base::stripes::stripe_of;
 
 /// Entries that a shard gains, at least, between two sweeps.
@@ -36,6 +37,11 @@ impl Shard {
 pub(crate) struct Dictionary {
     shards: [Mutex<Shard>; STRIPES],
     next_to_age: AtomicUsize,
+    /// The bytes of heavy values that came in, and that left the facts, since they last caused a
+    /// sweep; and how many do.
+    interned: AtomicU64,
+    released: AtomicU64,
+    sweep_at: AtomicU64,
 }
 
 impl Dictionary {
@@ -43,6 +49,9 @@ impl Dictionary {
         Dictionary {
             shards: std::array::from_fn(|_| Mutex::default()),
             next_to_age: AtomicUsize::new(0),
+            interned: AtomicU64::new(0),
+            released: AtomicU64::new(0),
+            sweep_at: AtomicU64::new(SWEEP_BYTES),
         }
     }
 
@@ -66,6 +75,36 @@ impl Dictionary {
             shard.sweep();
         }
         (shard.values).insert_unique(hash, value.clone(), Value::hash64);
+        drop(shard);
+        if self.makes_sweep_due(&self.interned, weight(value)) {
+            self.sweep_all();
+        }
+    }
+
+    #[inline]
+    fn makes_sweep_due(&self, counter: &AtomicU64, bytes: u64) -> bool {
+        let is_due = bytes >= HEAVY_VALUE
+            && counter.fetch_add(bytes, Relaxed) + bytes > self.sweep_at.load(Relaxed);
+        if is_due {
+            counter.store(0, Relaxed);
+        }
+        is_due
+    }
+
+    /// Notes that values of so many bytes left the facts. True if `sweep_all` is due.
+    #[inline]
+    pub fn release(&self, bytes: u64) -> bool {
+        self.makes_sweep_due(&self.released, bytes)
+    }
+
+    pub fn sweep_all(&self) {
+        let sweep = |shard: &Mutex<Shard>| {
+            let mut shard = shard.lock();
+            shard.sweep();
+            shard.values.iter().map(weight).sum::<u64>()
+        };
+        let kept: u64 = self.shards.iter().map(sweep).sum();
+        self.sweep_at.store(SWEEP_BYTES.max(kept), Relaxed);
     }
 
     /// Pays for sweeps with changes to the facts, so that values go also when none is added.

@@ -15,6 +15,10 @@ pub enum Error {
     Conflict,
     /// The token was not granted in time.
     Timeout { holder: Value, after: Duration },
+    /// Waiting for the token would never end, because its holder waits for one of ours.
+    Deadlock { holder: Value },
+    /// The database is at its limit of memory.
+    Limit(String),
     /// A value that cannot be written to a file or sent to a peer.
     NotPortable(Fault),
     /// The disk or the network failed.
@@ -44,12 +48,18 @@ impl fmt::Display for Error {
                 "no lock after {} s: the database is held by the transaction of {holder}",
                 after.as_secs_f64()
             ),
+            Error::Deadlock { holder } => write!(
+                f,
+                "no lock: the database is held by the transaction of {holder}, \
+                 which is waiting for a database that this one holds"
+            ),
             Error::Damaged { path, offset, cause } => {
                 write!(f, "{}: at offset {offset}: {cause}", path.display())
             }
             Error::NotPortable(fault) => fault.fmt(f),
             Error::Io(message)
             | Error::Unavailable(message)
+            | Error::Limit(message)
             | Error::Unknown(message)
             | Error::Usage(message) => f.write_str(message),
         }
@@ -62,7 +72,8 @@ impl From<Error> for Fault {
     fn from(error: Error) -> Fault {
         let kind = match error {
             Error::NotPortable(fault) => return fault,
-            Error::Timeout { .. } => FaultKind::Timeout,
+            Error::Timeout { .. } | Error::Deadlock { .. } => FaultKind::Timeout,
+            Error::Limit(_) => FaultKind::Limit,
             Error::Io(_) | Error::Damaged { .. } => FaultKind::Io,
             Error::Conflict | Error::Unavailable(_) => FaultKind::Unavailable,
             Error::Unknown(_) => FaultKind::Unknown,

@@ -118,6 +118,17 @@ impl Fact {
         [self.subject().hash64(), self.predicate().hash64(), self.object().hash64()]
     }
 
+    /// About the bytes that its values take outside the row.
+    #[inline]
+    pub(crate) fn weight(&self) -> u64 {
+        self.terms().iter().map(kc3_lang::codec::weight).sum()
+    }
+
+    /// About the bytes that it takes in a database.
+    pub(crate) fn memory(&self) -> u64 {
+        super::limits::FACT_BYTES + self.weight()
+    }
+
     /// Counted from 1 as facts are added. Until the commit it is a forecast.
     #[inline]
     pub fn id(&self) -> u64 {

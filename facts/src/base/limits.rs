@@ -38,6 +38,18 @@ pub(crate) const STEP_BUDGET: u32 = 512;
 /// Changes kept for peers that are away: this many, or half the facts if that is more.
 pub(crate) const MIN_HISTORY: usize = 8192;
 
+/// And values of this many bytes, or half those of the facts if that is more.
+pub(crate) const MIN_HISTORY_WEIGHT: u64 = 2 << 20;
+
+/// What a fact takes in its row and the three indexes, and a change in the history.
+pub(crate) const FACT_BYTES: u64 = 96;
+
+/// Values of this many bytes are freed by their size, and not only by their number.
+pub(crate) const HEAVY_VALUE: u64 = 1024;
+
+/// The bytes of heavy values that come or go between two sweeps of the dictionary, at least.
+pub(crate) const SWEEP_BYTES: u64 = 4 << 20;
+
 /// Sessions that have written to one replicated database, over all its peers.
 pub(crate) const MAX_ORIGINS: usize = 1 << 20;
 
@@ -48,7 +60,7 @@ pub(crate) const FEED_ENTRIES: usize = 2048;
 pub(crate) const CHUNK_BYTES: usize = 256 << 10;
 
 /// No chunk is larger: it may end with three values of the greatest size, at their longest.
-pub const MAX_CHUNK_BYTES: usize = 12 * kc3_lang::codec::MAX_VALUE_BYTES;
+pub const MAX_CHUNK_BYTES: usize = 13 * kc3_lang::codec::MAX_VALUE_BYTES;
 
 /// Commits that share one flush, at most.
 pub(crate) const GROUP_SIZE: usize = 1024;

@@ -1,8 +1,8 @@
 //! The commit record.
 
-use kc3_lang::codec::check_portable;
+use kc3_lang::codec::check_storable;
 
-use super::{Entry, Footprint, Origin, Touch, Write, Writes};
+use super::{Entry, Footprint, Origin, Touch, Volume, Write, Writes};
 use crate::base::fact::{Dot, Stamp};
 use crate::base::limits::BULK_WRITES;
 use crate::base::stripes::stripe_bit;
@@ -100,9 +100,52 @@ impl Commit {
         }
     }
 
+    /// Whether it is a transaction of this database.
+    pub fn is_own(&self) -> bool {
+        matches!(self, Commit::Local { .. } | Commit::Load(_))
+    }
+
+    /// The facts that it mentions, and one row at least.
+    pub fn volume(&self) -> Volume {
+        match self {
+            Commit::Local { writes, .. } => Volume::of(writes.iter().map(Write::fact)),
+            Commit::Load(load) => Volume::of(&load.0),
+            Commit::Remote(delta) => {
+                Volume { rows: delta.entries.len() as u64, ..Volume::of(delta.facts()) }
+            }
+            Commit::Merge(state) => {
+                Volume::of(state.visible.iter().chain(&state.shadows))
+                    + Volume::of_rows(state.kept.len())
+            }
+            Commit::Share | Commit::Session(_) => Volume::of_rows(1),
+        }
+    }
+
+    /// The bytes of memory that it asks for. A peer's removals count against its additions,
+    /// because they cannot come without them.
+    pub fn growth(&self) -> u64 {
+        match self {
+            Commit::Local { writes, .. } => {
+                let added = writes.iter().filter(|write| !matches!(write, Write::Remove(_)));
+                Volume::of(added.map(Write::fact)).memory()
+            }
+            Commit::Load(load) => Volume::of(&load.0).memory(),
+            Commit::Remote(delta) => {
+                let change = |entry: &Entry| match entry {
+                    Entry::Added(fact) => fact.memory() as i64,
+                    Entry::Removed(fact) => -(fact.memory() as i64),
+                    Entry::Commit(..) => 0,
+                };
+                delta.entries.iter().map(change).sum::<i64>().max(0) as u64
+            }
+            Commit::Merge(state) => Volume::of(state.visible.iter().chain(&state.shadows)).memory(),
+            Commit::Share | Commit::Session(_) => 0,
+        }
+    }
+
     /// Refuses values that were written before the database had peers.
     pub fn check_portable(&self) -> Result<()> {
-        let check = |fact: &Fact| fact.terms().iter().try_for_each(check_portable);
+        let check = |fact: &Fact| fact.terms().iter().try_for_each(check_storable);
         match self {
             Commit::Local { writes, .. } => writes.iter().try_for_each(|write| check(write.fact())),
             Commit::Load(load) => load.0.iter().try_for_each(check),

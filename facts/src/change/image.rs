@@ -15,11 +15,6 @@ pub(crate) struct Image {
 }
 
 impl Image {
-    /// How many facts it mentions.
-    pub fn rows(&self) -> u64 {
-        (self.facts.len() + self.shadows.len() + self.history.len()) as u64
-    }
-
     pub fn of(facts: Snapshot, last_id: u64, lineage: &Lineage, with_history: bool) -> Image {
         Image {
             facts,

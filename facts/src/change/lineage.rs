@@ -7,8 +7,9 @@ use std::task::Waker;
 use hashbrown::{HashMap, HashSet};
 use kc3_lang::Value;
 
-use crate::base::fact::Dot;
-use crate::base::limits::MIN_HISTORY;
+use super::Volume;
+use crate::base::fact::{Dot, Stamp};
+use crate::base::limits::{MIN_HISTORY, MIN_HISTORY_WEIGHT};
 use crate::base::{Fact, fresh_name};
 
 /// How far into an origin's writes a database has seen.
@@ -49,6 +50,8 @@ pub(crate) struct Lineage {
     /// Replacements that a concurrent one hides, by subject and predicate.
     pub losers: BTreeMap<[Value; 2], Vec<Fact>>,
     pub history: VecDeque<Entry>,
+    /// That of the facts in the history.
+    history_weight: u64,
     /// The entries that the history keeps however few the facts are.
     pub least_history: usize,
     /// Entries that have left the front of the history.
@@ -79,6 +82,7 @@ impl Lineage {
             twins: BTreeMap::new(),
             losers: BTreeMap::new(),
             history: VecDeque::new(),
+            history_weight: 0,
             least_history: MIN_HISTORY,
             forgotten: 0,
             epoch: 0,
@@ -131,6 +135,19 @@ impl Lineage {
         self.twins.values().chain(self.losers.values()).flatten()
     }
 
+    /// Of two rows that cannot both be shown, the higher one is.
+    pub fn rank(&self, fact: &Fact) -> (Option<Stamp>, u64, u64) {
+        let dot = fact.dot();
+        (fact.stamp(), self.names[dot.origin as usize], dot.counter)
+    }
+
+    pub fn hide(&mut self, row: Fact) {
+        match row.stamp() {
+            Some(_) => self.losers.entry(siblings_key(&row)).or_default().push(row),
+            None => self.twins.entry(row.terms().clone()).or_default().push(row),
+        }
+    }
+
     pub fn record_added(&mut self, fact: Fact) {
         self.open.push(Entry::Added(fact));
     }
@@ -162,7 +179,7 @@ impl Lineage {
     }
 
     #[inline]
-    pub fn end_own_commit(&mut self, last_id: u64, facts: usize) {
+    pub fn end_own_commit(&mut self, last_id: u64, facts: Volume) {
         if !self.shared {
             return self.count_own_commit(last_id);
         }
@@ -177,32 +194,56 @@ impl Lineage {
             self.open
                 .retain(|entry| entry.fact().is_none_or(|fact| !passing.contains(&fact.dot())));
         }
-        self.history.extend(self.open.drain(..));
-        self.open.shrink_to(MIN_HISTORY);
+        let mut open = std::mem::take(&mut self.open);
+        self.remember(open.drain(..));
+        open.shrink_to(MIN_HISTORY);
+        self.open = open;
         self.end_commit(own, Mark { commits: before.commits + 1, counter: last_id }, facts);
     }
 
+    /// Adds to the history.
+    pub fn remember(&mut self, entries: impl IntoIterator<Item = Entry>) {
+        for entry in entries {
+            self.history_weight += entry.fact().map_or(0, Fact::weight);
+            self.history.push_back(entry);
+        }
+    }
+
+    pub fn history_volume(&self) -> Volume {
+        Volume { rows: self.history.len() as u64, weight: self.history_weight }
+    }
+
     /// Ends a transaction whose changes are in the history, and forgets the oldest if need be.
-    pub fn end_commit(&mut self, origin: u32, mark: Mark, facts: usize) {
+    pub fn end_commit(&mut self, origin: u32, mark: Mark, facts: Volume) {
         self.origins[origin as usize].seen = mark;
         self.history.push_back(Entry::Commit(origin, mark));
-        let most = self.least_history.max(facts / 2);
-        if self.history.len() > most {
-            while let Some(entry) = self.history.pop_front() {
-                self.forgotten += 1;
-                if let Entry::Commit(origin, mark) = entry {
-                    let floor = &mut self.origins[origin as usize].floor;
-                    *floor = mark.commits.max(*floor);
-                    if self.history.len() <= most {
-                        break;
-                    }
-                }
-            }
-            if self.history.capacity() > 4 * most {
-                self.history.shrink_to(2 * most);
-            }
+        let most = self.least_history.max(facts.rows as usize / 2);
+        let most_weight = MIN_HISTORY_WEIGHT.max(facts.weight / 2);
+        // One heavy value is no reason to send a linked peer the whole state.
+        let is_not_last = |history: &VecDeque<Entry>| {
+            history.iter().position(|entry| entry.fact().is_none()) != Some(history.len() - 1)
+        };
+        while self.history.len() > most
+            || (self.history_weight > most_weight && is_not_last(&self.history))
+        {
+            self.forget_oldest();
+        }
+        if self.history.capacity() > 4 * most {
+            self.history.shrink_to(2 * most);
         }
         self.wake();
+    }
+
+    fn forget_oldest(&mut self) {
+        while let Some(entry) = self.history.pop_front() {
+            self.forgotten += 1;
+            self.history_weight -= entry.fact().map_or(0, Fact::weight);
+            if let Entry::Commit(origin, mark) = entry {
+                let floor = &mut self.origins[origin as usize].floor;
+                *floor = mark.commits.max(*floor);
+                return;
+            }
+        }
     }
 
     pub fn wake(&mut self) {

@@ -32,6 +32,16 @@ impl Read {
         }
     }
 
+    /// The shape, and a hash that every fact that matches gives too, by `key_of`.
+    pub fn shape_and_key(&self) -> (u16, u64) {
+        (self.shape, key(self.shape, self.hashes))
+    }
+
+    #[inline]
+    pub fn key_of(shape: u16, fact: Hashes) -> u64 {
+        key(shape, fact)
+    }
+
     /// The stripe that holds all matches, if one does.
     #[inline]
     pub fn stripe(&self) -> Option<usize> {

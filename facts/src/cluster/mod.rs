@@ -6,19 +6,22 @@ use std::sync::Arc;
 use kc3_lang::Value;
 use kc3_lang::codec::{Decoder, Encoder, Malformed};
 
+use crate::base::limits::BULK_WRITES;
+use crate::base::stripes::ALL_STRIPES;
 use crate::base::wait::Ticket;
-use crate::base::{Error, Fact, Result};
-use crate::change::{Commit, Footprint, Image, Read, ReadSet};
+use crate::base::{Error, Fact, Gate, Result};
+use crate::change::{Commit, Footprint, Image, Read, ReadSet, Write};
 use crate::engine::{Engine, Mode, Verdict};
 use crate::index::Snapshot;
 pub use crate::sink::Lease;
-use crate::sink::{Basis, Hold, Memory, Pipeline, Sink, Submitted};
+use crate::sink::{Basis, Closed, Detached, Hold, Memory, Pipeline, Sink, Submitted};
 use crate::wire::{self, Chunks, Items};
 
 /// The way from a member's database to its cluster. Each ticket is answered in bounded time.
 pub trait Coordinator: Send + Sync {
-    /// Answers once the request is agreed, or with [`Error::Conflict`].
-    fn commit(&self, request: Vec<u8>, lease: Option<Lease>) -> Ticket<()>;
+    /// Answers once the request is agreed, or with [`Error::Conflict`]. The request may be with a
+    /// leader only during a passage of the gate.
+    fn commit(&self, request: Vec<u8>, lease: Option<Lease>, gate: Gate) -> Ticket<()>;
 
     /// Answers once this member has applied every write that was acknowledged before the call.
     fn barrier(&self) -> Ticket<()>;
@@ -42,7 +45,7 @@ impl Sink for Consensus {
             Hold::Lease(lease) => Some(lease),
             _ => None,
         };
-        let ticket = self.0.commit(request, lease);
+        let ticket = self.0.commit(request, lease, basis.gate.get_or_insert_default().clone());
         Ok(Submitted::Pending(Box::pin(async { ticket.await.map(|()| Verdict::Committed) })))
     }
 
@@ -63,7 +66,7 @@ fn request(patterns: &[[Option<Value>; 3]], since: u64, commit: &Commit) -> Resu
     chunks.iter().for_each(|chunk| out.blob(chunk));
     out.number(since);
     // No commit can change the answer to a pattern whose values cannot be stored.
-    let is_portable = |value| kc3_lang::codec::check_portable(value).is_ok();
+    let is_portable = |value| kc3_lang::codec::check_storable(value).is_ok();
     for pattern in patterns.iter().filter(|pattern| pattern.iter().flatten().all(is_portable)) {
         for term in pattern {
             out.byte(term.is_some().into());
@@ -88,11 +91,18 @@ fn nonsense(cause: impl std::fmt::Display) -> Error {
 pub struct Machine(Arc<Pipeline>);
 
 /// Commits that the leader has validated, to be agreed on as one entry.
-pub struct Round {
-    machine: Machine,
-    /// The version that they were validated against, and then each commit.
-    out: Encoder,
+pub struct Round<'a> {
+    machine: &'a Machine,
     footprint: Footprint,
+}
+
+/// What the leader needs to validate a commit.
+pub struct Request {
+    /// So many bytes at the start of the request are the commit, as a round holds it.
+    pub commit_bytes: usize,
+    footprint: Footprint,
+    since: u64,
+    reads: ReadSet,
 }
 
 /// A machine's state at one instant.
@@ -103,6 +113,7 @@ impl Machine {
         db: Arc<Pipeline>,
         coordinator: Arc<dyn Coordinator>,
     ) -> Result<(Machine, Snapshot)> {
+        let token = db.await_token("a database that joins a cluster")?;
         let held = db.engine.exclusively(|all| {
             all.check_portable()?;
             if db.engine.mode().has(Mode::PORTABLE) {
@@ -114,6 +125,7 @@ impl Machine {
             db.attach(all.serial, Arc::new(Consensus(coordinator)));
             Ok(held)
         })?;
+        drop(token);
         Ok((Machine(db), held))
     }
 
@@ -126,54 +138,81 @@ impl Machine {
         &self.0
     }
 
+    pub fn facts(&self) -> usize {
+        self.0.engine.store.lock(ALL_STRIPES).len()
+    }
+
     /// How many commits it has applied. It is the same on every member at the same entry.
     pub fn version(&self) -> u64 {
         self.0.engine.store.version()
     }
 
-    /// Takes the database out of the cluster. It keeps its facts in memory, or gets back those
-    /// that `join_cluster` gave.
-    pub fn leave(&self, held: Option<Snapshot>) {
+    /// Undoes the joining: the database gets back the facts that `join_cluster` gave.
+    pub fn undo_join(&self, held: Snapshot) {
         let _coordinator = self.0.engine.exclusively(|all| {
-            if let Some(held) = held {
-                let last_id = held.rows().map(|fact| fact.id()).max().unwrap_or(0);
-                all.install(held, self.version() + 1, last_id);
-            }
-            // All members share the origin that a snapshot came with, so this one must not go on with it.
+            let last_id = held.rows().map(|fact| fact.id()).max().unwrap_or(0);
+            all.install(held, self.version() + 1, last_id);
             all.start_new_lineage();
             self.0.attach(all.serial, Arc::new(Memory))
         });
     }
 
+    /// Makes every later read and write of the database fail.
+    pub fn stop(&self) {
+        let cause = Error::Unavailable("the cluster is unavailable: the member has stopped".into());
+        let closed = Arc::new(Closed { cause, was_clustered: true });
+        let _coordinator = self.0.engine.configure(|serial| self.0.attach(serial, closed));
+    }
+
+    /// Lets the database of a member that has stopped go on in memory.
+    pub fn detach(&self) {
+        self.0.engine.exclusively(|all| {
+            // All members share the origin that a snapshot came with, so this one must not go on with it.
+            all.start_new_lineage();
+            self.0.attach(all.serial, Arc::new(Detached::after("it left its cluster")))
+        });
+    }
+
     /// Starts a round. Nothing may be applied while it is being filled.
-    pub fn round(&self) -> Round {
-        let mut out = Encoder::default();
-        out.number(self.version());
-        Round { machine: self.clone(), out, footprint: Footprint::default() }
+    pub fn round(&self) -> Round<'_> {
+        Round { machine: self, footprint: Footprint::default() }
     }
 
-    fn read_commit<'a>(&self, input: &mut Decoder<'a>) -> Result<(Commit, Vec<&'a [u8]>)> {
-        let count = input.count().map_err(nonsense)?;
-        let chunks =
-            (0..count).map(|_| input.blob()).collect::<Result<Vec<_>, _>>().map_err(nonsense)?;
+    fn read_items(&self, input: &mut Decoder) -> Result<Items> {
         let mut items = Items::default();
-        for chunk in &chunks {
-            items.read(chunk, &self.0.engine.dictionary).map_err(nonsense)?;
+        for _ in 0..input.count().map_err(nonsense)? {
+            items
+                .read(input.blob().map_err(nonsense)?, &self.0.engine.dictionary)
+                .map_err(nonsense)?;
         }
-        match items.into_commit().map_err(nonsense)? {
-            commit @ (Commit::Local { .. } | Commit::Load(_)) => Ok((commit, chunks)),
-            _ => Err(nonsense("a commit that is no transaction")),
+        match items.is_transaction() {
+            true => Ok(items),
+            false => Err(nonsense("a commit that is no transaction")),
         }
     }
 
-    /// Applies an agreed round. False, on every member, if it was validated against another state.
+    /// Decodes what a member asks the leader for. It depends on no state.
+    pub fn read_request(&self, request: &[u8]) -> Result<Request> {
+        let mut input = Decoder::new(request);
+        let writes = self.read_items(&mut input)?.writes;
+        let footprint = match writes.len() {
+            ..=BULK_WRITES => Footprint::of(writes.iter().map(Write::touch)),
+            _ => Footprint::everything(),
+        };
+        let commit_bytes = input.offset();
+        let (since, reads) = read_patterns(&mut input).map_err(nonsense)?;
+        Ok(Request { commit_bytes, footprint, since, reads })
+    }
+
+    /// Applies an agreed round: its `head`, and then the commits of its requests. False, on every
+    /// member, if it was validated against another state.
     pub fn apply(&self, round: &[u8]) -> Result<bool> {
         let mut input = Decoder::new(round);
         if input.number().map_err(nonsense)? != self.version() {
             return Ok(false);
         }
         while !input.is_at_end() {
-            self.0.engine.apply(self.read_commit(&mut input)?.0);
+            self.0.engine.apply(self.read_items(&mut input)?.into_commit().map_err(nonsense)?);
         }
         Ok(true)
     }
@@ -197,13 +236,14 @@ impl Machine {
 }
 
 impl Checkpoint {
-    pub fn encode(&self) -> Result<Vec<u8>> {
-        let mut out = Encoder::default();
+    pub fn encode(&self, out: &mut Vec<u8>) -> Result<()> {
         wire::write_image(&self.0, &mut |chunk, _| {
-            out.blob(chunk);
+            let mut len = Encoder::default();
+            len.number(chunk.len() as u64);
+            out.extend_from_slice(len.bytes());
+            out.extend_from_slice(chunk);
             Ok(())
-        })?;
-        Ok(out.into_bytes())
+        })
     }
 }
 
@@ -217,28 +257,26 @@ fn read_patterns(input: &mut Decoder) -> Result<(u64, ReadSet), Malformed> {
     Ok((since, reads))
 }
 
-impl Round {
+impl Round<'_> {
+    /// The version that it is validated against.
+    pub fn head(&self) -> Vec<u8> {
+        let mut out = Encoder::default();
+        out.number(self.machine.version());
+        out.into_bytes()
+    }
+
     /// Adds a request, unless it conflicts with the state or with those before it in the round.
     /// One that comes with the current lease cannot conflict.
-    pub fn admit(&mut self, request: &[u8], has_lease: bool) -> Result<()> {
-        let mut input = Decoder::new(request);
-        let (commit, chunks) = self.machine.read_commit(&mut input)?;
-        let (since, reads) = read_patterns(&mut input).map_err(nonsense)?;
+    pub fn admit(
+        &mut self,
+        Request { reads, since, footprint, .. }: &Request,
+        has_lease: bool,
+    ) -> bool {
         let store = &self.machine.0.engine.store;
-        if !has_lease && (self.footprint.meets(&reads) || !store.spares(&reads, since)) {
-            return Err(Error::Conflict);
+        let is_valid = has_lease || (!self.footprint.meets(reads) && store.spares(reads, *since));
+        if is_valid {
+            self.footprint.extend(footprint);
         }
-        self.footprint.extend(&commit.footprint());
-        self.out.number(chunks.len() as u64);
-        chunks.iter().for_each(|chunk| self.out.blob(chunk));
-        Ok(())
-    }
-
-    pub fn size(&self) -> usize {
-        self.out.bytes().len()
-    }
-
-    pub fn into_bytes(self) -> Vec<u8> {
-        self.out.into_bytes()
+        is_valid
     }
 }

@@ -1,5 +1,6 @@
 //! Databases in files. Every call here blocks. `docs/file-format.md` describes the bytes.
 
+use std::io::ErrorKind;
 use std::ops::Range;
 use std::path::Path;
 
@@ -10,8 +11,8 @@ use crate::base::dictionary::Dictionary;
 use crate::base::{Error, Result, fresh_name};
 pub use crate::disk::reference::stream_dump;
 pub use crate::disk::{
-    Access, Disk, DiskFault, DiskFile, FileLock, Format, Options, Progress, RealDisk, RecordFile,
-    SimulatedDisk, Sync,
+    Bookmark, Disk, DiskFault, DiskFile, Format, Options, Place, Progress, RealDisk, RecordFile,
+    Records, SimulatedDisk, Sync, draft_path,
 };
 use crate::disk::{Draft, damaged, frame};
 use crate::log::recover::{self, Recovered};
@@ -75,14 +76,14 @@ impl Database {
 
     /// Writes the database to a new file, whole or not at all, with the permissions of `like`.
     pub fn save(&self, path: &Path, like: &Path, options: &Options) -> Result<()> {
-        let disk = &*options.disk;
         let failed = |error| Error::io("create", path, &error);
-        let real = disk.prepare(path).map_err(failed)?;
-        let _lock = disk.lock(&real).map_err(failed)?;
-        if disk.open(&real, Access::Read).is_ok() {
-            return Err(failed(std::io::Error::other("it exists already")));
+        let place = options.disk.claim(path, Some(like)).map_err(failed)?;
+        match options.disk.open_to_read(place.path()).map(drop) {
+            Err(error) if error.kind() == ErrorKind::NotFound => {}
+            Err(error) if error.kind() != ErrorKind::PermissionDenied => return Err(failed(error)),
+            _ => return Err(failed(std::io::Error::other("it exists already"))),
         }
-        let (mut draft, salt) = (Draft::create(disk, &real, like)?, fresh_name() as u32);
+        let (mut draft, salt) = (Draft::create(&*place)?, fresh_name() as u32);
         log::write_dump(&mut draft, &self.0.engine.image(true), salt)?;
         draft.append(&frame::seal(salt))?;
         draft.publish()

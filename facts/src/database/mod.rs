@@ -88,6 +88,27 @@ impl Database {
         self.0.engine.priority.store(priority, Relaxed);
     }
 
+    /// From now on a transaction that would take the facts past so many bytes fails with
+    /// [`Error::Limit`](crate::base::Error::Limit).
+    pub fn set_memory_limit(&self, bytes: Option<u64>) {
+        self.0.engine.configure(|serial| serial.memory_limit = bytes);
+    }
+
+    /// About the bytes that the facts take, as the limit counts them.
+    pub fn memory(&self) -> u64 {
+        self.0.engine.memory(self.len())
+    }
+
+    /// Says where warnings go, instead of standard error.
+    pub fn on_warning(&self, warn: impl Fn(&str) + Send + Sync + 'static) {
+        *self.0.engine.warner.lock() = Arc::new(warn);
+    }
+
+    /// Refuses all later transactions, for a process that is about to exit.
+    pub fn stop_writes(&self) {
+        self.0.stop_writes();
+    }
+
     /// Makes the database's clock wrong, to test that peers converge all the same.
     #[doc(hidden)]
     pub fn set_clock_error(&self, microseconds: i64) {

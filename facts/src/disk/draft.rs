@@ -1,39 +1,41 @@
 //! A new file that takes its name only when it is whole and durable.
 
+use std::ffi::OsString;
 use std::io;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use super::{Access, Disk, DiskFile, read_range, with_suffix};
+use super::{DiskFile, Place, read_range};
 use crate::base::limits::CHUNK_BYTES;
 use crate::base::{Error, Result};
 
+/// No database may have a name that ends so, since a draft that a crash left is removed unasked.
+pub(super) const DRAFT_SUFFIX: &str = ".kc3-draft";
+
+/// Where the file that is to replace `path` is written.
+pub fn draft_path(path: &Path) -> PathBuf {
+    let mut name = OsString::from(".");
+    name.extend([path.file_name().unwrap_or_default(), DRAFT_SUFFIX.as_ref()]);
+    path.with_file_name(name)
+}
+
 /// A file being written beside the one that it is to replace. It is removed unless it does.
 pub(crate) struct Draft<'a> {
-    disk: &'a dyn Disk,
-    target: &'a Path,
+    place: &'a dyn Place,
     pub file: Arc<dyn DiskFile>,
     pub len: u64,
     published: bool,
 }
 
-const DRAFT_SUFFIX: &str = ".new";
-
 impl<'a> Draft<'a> {
-    pub fn create(disk: &'a dyn Disk, target: &'a Path, like: &Path) -> Result<Draft<'a>> {
-        let path = with_suffix(target, DRAFT_SUFFIX);
-        let file = disk.open(&path, Access::ReplaceLike(like));
-        let file = file.map_err(|error| Error::io("create", &path, &error))?;
-        Ok(Draft { disk, target, file, len: 0, published: false })
-    }
-
-    /// Removes what a crash left of a draft.
-    pub fn remove_stale(disk: &dyn Disk, target: &Path) {
-        let _ = disk.remove(&with_suffix(target, DRAFT_SUFFIX));
+    pub fn create(place: &'a dyn Place) -> Result<Draft<'a>> {
+        let failed = |error| Error::io("create", &draft_path(place.path()), &error);
+        let file = place.create_draft().inspect_err(|_| place.remove_draft()).map_err(failed)?;
+        Ok(Draft { place, file, len: 0, published: false })
     }
 
     fn failed(&self, error: io::Error) -> Error {
-        Error::io("write", &with_suffix(self.target, DRAFT_SUFFIX), &error)
+        Error::io("write", &draft_path(self.place.path()), &error)
     }
 
     pub fn append(&mut self, bytes: &[u8]) -> Result<()> {
@@ -62,23 +64,22 @@ impl<'a> Draft<'a> {
     /// Gives the draft its name. That is durable only once the folder is flushed.
     pub fn rename(&mut self) -> Result<()> {
         self.flush()?;
-        let renamed = self.disk.rename(&with_suffix(self.target, DRAFT_SUFFIX), self.target);
-        renamed.map_err(|error| Error::io("replace", self.target, &error))?;
+        self.place.rename_draft().map_err(|error| Error::io("write", self.place.path(), &error))?;
         self.published = true;
         Ok(())
     }
 
     pub fn publish(&mut self) -> Result<()> {
         self.rename()?;
-        let flushed = self.disk.flush_folder(self.target);
-        flushed.map_err(|error| Error::io("flush the folder of", self.target, &error))
+        let flushed = self.place.flush_folder();
+        flushed.map_err(|error| Error::io("flush the folder of", self.place.path(), &error))
     }
 }
 
 impl Drop for Draft<'_> {
     fn drop(&mut self) {
         if !self.published {
-            Draft::remove_stale(self.disk, self.target);
+            self.place.remove_draft();
         }
     }
 }

@@ -103,7 +103,7 @@ pub(crate) struct Frame {
     pub first: bool,
     pub last: bool,
     /// The file was on the disk up to here when the frame was written.
-    flushed: usize,
+    pub flushed: usize,
 }
 
 /// The bytes of a file, with its salt.

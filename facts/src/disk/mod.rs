@@ -1,8 +1,11 @@
 //! Files as bytes: frames, drafts, locks, and the formats of the C implementation. The file system
 //! is behind traits, so that a test can tear a write or lose power.
 
+mod access;
+mod bookmark;
 mod draft;
 pub(crate) mod frame;
+mod lock;
 mod real;
 mod records;
 pub(crate) mod reference;
@@ -13,36 +16,45 @@ use std::marker;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+pub use bookmark::Bookmark;
 pub(crate) use draft::Draft;
+pub use draft::draft_path;
 pub use real::RealDisk;
-pub use records::RecordFile;
+pub use records::{RecordFile, Records};
 pub use simulated::{DiskFault, SimulatedDisk};
 
 use crate::base::{Error, Result};
 
-/// How a file is opened.
-#[derive(Clone, Copy, Debug)]
-pub enum Access<'a> {
-    Read,
-    /// Read and write, creating it if need be.
-    Write,
-    /// Make it anew, with the permissions of another file if that exists.
-    ReplaceLike(&'a Path),
+pub trait Disk: Send + marker::Sync {
+    fn open_to_read(&self, path: &Path) -> io::Result<Arc<dyn DiskFile>>;
+
+    /// Takes the right to write the file that `path` leads to, and creates its folders durably.
+    /// If another has that right, the error says who. What is made anew is no more open to others
+    /// than the file `like`.
+    fn claim(&self, path: &Path, like: Option<&Path>) -> io::Result<Box<dyn Place>>;
 }
 
-/// Held for as long as the lock is to last.
-pub type FileLock = Box<dyn Send + marker::Sync>;
+/// Where one file lies, held against other writers until it is dropped.
+pub trait Place: Send + marker::Sync {
+    /// Without symbolic links.
+    fn path(&self) -> &Path;
 
-pub trait Disk: Send + marker::Sync {
-    /// Creates the folders of `path` durably, and gives the path without symbolic links.
-    fn prepare(&self, path: &Path) -> io::Result<PathBuf>;
-    /// Keeps other writers from `path`. If one has it, the error says who.
-    fn lock(&self, path: &Path) -> io::Result<FileLock>;
-    fn open(&self, path: &Path, access: Access) -> io::Result<Arc<dyn DiskFile>>;
-    fn rename(&self, from: &Path, to: &Path) -> io::Result<()>;
-    fn remove(&self, path: &Path) -> io::Result<()>;
-    /// Makes the names in the folder of `path` durable.
-    fn flush_folder(&self, path: &Path) -> io::Result<()>;
+    /// Opens the file to read and write, and keeps out those that reach it by another name.
+    fn open(&self, create: bool) -> io::Result<Arc<dyn DiskFile>>;
+
+    /// Makes an empty file that is to take this one's place, with its owner and permissions.
+    fn create_draft(&self) -> io::Result<Arc<dyn DiskFile>>;
+
+    fn remove_draft(&self);
+
+    /// Refuses if a draft would not replace the file under every name that it has.
+    fn check_replaceable(&self) -> io::Result<()>;
+
+    /// Gives the draft the file's name. Unless the file was opened here, the name must be free.
+    fn rename_draft(&self) -> io::Result<()>;
+
+    /// Makes the names in the folder durable.
+    fn flush_folder(&self) -> io::Result<()>;
 }
 
 pub trait DiskFile: Send + marker::Sync {
@@ -67,6 +79,26 @@ pub(crate) fn read_range(file: &dyn DiskFile, start: u64, end: u64) -> io::Resul
     }
     bytes.truncate(filled);
     Ok(bytes)
+}
+
+/// Makes `bytes` the whole of a file that holds them already, and is durable up to `flushed`.
+///
+/// The rest is written again. If a flush of it has failed, the system still shows it but will
+/// never write it, and would report the next flush as a success.
+pub(crate) fn make_durable(
+    place: &dyn Place,
+    file: &dyn DiskFile,
+    bytes: &[u8],
+    flushed: usize,
+) -> io::Result<()> {
+    if file.size()? > bytes.len() as u64 {
+        file.truncate(bytes.len() as u64)?;
+    }
+    if flushed < bytes.len() {
+        file.write_at(&bytes[flushed..], flushed as u64)?;
+    }
+    file.flush()?;
+    place.flush_folder()
 }
 
 pub(crate) fn with_suffix(path: &Path, suffix: &str) -> PathBuf {
@@ -95,17 +127,23 @@ pub struct Options {
     pub sync: Sync,
     pub disk: Arc<dyn Disk>,
     pub progress: Option<Progress>,
+    /// A new file, and a new folder for it, gets the owner and the permissions of this file.
+    pub like: Option<PathBuf>,
 }
 
 impl Default for Options {
     fn default() -> Options {
-        Options { sync: Sync::Commit, disk: Arc::new(RealDisk), progress: None }
+        Options { sync: Sync::Commit, disk: Arc::new(RealDisk), progress: None, like: None }
     }
 }
 
 impl Options {
+    pub(crate) fn claim(&self, path: &Path) -> io::Result<Box<dyn Place>> {
+        self.disk.claim(path, self.like.as_deref())
+    }
+
     pub(crate) fn read_bytes(&self, path: &Path) -> Result<Vec<u8>> {
-        let file = self.disk.open(path, Access::Read);
+        let file = self.disk.open_to_read(path);
         let bytes = file.and_then(|file| read_range(&*file, 0, file.size()?));
         bytes.map_err(|error| Error::io("read", path, &error))
     }

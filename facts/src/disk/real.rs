@@ -1,102 +1,195 @@
 //! The operating system's files.
 
-use std::fs::{self, File, OpenOptions, TryLockError};
+use std::ffi::{OsStr, OsString};
+use std::fs::{self, DirBuilder, File};
 use std::io::{self, ErrorKind};
-use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use super::{Access, Disk, DiskFile, FileLock, with_suffix};
+use parking_lot::Mutex;
+use rustix::fs::{AtFlags, FileType, OFlags, RenameFlags, renameat, renameat_with, unlinkat};
+use rustix::io::Errno;
+use rustix::process::{Resource, getrlimit};
 
-fn folder_of(path: &Path) -> &Path {
-    path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."))
-}
+use super::access::Access;
+use super::draft::{DRAFT_SUFFIX, draft_path};
+use super::lock::{Locked, NameLock, is_named, named, not_regular, open_in};
+use super::{Disk, DiskFile, Place};
 
-/// The operating system's files.
+/// Symbolic links that are followed, as by Linux.
+const MOST_LINKS: usize = 40;
+
 pub struct RealDisk;
 
-/// A file `PATH.lock` that names its holder. The kernel frees the lock if the holder dies.
-struct LockFile(PathBuf, #[expect(dead_code, reason = "closing it frees the lock")] File);
+/// It keeps its folder open: then it follows a folder that is moved, and a compaction needs no
+/// new descriptor once it has begun.
+struct RealPlace {
+    path: PathBuf,
+    name: OsString,
+    draft_name: OsString,
+    folder: Arc<File>,
+    like: Option<Access>,
+    file: Mutex<Option<Locked>>,
+    draft: Mutex<Option<Locked>>,
+    _name_lock: Option<NameLock>,
+}
 
-impl Drop for LockFile {
-    fn drop(&mut self) {
-        let _ = fs::remove_file(&self.0);
+/// The path without symbolic links, also those that lead to what does not exist yet.
+fn resolve(path: &Path, links: &mut usize) -> io::Result<PathBuf> {
+    match path.canonicalize() {
+        Err(error) if error.kind() == ErrorKind::NotFound => {}
+        found => return found,
     }
+    let name = path.file_name().ok_or_else(|| io::Error::other("the path names no file"))?;
+    let parent = path.parent().filter(|parent| !parent.as_os_str().is_empty());
+    let folder = match parent {
+        Some(parent) => resolve(parent, links)?,
+        None => std::env::current_dir()?,
+    };
+    let Ok(target) = fs::read_link(folder.join(name)) else { return Ok(folder.join(name)) };
+    *links += 1;
+    if *links > MOST_LINKS {
+        return Err(Errno::LOOP.into());
+    }
+    resolve(&folder.join(target), links)
+}
+
+/// Creates a folder and those above it, durably.
+fn create_folder(folder: &Path, like: Option<&Access>) -> io::Result<()> {
+    let Some(parent) = folder.parent().filter(|_| !folder.exists()) else { return Ok(()) };
+    create_folder(parent, None)?;
+    match DirBuilder::new().mode(like.map_or(0o777, Access::first_mode)).create(folder) {
+        Err(error) if error.kind() == ErrorKind::AlreadyExists => {}
+        made => made.and_then(|()| {
+            like.iter().try_for_each(|like| like.give(&File::open(folder)?).map(drop))
+        })?,
+    }
+    File::open(parent)?.sync_all()
 }
 
 impl Disk for RealDisk {
-    fn prepare(&self, path: &Path) -> io::Result<PathBuf> {
-        if let Ok(real) = path.canonicalize() {
-            return Ok(real);
+    fn open_to_read(&self, path: &Path) -> io::Result<Arc<dyn DiskFile>> {
+        if !fs::metadata(path)?.is_file() {
+            return Err(not_regular());
         }
-        let name = path.file_name().ok_or_else(|| io::Error::other("the path names no file"))?;
-        let folder = folder_of(path);
-        let is_missing = |folder: &&Path| !folder.as_os_str().is_empty() && !folder.exists();
-        let missing: Vec<&Path> = folder.ancestors().take_while(is_missing).collect();
-        fs::create_dir_all(folder)?;
-        missing.into_iter().try_for_each(|made| self.flush_folder(made))?;
-        Ok(folder.canonicalize()?.join(name))
+        Ok(Arc::new(File::open(path)?))
     }
 
-    fn lock(&self, path: &Path) -> io::Result<FileLock> {
-        let path = with_suffix(path, ".lock");
-        loop {
-            let file = OpenOptions::new().write(true).create(true).truncate(false).open(&path)?;
-            match file.try_lock() {
-                Ok(()) => {}
-                Err(TryLockError::Error(error)) => return Err(error),
-                Err(TryLockError::WouldBlock) => {
-                    let holder = fs::read_to_string(&path).unwrap_or_default();
-                    let holder = holder.lines().next().unwrap_or("another process");
-                    let message = format!("it is locked: {holder} has it open for writing");
-                    return Err(io::Error::new(ErrorKind::WouldBlock, message));
-                }
-            }
-            // The last holder may have removed the file between our opening and locking it.
-            if fs::metadata(&path).map(|named| named.ino()).ok() == Some(file.metadata()?.ino()) {
-                let program = std::env::current_exe().unwrap_or_default();
-                let program = program.file_name().unwrap_or_default().to_string_lossy();
-                let holder = format!("process {} ({program})\n", std::process::id());
-                // On a full disk the lock still holds, only without a name.
-                let _ = file.write_all_at(holder.as_bytes(), 0);
-                return Ok(Box::new(LockFile(path, file)));
-            }
+    fn claim(&self, path: &Path, like: Option<&Path>) -> io::Result<Box<dyn Place>> {
+        let path = resolve(path, &mut 0)?;
+        let (folder, name) = path.parent().zip(path.file_name()).ok_or_else(not_regular)?;
+        if name.as_bytes().ends_with(DRAFT_SUFFIX.as_bytes()) {
+            return Err(io::Error::other(format!("names that end in {DRAFT_SUFFIX} are reserved")));
         }
-    }
-
-    fn open(&self, path: &Path, access: Access) -> io::Result<Arc<dyn DiskFile>> {
-        if fs::metadata(path).is_ok_and(|found| !found.is_file()) {
-            return Err(io::Error::other("it is not a regular file"));
+        let like = like.map(|like| Access::for_copy(like, &path)).transpose()?;
+        create_folder(folder, like.as_ref().map(Access::for_folder).as_ref())?;
+        let folder = Arc::new(File::open(folder)?);
+        if named(&folder, name)?.is_some_and(|it| !FileType::from_raw_mode(it.st_mode).is_file()) {
+            return Err(not_regular());
         }
-        let mut options = OpenOptions::new();
-        options.read(true);
-        Ok(Arc::new(match access {
-            Access::Read => options.open(path)?,
-            Access::Write => options.write(true).create(true).open(path)?,
-            Access::ReplaceLike(model) => {
-                let model = fs::metadata(model).ok();
-                let mode = model.as_ref().map_or(0o666, MetadataExt::mode);
-                let file = options.write(true).create(true).truncate(true).mode(mode).open(path)?;
-                if let Some(model) = model {
-                    file.set_permissions(model.permissions())?;
-                    // Only root may, and only root needs to: its compaction must not take the file.
-                    let _ = std::os::unix::fs::fchown(&file, Some(model.uid()), Some(model.gid()));
-                }
-                file
-            }
+        let existing =
+            open_in(&folder, name, OFlags::RDONLY, 0).and_then(|it| Access::of(&it)).ok();
+        Ok(Box::new(RealPlace {
+            _name_lock: NameLock::take(&folder, name, existing.as_ref().or(like.as_ref()))?,
+            name: name.into(),
+            draft_name: draft_path(name.as_ref()).into(),
+            folder,
+            like,
+            file: Mutex::default(),
+            draft: Mutex::default(),
+            path,
         }))
     }
+}
 
-    fn rename(&self, from: &Path, to: &Path) -> io::Result<()> {
-        fs::rename(from, to)
+impl RealPlace {
+    /// Also tells whether the file has all of `access`.
+    fn create(&self, name: &OsStr, access: Option<&Access>) -> io::Result<(File, bool)> {
+        let flags = OFlags::RDWR | OFlags::CREATE | OFlags::EXCL;
+        let file = open_in(&self.folder, name, flags, access.map_or(0o666, Access::first_mode))?;
+        let has_all = access.map_or(Ok(true), |access| access.give(&file))?;
+        Ok((file, has_all))
     }
 
-    fn remove(&self, path: &Path) -> io::Result<()> {
-        fs::remove_file(path)
+    fn rename_to_free_name(&self) -> io::Result<()> {
+        let (folder, from, to) = (&*self.folder, &self.draft_name, &self.name);
+        match renameat_with(folder, from, folder, to, RenameFlags::NOREPLACE) {
+            // Not every file system can do both in one step.
+            Err(Errno::INVAL | Errno::NOSYS | Errno::NOTSUP) if named(folder, to)?.is_none() => {
+                Ok(renameat(folder, from, folder, to)?)
+            }
+            Err(Errno::INVAL | Errno::NOSYS | Errno::NOTSUP) => Err(Errno::EXIST.into()),
+            renamed => Ok(renamed?),
+        }
+    }
+}
+
+impl Place for RealPlace {
+    fn path(&self) -> &Path {
+        &self.path
     }
 
-    fn flush_folder(&self, path: &Path) -> io::Result<()> {
-        File::open(folder_of(path))?.sync_all()
+    fn open(&self, create: bool) -> io::Result<Arc<dyn DiskFile>> {
+        loop {
+            let file = match open_in(&self.folder, &self.name, OFlags::RDWR, 0) {
+                Err(error) if create && error.kind() == ErrorKind::NotFound => {
+                    self.create(&self.name, self.like.as_ref())?.0
+                }
+                opened => opened?,
+            };
+            let locked = Locked::new(file)?;
+            // Its last writer may have replaced it between our opening and locking it.
+            if is_named(&locked.0, &self.folder, &self.name)? {
+                return Ok(self.file.lock().insert(locked).0.clone());
+            }
+        }
+    }
+
+    fn create_draft(&self) -> io::Result<Arc<dyn DiskFile>> {
+        self.remove_draft();
+        let own = self.file.lock().as_ref().map(|file| Access::of(&file.0)).transpose()?;
+        let (file, has_all) = self.create(&self.draft_name, own.as_ref().or(self.like.as_ref()))?;
+        if own.is_some() && !has_all {
+            return Err(io::Error::other(
+                "this user cannot give it the group of the file that it replaces",
+            ));
+        }
+        Ok(self.draft.lock().insert(Locked::new(file)?).0.clone())
+    }
+
+    fn remove_draft(&self) {
+        *self.draft.lock() = None;
+        let _ = unlinkat(&*self.folder, &self.draft_name, AtFlags::empty());
+    }
+
+    fn check_replaceable(&self) -> io::Result<()> {
+        let Some(file) = self.file.lock().as_ref().map(|file| file.0.clone()) else {
+            return Ok(());
+        };
+        match (file.metadata()?.nlink(), is_named(&file, &self.folder, &self.name)?) {
+            (1, true) => Ok(()),
+            (0, _) if named(&self.folder, &self.name)?.is_none() => Ok(()),
+            (_, true) => {
+                Err(io::Error::other("it has another hard link, which would be left behind"))
+            }
+            (_, false) => Err(io::Error::other("it was moved or replaced while it was open")),
+        }
+    }
+
+    fn rename_draft(&self) -> io::Result<()> {
+        let mut file = self.file.lock();
+        match *file {
+            Some(_) => renameat(&*self.folder, &self.draft_name, &*self.folder, &self.name)?,
+            None => self.rename_to_free_name()?,
+        }
+        *file = self.draft.lock().take();
+        Ok(())
+    }
+
+    fn flush_folder(&self) -> io::Result<()> {
+        self.folder.sync_all()
     }
 }
 
@@ -110,6 +203,11 @@ impl DiskFile for File {
     }
 
     fn write_at(&self, bytes: &[u8], offset: u64) -> io::Result<()> {
+        // Past this limit the system would end the process, unless that handles SIGXFSZ.
+        if getrlimit(Resource::Fsize).current.is_some_and(|most| offset + bytes.len() as u64 > most)
+        {
+            return Err(Errno::FBIG.into());
+        }
         self.write_all_at(bytes, offset)
     }
 

@@ -1,43 +1,63 @@
 //! Files of opaque records, with the framing and the recovery of a database's file.
 
-use std::path::{Path, PathBuf};
+use std::io::ErrorKind;
+use std::path::Path;
 use std::sync::Arc;
 
 use super::frame::{self, Frames, HEADER_BYTES, Header, MAGIC};
-use super::{Access, DiskFile, Draft, FileLock, Options, damaged};
+use super::{DiskFile, Draft, Options, Place, damaged, make_durable, read_range};
 use crate::base::limits::CHUNK_BYTES;
 use crate::base::{Error, Result, fresh_name};
 
 /// A locked file of records. Every change is durable when its call returns.
 pub struct RecordFile {
-    path: PathBuf,
-    options: Options,
+    place: Box<dyn Place>,
     /// `None` until the file has been made.
     file: Option<Arc<dyn DiskFile>>,
     salt: u32,
     len: u64,
-    _lock: FileLock,
+    /// Until `resume`: the sound bytes, and how many of them are known to be durable.
+    unsettled: Option<(Vec<u8>, usize)>,
 }
 
-/// The records, the salt, and the length of the file without a torn tail.
-fn parse(path: &Path, bytes: &[u8]) -> Result<(Vec<Vec<u8>>, u32, usize)> {
+/// What a file holds. A file that does not exist holds nothing.
+#[derive(Default)]
+pub struct Records {
+    /// None is empty.
+    pub records: Vec<Vec<u8>>,
+    /// The bytes after them, which may be what a crash left of a write.
+    pub torn_bytes: u64,
+    salt: u32,
+    len: usize,
+    flushed: usize,
+}
+
+impl Records {
+    /// As [`RecordFile::extent`].
+    pub fn extent(&self) -> (u32, u64) {
+        (self.salt, self.len as u64)
+    }
+}
+
+fn parse(path: &Path, bytes: &[u8]) -> Result<Records> {
     if !bytes.starts_with(MAGIC) {
         return Err(damaged(path, (0, "the file does not have our header".into())));
     }
     let salt = Header::parse(bytes).map_err(|flaw| damaged(path, flaw))?.salt;
     let frames = Frames(bytes, salt);
-    let (mut records, mut record) = (Vec::new(), Vec::new());
-    let (mut whole, mut sound) = (HEADER_BYTES, HEADER_BYTES);
+    let mut found = Records { salt, len: HEADER_BYTES, ..Records::default() };
+    let (mut record, mut sound) = (Vec::new(), HEADER_BYTES);
     while let Some(frame) = frames.at(sound) {
-        sound = frame.chunk.end;
+        (sound, found.flushed) = (frame.chunk.end, found.flushed.max(frame.flushed));
         record.extend(&bytes[frame.chunk]);
         if frame.last {
-            whole = sound;
-            records.extend(Some(std::mem::take(&mut record)).filter(|record| !record.is_empty()));
+            found.len = sound;
+            found.records.extend(Some(std::mem::take(&mut record)).filter(|it| !it.is_empty()));
         }
     }
+    found.torn_bytes = (bytes.len() - found.len) as u64;
     match frames.is_torn_at(sound) {
-        true => Ok((records, salt, whole)),
+        true => Ok(found),
         false => Err(damaged(path, (sound, "a record's checksum does not match".into()))),
     }
 }
@@ -56,61 +76,90 @@ fn framed(salt: u32, records: &[impl AsRef<[u8]>]) -> Vec<u8> {
 }
 
 impl RecordFile {
-    /// Locks the file and gives its records: none if it does not exist. No record is empty.
-    pub fn open(named: &Path, options: &Options) -> Result<(RecordFile, Vec<Vec<u8>>)> {
-        let failed = |error| Error::io("open", named, &error);
-        let path = options.disk.prepare(named).map_err(failed)?;
-        let _lock = options.disk.lock(&path).map_err(failed)?;
-        Draft::remove_stale(&*options.disk, &path);
-        let found = options.disk.open(&path, Access::Read).map(drop);
-        let mut opened =
-            RecordFile { path, options: options.clone(), file: None, salt: 0, len: 0, _lock };
-        match found {
-            Err(error) if error.kind() == std::io::ErrorKind::NotFound => {
-                return Ok((opened, Vec::new()));
-            }
-            found => found.map_err(failed)?,
+    /// Locks and reads the file, and changes nothing in it.
+    pub fn open(path: &Path, options: &Options) -> Result<(RecordFile, Records)> {
+        let failed = |error| Error::io("open", path, &error);
+        let place = options.claim(path).map_err(failed)?;
+        let file = match place.open(false) {
+            Err(error) if error.kind() == ErrorKind::NotFound => None,
+            opened => Some(opened.map_err(failed)?),
+        };
+        place.remove_draft();
+        let (mut found, mut unsettled) = (Records::default(), None);
+        if let Some(file) = &file {
+            let mut bytes =
+                file.size().and_then(|size| read_range(&**file, 0, size)).map_err(failed)?;
+            found = parse(path, &bytes)?;
+            bytes.truncate(found.len);
+            unsettled = Some((bytes, found.flushed));
         }
-        let (records, salt, len) = parse(named, &options.read_bytes(&opened.path)?)?;
-        let file = options.disk.open(&opened.path, Access::Write).map_err(failed)?;
-        file.truncate(len as u64).and_then(|()| file.flush()).map_err(failed)?;
-        options.disk.flush_folder(&opened.path).map_err(failed)?;
-        (opened.file, opened.salt, opened.len) = (Some(file), salt, len as u64);
-        Ok((opened, records))
+        Ok((RecordFile { place, file, salt: found.salt, len: found.len as u64, unsettled }, found))
+    }
+
+    /// Cuts a torn tail, and makes durable what was read. Nothing may rest on that before.
+    pub fn resume(&mut self) -> Result<()> {
+        let (Some(file), Some((bytes, flushed))) = (&self.file, self.unsettled.take()) else {
+            return Ok(());
+        };
+        make_durable(&*self.place, &**file, &bytes, flushed)
+            .map_err(|error| Error::io("open", self.path(), &error))
     }
 
     /// The records of a file that another process may have open.
-    pub fn read(path: &Path, options: &Options) -> Result<Vec<Vec<u8>>> {
-        Ok(parse(path, &options.read_bytes(path)?)?.0)
+    pub fn read(path: &Path, options: &Options) -> Result<Records> {
+        let read = |file: Arc<dyn DiskFile>| read_range(&*file, 0, file.size()?);
+        match options.disk.open_to_read(path).and_then(read) {
+            Err(error) if error.kind() == ErrorKind::NotFound => Ok(Records::default()),
+            bytes => parse(path, &bytes.map_err(|error| Error::io("read", path, &error))?),
+        }
+    }
+
+    /// Reads the records again, with no new descriptor.
+    pub fn reread(&self) -> Result<Records> {
+        let Some(file) = &self.file else { return Ok(Records::default()) };
+        let bytes = read_range(&**file, 0, self.len);
+        parse(self.path(), &bytes.map_err(|error| Error::io("read", self.path(), &error))?)
     }
 
     pub fn path(&self) -> &Path {
-        &self.path
+        self.place.path()
     }
 
-    pub fn size(&self) -> u64 {
-        self.len
+    /// A number that changes with each `rewrite`, and the size of the records since.
+    pub fn extent(&self) -> (u32, u64) {
+        (self.salt, self.len)
     }
 
     /// After an error the file must not be written again.
     pub fn append(&mut self, records: &[impl AsRef<[u8]>]) -> Result<()> {
-        let Some(file) = &self.file else { return self.rewrite(records) };
+        self.resume()?;
+        let Some(file) = &self.file else { return self.rewrite(records).and_then(|made| made) };
         let bytes = framed(self.salt, records);
-        let written = file.write_at(&bytes, self.len).and_then(|()| file.flush());
-        written.map_err(|error| Error::io("write to", &self.path, &error))?;
+        if let Err(error) = file.write_at(&bytes, self.len).and_then(|()| file.flush()) {
+            let _ = file.truncate(self.len);
+            return Err(Error::io("write to", self.path(), &error));
+        }
         self.len += bytes.len() as u64;
         Ok(())
     }
 
-    /// Puts these records in the place of all others, whole or not at all.
-    pub fn rewrite(&mut self, records: &[impl AsRef<[u8]>]) -> Result<()> {
+    /// Puts these records in the place of all others, whole or not at all. After the inner error
+    /// the file is as it was. After the outer one it must not be written again.
+    pub fn rewrite(&mut self, records: &[impl AsRef<[u8]>]) -> Result<Result<()>> {
         let salt = fresh_name() as u32;
-        let mut draft = Draft::create(&*self.options.disk, &self.path, &self.path)?;
-        draft.append(&Header { salt, has_dump: false }.to_bytes())?;
-        draft.append(&framed(salt, records))?;
-        draft.append(&frame::seal(salt))?;
-        draft.publish()?;
-        (self.file, self.salt, self.len) = (Some(draft.file.clone()), salt, draft.len);
-        Ok(())
+        let write = || {
+            let mut draft = Draft::create(&*self.place)?;
+            draft.append(&Header { salt, has_dump: false }.to_bytes())?;
+            draft.append(&framed(salt, records))?;
+            draft.append(&frame::seal(salt))?;
+            draft.rename().map(|()| (draft.file.clone(), draft.len))
+        };
+        let (file, len) = match write() {
+            Ok(written) => written,
+            Err(error) => return Ok(Err(error)),
+        };
+        (self.file, self.salt, self.len, self.unsettled) = (Some(file), salt, len, None);
+        let flushed = self.place.flush_folder();
+        flushed.map(Ok).map_err(|error| Error::io("flush the folder of", self.path(), &error))
     }
 }

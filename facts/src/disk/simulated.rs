@@ -1,13 +1,14 @@
 //! A disk in memory that fails and loses power as the worst real ones may, from a seed.
 
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use parking_lot::{Mutex, MutexGuard};
 
-use super::{Access, Disk, DiskFile, FileLock};
+use super::{Disk, DiskFile, Place, draft_path};
 
 const SECTOR: usize = 512;
 
@@ -20,6 +21,10 @@ pub enum DiskFault {
     FailedFlush,
     /// Writes stop part of the way from then on.
     Full,
+    /// One operation of any kind fails. A flush fails as above.
+    OneError,
+    /// Every operation fails from then on, but what is in the cache stays.
+    LastingError,
 }
 
 #[derive(Clone, Default)]
@@ -33,13 +38,14 @@ struct Inode {
 #[derive(Default)]
 struct State {
     inodes: Vec<Inode>,
-    names: HashMap<PathBuf, usize>,
-    durable_names: HashMap<PathBuf, usize>,
+    names: BTreeMap<PathBuf, usize>,
+    durable_names: BTreeMap<PathBuf, usize>,
     locked: Vec<PathBuf>,
-    /// The fault to come, and the changing operations that succeed before it.
+    /// The fault to come, and the operations that succeed before it.
     plan: Option<(DiskFault, u64)>,
     struck: bool,
     flushes: u64,
+    operations: u64,
 }
 
 /// Clones are the same disk.
@@ -48,12 +54,20 @@ pub struct SimulatedDisk(Arc<Mutex<State>>);
 
 struct SimulatedFile(SimulatedDisk, usize);
 
-struct SimulatedLock(SimulatedDisk, PathBuf);
+struct SimulatedPlace {
+    disk: SimulatedDisk,
+    path: PathBuf,
+    is_open: AtomicBool,
+}
 
-impl Drop for SimulatedLock {
+impl Drop for SimulatedPlace {
     fn drop(&mut self) {
-        self.0.0.lock().locked.retain(|path| *path != self.1);
+        self.disk.0.lock().locked.retain(|path| *path != self.path);
     }
+}
+
+fn broken() -> io::Error {
+    io::Error::other("input/output error")
 }
 
 impl Inode {
@@ -70,7 +84,7 @@ impl Inode {
 }
 
 impl SimulatedDisk {
-    /// Lets `operations` writes, flushes and changes of names succeed, and then has the fault.
+    /// Lets `operations` operations of any kind succeed, and then has the fault.
     pub fn plan(&self, fault: DiskFault, operations: u64) {
         let mut state = self.0.lock();
         (state.plan, state.struck) = (Some((fault, operations)), false);
@@ -82,6 +96,33 @@ impl SimulatedDisk {
 
     pub fn flushes(&self) -> u64 {
         self.0.lock().flushes
+    }
+
+    pub fn operations(&self) -> u64 {
+        self.0.lock().operations
+    }
+
+    /// Ends the process but not the machine, and gives the disk as the next process finds it.
+    pub fn restart(&self) -> SimulatedDisk {
+        self.0.lock().plan = Some((DiskFault::PowerLoss, 0));
+        self.copy()
+    }
+
+    /// Another disk in the same state, without a fault or a lock.
+    pub fn copy(&self) -> SimulatedDisk {
+        let state = self.0.lock();
+        let (names, durable_names) = (state.names.clone(), state.durable_names.clone());
+        let is_named = |at: &usize| names.values().chain(durable_names.values()).any(|it| it == at);
+        let kept = |(at, inode): (usize, &Inode)| {
+            if is_named(&at) { inode.clone() } else { Inode::default() }
+        };
+        let inodes = state.inodes.iter().enumerate().map(kept).collect();
+        SimulatedDisk(Arc::new(Mutex::new(State {
+            inodes,
+            names,
+            durable_names,
+            ..State::default()
+        })))
     }
 
     pub fn contents(&self, path: &Path) -> Option<Vec<u8>> {
@@ -123,86 +164,130 @@ impl SimulatedDisk {
         after
     }
 
-    /// Counts an operation. Gives the fault that it meets, unless that is the loss of power.
-    fn operate(&self) -> io::Result<(MutexGuard<'_, State>, Option<DiskFault>)> {
+    /// Counts an operation that the faults in `borne` do not simply fail. Gives the one it meets.
+    fn operate(
+        &self,
+        borne: &[DiskFault],
+    ) -> io::Result<(MutexGuard<'_, State>, Option<DiskFault>)> {
         let mut state = self.0.lock();
-        match &mut state.plan {
-            Some((DiskFault::PowerLoss, 0)) => {
-                state.struck = true;
-                Err(io::Error::other("the power is off"))
-            }
-            Some((fault, 0)) => {
-                let fault = *fault;
-                Ok((state, Some(fault)))
-            }
+        state.operations += 1;
+        let fault = match &mut state.plan {
+            Some((fault, 0)) => *fault,
             Some((_, left)) => {
                 *left -= 1;
-                Ok((state, None))
+                return Ok((state, None));
             }
-            None => Ok((state, None)),
+            None => return Ok((state, None)),
+        };
+        let is_borne = borne.contains(&fault);
+        if matches!(fault, DiskFault::FailedFlush | DiskFault::Full) && !is_borne {
+            return Ok((state, None));
         }
+        state.struck = true;
+        if matches!(fault, DiskFault::FailedFlush | DiskFault::OneError) {
+            state.plan = None;
+        }
+        if is_borne { Ok((state, Some(fault))) } else { Err(broken()) }
+    }
+
+    fn state(&self) -> io::Result<MutexGuard<'_, State>> {
+        Ok(self.operate(&[])?.0)
+    }
+
+    fn file(&self, inode: usize) -> Arc<dyn DiskFile> {
+        Arc::new(SimulatedFile(self.clone(), inode))
+    }
+}
+
+const FAULTS_OF_A_FLUSH: [DiskFault; 3] =
+    [DiskFault::FailedFlush, DiskFault::OneError, DiskFault::LastingError];
+
+impl State {
+    fn create(&mut self, path: PathBuf) -> usize {
+        self.inodes.push(Inode::default());
+        self.names.insert(path, self.inodes.len() - 1);
+        self.inodes.len() - 1
     }
 }
 
 impl Disk for SimulatedDisk {
-    fn prepare(&self, path: &Path) -> io::Result<PathBuf> {
-        Ok(path.into())
+    fn open_to_read(&self, path: &Path) -> io::Result<Arc<dyn DiskFile>> {
+        Ok(self.file(*self.state()?.names.get(path).ok_or(ErrorKind::NotFound)?))
     }
 
-    fn lock(&self, path: &Path) -> io::Result<FileLock> {
-        let locked = &mut self.0.lock().locked;
+    fn claim(&self, path: &Path, _: Option<&Path>) -> io::Result<Box<dyn Place>> {
+        let locked = &mut self.state()?.locked;
         if locked.iter().any(|other| other == path) {
             return Err(io::Error::new(ErrorKind::WouldBlock, "it is locked by this process"));
         }
         locked.push(path.into());
-        Ok(Box::new(SimulatedLock(self.clone(), path.into())))
+        Ok(Box::new(SimulatedPlace {
+            disk: self.clone(),
+            path: path.into(),
+            is_open: false.into(),
+        }))
+    }
+}
+
+impl Place for SimulatedPlace {
+    fn path(&self) -> &Path {
+        &self.path
     }
 
-    fn open(&self, path: &Path, access: Access) -> io::Result<Arc<dyn DiskFile>> {
-        let found = self.0.lock().names.get(path).copied();
-        let inode = match (found, access) {
-            (Some(inode), Access::Read | Access::Write) => inode,
-            (None, Access::Read) => return Err(ErrorKind::NotFound.into()),
-            _ => {
-                let (mut state, _) = self.operate()?;
-                let inode = state.inodes.len();
-                state.inodes.push(Inode::default());
-                state.names.insert(path.into(), inode);
-                inode
-            }
+    fn open(&self, create: bool) -> io::Result<Arc<dyn DiskFile>> {
+        let mut state = self.disk.state()?;
+        let inode = match state.names.get(&self.path) {
+            Some(inode) => *inode,
+            None if create => state.create(self.path.clone()),
+            None => return Err(ErrorKind::NotFound.into()),
         };
-        Ok(Arc::new(SimulatedFile(self.clone(), inode)))
+        self.is_open.store(true, Relaxed);
+        Ok(self.disk.file(inode))
     }
 
-    fn rename(&self, from: &Path, to: &Path) -> io::Result<()> {
-        let (mut state, _) = self.operate()?;
-        let inode = state.names.remove(from).ok_or(ErrorKind::NotFound)?;
-        state.names.insert(to.into(), inode);
+    fn create_draft(&self) -> io::Result<Arc<dyn DiskFile>> {
+        Ok(self.disk.file(self.disk.state()?.create(draft_path(&self.path))))
+    }
+
+    fn remove_draft(&self) {
+        let _ = self.disk.state().map(|mut state| state.names.remove(&draft_path(&self.path)));
+    }
+
+    fn check_replaceable(&self) -> io::Result<()> {
         Ok(())
     }
 
-    fn remove(&self, path: &Path) -> io::Result<()> {
-        self.operate()?.0.names.remove(path).map(drop).ok_or(ErrorKind::NotFound.into())
+    fn rename_draft(&self) -> io::Result<()> {
+        let mut state = self.disk.state()?;
+        if state.names.contains_key(&self.path) && !self.is_open.load(Relaxed) {
+            return Err(ErrorKind::AlreadyExists.into());
+        }
+        let inode = state.names.remove(&draft_path(&self.path)).ok_or(ErrorKind::NotFound)?;
+        state.names.insert(self.path.clone(), inode);
+        self.is_open.store(true, Relaxed);
+        Ok(())
     }
 
-    fn flush_folder(&self, _: &Path) -> io::Result<()> {
-        let (mut state, fault) = self.operate()?;
-        if fault == Some(DiskFault::FailedFlush) {
-            (state.plan, state.struck) = (None, true);
-            return Err(io::Error::other("input/output error"));
-        }
-        state.durable_names = state.names.clone();
+    fn flush_folder(&self) -> io::Result<()> {
+        let (mut state, None) = self.disk.operate(&FAULTS_OF_A_FLUSH)? else {
+            return Err(broken());
+        };
+        let State { names, durable_names, .. } = &mut *state;
+        let is_here = |path: &Path| path.parent() == self.path.parent();
+        durable_names.retain(|path, _| !is_here(path));
+        durable_names
+            .extend(names.iter().filter(|it| is_here(it.0)).map(|(path, at)| (path.clone(), *at)));
         Ok(())
     }
 }
 
 impl DiskFile for SimulatedFile {
     fn size(&self) -> io::Result<u64> {
-        Ok(self.0.0.lock().inodes[self.1].cached.len() as u64)
+        Ok(self.0.state()?.inodes[self.1].cached.len() as u64)
     }
 
     fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<usize> {
-        let state = self.0.0.lock();
+        let state = self.0.state()?;
         let rest = state.inodes[self.1].cached.get(offset as usize..).unwrap_or_default();
         let len = rest.len().min(buffer.len());
         buffer[..len].copy_from_slice(&rest[..len]);
@@ -210,32 +295,33 @@ impl DiskFile for SimulatedFile {
     }
 
     fn write_at(&self, bytes: &[u8], offset: u64) -> io::Result<()> {
-        let (mut state, fault) = self.0.operate()?;
-        let is_full = fault == Some(DiskFault::Full);
-        state.struck |= is_full;
-        let bytes = if is_full { &bytes[..bytes.len() / 2] } else { bytes };
+        let (mut state, fault) = self.0.operate(&[DiskFault::Full, DiskFault::OneError])?;
+        let bytes = if fault.is_some() { &bytes[..bytes.len() / 2] } else { bytes };
         let (start, end) = (offset as usize, offset as usize + bytes.len());
         let inode = &mut state.inodes[self.1];
         inode.cached.resize(end.max(inode.cached.len()), 0);
         inode.cached[start..end].copy_from_slice(bytes);
         inode.dirty.extend(start / SECTOR..end.div_ceil(SECTOR));
         inode.dirty.dedup();
-        if is_full { Err(ErrorKind::StorageFull.into()) } else { Ok(()) }
+        match fault {
+            Some(DiskFault::Full) => Err(ErrorKind::StorageFull.into()),
+            Some(_) => Err(broken()),
+            None => Ok(()),
+        }
     }
 
     fn truncate(&self, size: u64) -> io::Result<()> {
-        self.0.operate()?.0.inodes[self.1].cached.resize(size as usize, 0);
+        self.0.state()?.inodes[self.1].cached.resize(size as usize, 0);
         Ok(())
     }
 
     fn flush(&self) -> io::Result<()> {
-        let (mut state, fault) = self.0.operate()?;
+        let (mut state, fault) = self.0.operate(&FAULTS_OF_A_FLUSH)?;
         state.flushes += 1;
         let inode = &mut state.inodes[self.1];
-        if fault == Some(DiskFault::FailedFlush) {
+        if fault.is_some() {
             inode.dirty.clear();
-            (state.plan, state.struck) = (None, true);
-            return Err(io::Error::other("input/output error"));
+            return Err(broken());
         }
         inode.write_back(inode.cached.len(), || true);
         Ok(())

@@ -3,7 +3,7 @@
 use super::{Locked, SerialState};
 use crate::base::Fact;
 use crate::base::stripes::stripe_of;
-use crate::change::{Commit, Lineage, Write};
+use crate::change::{Commit, Lineage, Volume, Write};
 use crate::index::{Order, Probe, SecondaryIndexes, Sorted};
 
 pub(crate) struct Applier<'a, 'store> {
@@ -11,6 +11,9 @@ pub(crate) struct Applier<'a, 'store> {
     origin: u32,
     pub serial: Option<&'a mut SerialState>,
     changed: bool,
+    /// The weights of the facts that came, and of those that went.
+    gained: u64,
+    lost: u64,
 }
 
 impl<'a, 'store> Applier<'a, 'store> {
@@ -20,12 +23,13 @@ impl<'a, 'store> Applier<'a, 'store> {
         origin: u32,
         serial: Option<&'a mut SerialState>,
     ) -> Self {
-        Applier { locked, origin, serial, changed: false }
+        Applier { locked, origin, serial, changed: false, gained: 0, lost: 0 }
     }
 
-    /// `secondary indexes` is given for the commits that merge into all indexes.
+    /// `secondary indexes` is given for the commits that merge into all indexes. Gives the weight of
+    /// the facts that went.
     #[inline]
-    pub fn apply(mut self, commit: Commit, secondary: Option<&mut SecondaryIndexes>) {
+    pub fn apply(mut self, commit: Commit, secondary: Option<&mut SecondaryIndexes>) -> u64 {
         match (commit, secondary, &mut self.serial) {
             (Commit::Local { writes, .. }, ..) => {
                 for write in writes {
@@ -44,6 +48,13 @@ impl<'a, 'store> Applier<'a, 'store> {
             (Commit::Session(name), _, Some(serial)) => serial.lineage.start_session(name),
             _ => unreachable!("a commit has the locks that it needs"),
         }
+        self.locked.store.change_weight(self.gained, self.lost);
+        self.lost
+    }
+
+    /// That of all facts, if commits are serial.
+    pub fn weight(&self) -> u64 {
+        self.locked.store.weight() + self.gained - self.lost
     }
 
     /// The lineage, if the database has peers.
@@ -60,11 +71,9 @@ impl<'a, 'store> Applier<'a, 'store> {
     #[inline]
     pub fn note(&mut self, fact: Fact, added: bool) {
         self.changed = true;
+        *if added { &mut self.gained } else { &mut self.lost } += fact.weight();
         if let Some(serial) = &mut self.serial {
             serial.len = if added { serial.len + 1 } else { serial.len - 1 };
-            if !added {
-                serial.retired_bytes += fact.object().as_bytes().map_or(0, <[u8]>::len) as u64;
-            }
             serial.subscribers.note(&fact, added);
         }
         let (version, hashes) = (self.locked.version, fact.hashes());
@@ -157,6 +166,7 @@ impl<'a, 'store> Applier<'a, 'store> {
     /// Notes a fact that goes into all indexes at once.
     #[inline]
     pub fn note_merged(&mut self, fact: &Fact) {
+        self.gained += fact.weight();
         self.changed = true;
         if let Some(serial) = &mut self.serial {
             serial.len += 1;
@@ -166,8 +176,13 @@ impl<'a, 'store> Applier<'a, 'store> {
 
     #[inline]
     fn end_own_commit(&mut self) {
-        if let Some(serial) = self.serial.as_mut().filter(|_| self.changed) {
-            serial.lineage.end_own_commit(self.locked.store.last_id(), serial.len);
+        if !self.changed || self.serial.is_none() {
+            return;
+        }
+        let weight = self.weight();
+        if let Some(serial) = &mut self.serial {
+            let facts = Volume { rows: serial.len as u64, weight };
+            serial.lineage.end_own_commit(self.locked.store.last_id(), facts);
             serial.subscribers.notify();
         }
     }

@@ -2,7 +2,7 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use kc3_lang::codec::check_portable;
+use kc3_lang::codec::check_storable;
 use parking_lot::MutexGuard;
 
 use super::apply::Applier;
@@ -86,13 +86,14 @@ impl Engine {
         if matches!(commit, Commit::Share) {
             check_all_portable(&locks.locked)?;
         }
-        self.finish(commit, &mut locks, |commit, locked, serial| match write_ahead {
-            Some(_) if is_idle(commit, locked, &serial.lineage) => Ok(false),
-            Some(write) => write(commit).map(|()| true),
-            None if mode.has(Mode::PORTABLE) => commit.check_portable().map(|()| true),
-            None => Ok(true),
-        })?;
-        self.tidy(locks);
+        let released =
+            self.finish(commit, &mut locks, |commit, locked, serial| match write_ahead {
+                Some(_) if is_idle(commit, locked, &serial.lineage) => Ok(false),
+                Some(write) => write(commit).map(|()| true),
+                None if mode.has(Mode::PORTABLE) => commit.check_portable().map(|()| true),
+                None => Ok(true),
+            })?;
+        self.tidy(locks, released);
         Ok(Verdict::Committed)
     }
 
@@ -100,9 +101,8 @@ impl Engine {
     pub fn apply(&self, commit: Commit) {
         let mut locks = self.lock_for(&commit, 0);
         locks.locked.announce(locks.written);
-        let applied = self.finish(commit, &mut locks, |_, _, _| Ok(true));
-        debug_assert!(applied.is_ok(), "only the last check can fail");
-        self.tidy(locks);
+        let released = self.finish(commit, &mut locks, |_, _, _| Ok(true));
+        self.tidy(locks, released.expect("only the last check can fail"));
     }
 
     pub fn is_idle(&self, commit: &Commit) -> bool {
@@ -111,26 +111,28 @@ impl Engine {
     }
 
     /// Applies a commit. If commits are serial, it does so only if `last_check` gives true.
+    /// Gives the weight of the facts that went.
     #[inline]
     fn finish(
         &self,
         commit: Commit,
         Locks { locked, secondary, written }: &mut Locks,
         last_check: impl FnOnce(&Commit, &mut Locked, &SerialState) -> Result<bool>,
-    ) -> Result<()> {
+    ) -> Result<u64> {
         let (secondary, written) = (secondary.as_deref_mut(), *written);
         let reconfigures = matches!(commit, Commit::Share | Commit::Session(_));
         if !reconfigures && !self.mode().has(Mode::SERIAL) {
             locked.begin(written);
-            Applier::new(locked, self.origin.load(Relaxed), None).apply(commit, secondary);
-            return Ok(());
+            return Ok(
+                Applier::new(locked, self.origin.load(Relaxed), None).apply(commit, secondary)
+            );
         }
         let run = |locked: &mut Locked, serial: &mut SerialState| {
-            if last_check(&commit, locked, serial)? {
-                locked.begin(written);
-                Applier::new(locked, serial.lineage.own, Some(serial)).apply(commit, secondary);
+            if !last_check(&commit, locked, serial)? {
+                return Ok(0);
             }
-            Ok(())
+            locked.begin(written);
+            Ok(Applier::new(locked, serial.lineage.own, Some(serial)).apply(commit, secondary))
         };
         if reconfigures {
             self.reconfigure(locked, run)
@@ -141,11 +143,15 @@ impl Engine {
 
     /// Lets the locks go, and does the upkeep that the commit has made due.
     #[inline]
-    fn tidy(&self, mut locks: Locks) {
+    fn tidy(&self, mut locks: Locks, released: u64) {
         let (overdue, urgent) = locks.locked.overdue();
         drop(locks);
         if overdue != 0 {
             self.dictionary.age(self.store.follow(overdue, urgent));
+        }
+        if self.dictionary.release(released) {
+            self.store.follow(ALL_STRIPES, true);
+            self.dictionary.sweep_all();
         }
     }
 }
@@ -155,7 +161,7 @@ pub(super) fn check_all_portable(locked: &Locked) -> Result<()> {
     for tree in locked.trees() {
         tree.visit(&Probe::everything(Order::Spo), |fact| {
             if outcome.is_ok() {
-                outcome = fact.terms().iter().try_for_each(check_portable);
+                outcome = fact.terms().iter().try_for_each(check_storable);
             }
             outcome.is_ok()
         });

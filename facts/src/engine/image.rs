@@ -5,7 +5,7 @@ use super::{Engine, Locked, SerialState};
 use crate::base::limits::PRIVATE_ORIGINS;
 use crate::base::stripes::ALL_STRIPES;
 use crate::base::{Fact, Result, fresh_name};
-use crate::change::{Dump, Image, Lineage, Mark, Origin};
+use crate::change::{Dump, Image, Lineage, Mark, Origin, Volume};
 use crate::index::{Order, Probe, SecondaryIndexes, Snapshot};
 
 /// An engine with every lock held.
@@ -50,7 +50,6 @@ impl Exclusive<'_, '_> {
         self.install(other.store.snapshot(), version, other.store.last_id());
         let mut theirs = other.serial.lock();
         std::mem::replace(&mut theirs.lineage, Lineage::new()).succeed(&mut self.serial.lineage);
-        self.serial.retired_bytes = theirs.retired_bytes;
     }
 
     /// Gives all facts one new origin.
@@ -68,6 +67,7 @@ impl Engine {
             all.locked.begin(ALL_STRIPES);
             all.locked.set_clock(dump.version, dump.last_id);
             all.locked.merge(all.secondary, &dump.facts, &dump.sorted, None);
+            all.locked.store.change_weight(Volume::of(&dump.facts).weight, 0);
             all.serial.lineage = dump.lineage;
         });
         engine

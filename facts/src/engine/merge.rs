@@ -11,14 +11,9 @@ use hashbrown::HashSet;
 
 use super::apply::Applier;
 use crate::base::Fact;
-use crate::base::fact::{Dot, Stamp};
-use crate::change::{Delta, Entry, Lineage, PeerState, siblings_key};
+use crate::base::fact::Dot;
+use crate::change::{Delta, Entry, Lineage, PeerState, Volume, siblings_key};
 use crate::index::{Order, Probe, SecondaryIndexes};
-
-fn rank(lineage: &Lineage, fact: &Fact) -> (Option<Stamp>, u64, u64) {
-    let dot = fact.dot();
-    (fact.stamp(), lineage.names[dot.origin as usize], dot.counter)
-}
 
 /// Takes the row that `choose` picks out of the hidden rows under `key`.
 fn take<K: Ord>(
@@ -41,7 +36,7 @@ impl Applier<'_, '_> {
 
     fn outranks(&mut self, a: &Fact, b: &Fact) -> bool {
         let lineage = self.lineage();
-        rank(lineage, a) > rank(lineage, b)
+        lineage.rank(a) > lineage.rank(b)
     }
 
     /// Puts a row that was never in an index into its stripe, where it has no equal.
@@ -141,9 +136,14 @@ impl Applier<'_, '_> {
                     Entry::Commit(..) => {}
                 }
             }
+            let weight = self.weight();
             if let Some(serial) = &mut self.serial {
-                serial.lineage.history.extend(changes.iter().cloned());
-                serial.lineage.end_commit(origin, *mark, serial.len);
+                serial.lineage.remember(changes.iter().cloned());
+                serial.lineage.end_commit(
+                    origin,
+                    *mark,
+                    Volume { rows: serial.len as u64, weight },
+                );
                 serial.subscribers.notify();
             }
         }

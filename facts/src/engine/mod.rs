@@ -3,7 +3,9 @@
 
 mod apply;
 mod commit;
+mod deadlock;
 mod image;
+mod memory;
 mod merge;
 mod read;
 mod serial;
@@ -12,6 +14,7 @@ mod stripe;
 mod subscribers;
 mod token;
 
+use std::io::Write;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicI16, AtomicI64, AtomicU32, AtomicU64, Ordering::*};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
@@ -23,12 +26,15 @@ pub(crate) use commit::Verdict;
 pub(crate) use image::Exclusive;
 pub(crate) use serial::{Mode, SerialState};
 use store::{Locked, Store};
-pub(crate) use token::{Claim, Place, Token};
+pub(crate) use token::{Claim, Place, Token, TokenName};
 
 use crate::base::dictionary::Dictionary;
 use crate::base::fact::Stamp;
 use crate::base::limits::LOCK_TIMEOUT;
 use crate::base::{Error, Result};
+
+/// Tells the user of something that went wrong though no call failed.
+pub(crate) type Warner = Arc<dyn Fn(&str) + Send + Sync>;
 
 pub(crate) struct Engine {
     pub store: Store,
@@ -42,6 +48,7 @@ pub(crate) struct Engine {
     /// Microseconds that are added to the time of day.
     pub clock_error: AtomicI64,
     pub lock_timeout_ms: AtomicU64,
+    pub warner: Mutex<Warner>,
 }
 
 impl Engine {
@@ -56,6 +63,7 @@ impl Engine {
             priority: AtomicI16::new(0),
             clock_error: AtomicI64::new(0),
             lock_timeout_ms: AtomicU64::new(LOCK_TIMEOUT.as_millis() as u64),
+            warner: Mutex::new(Arc::new(|text| _ = writeln!(std::io::stderr(), "warning: {text}"))),
         }
     }
 
@@ -68,17 +76,18 @@ impl Engine {
         Duration::from_millis(self.lock_timeout_ms.load(Relaxed))
     }
 
+    /// Whether the database could hold such a fact.
     #[inline]
-    pub fn check_portable(&self, terms: &[Value; 3]) -> Result<()> {
-        if self.mode().has(Mode::PORTABLE) {
-            terms.iter().try_for_each(codec::check_portable).map_err(Error::NotPortable)?;
-        }
-        Ok(())
+    pub fn could_hold(&self, terms: &[Value; 3]) -> bool {
+        !self.mode().has(Mode::PORTABLE)
+            || terms.iter().all(|term| codec::check_storable(term).is_ok())
     }
 
     #[inline]
     pub fn admit_terms(&self, terms: [Value; 3]) -> Result<[Value; 3]> {
-        self.check_portable(&terms)?;
+        if self.mode().has(Mode::PORTABLE) {
+            terms.iter().try_for_each(codec::check_portable).map_err(Error::NotPortable)?;
+        }
         Ok(terms.map(|value| self.dictionary.intern(value)))
     }
 

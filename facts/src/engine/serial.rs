@@ -23,6 +23,9 @@ impl Mode {
     pub const ROUTED: u32 = 4;
     /// Others may have commits that this engine has yet to apply.
     pub const CLUSTERED: u32 = 8;
+    /// There is a limit of memory.
+    pub const LIMITED: u32 = 16;
+    pub const STOPPED: u32 = 32;
     const FLAGS: u32 = 0xff;
 
     #[inline]
@@ -47,8 +50,9 @@ pub(crate) struct SerialState {
     pub sink_mode: Mode,
     /// How many facts there are.
     pub len: usize,
-    /// The bytes of the strings removed since the file was compacted.
-    pub retired_bytes: u64,
+    pub memory_limit: Option<u64>,
+    /// The process is ending, and takes no more transactions of its own.
+    pub is_stopped: bool,
     /// The version at which commits last stopped using this state.
     left_at: u64,
 }
@@ -60,7 +64,8 @@ impl SerialState {
             subscribers: Subscribers::default(),
             sink_mode: Mode::default(),
             len: 0,
-            retired_bytes: 0,
+            memory_limit: None,
+            is_stopped: false,
             left_at: 0,
         }
     }
@@ -68,7 +73,9 @@ impl SerialState {
     fn mode(&self) -> Mode {
         let for_peers = if self.lineage.shared { Mode::SERIAL | Mode::PORTABLE } else { 0 };
         let for_subscribers = if self.subscribers.is_empty() { 0 } else { Mode::SERIAL };
-        Mode(self.sink_mode.0 | for_peers | for_subscribers)
+        let for_limit = if self.memory_limit.is_some() { Mode::SERIAL | Mode::LIMITED } else { 0 };
+        let stopped = if self.is_stopped { Mode::STOPPED } else { 0 };
+        Mode(self.sink_mode.0 | for_peers | for_subscribers | for_limit | stopped)
     }
 }
 

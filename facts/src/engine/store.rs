@@ -46,6 +46,8 @@ impl StripeCell {
 struct Clock {
     version: AtomicU64,
     last_id: AtomicU64,
+    /// That of all facts.
+    weight: AtomicU64,
 }
 
 pub(crate) struct Store {
@@ -85,6 +87,18 @@ impl Store {
     #[inline]
     pub fn last_id(&self) -> u64 {
         self.clock.last_id.load(Relaxed)
+    }
+
+    pub fn weight(&self) -> u64 {
+        self.clock.weight.load(Relaxed)
+    }
+
+    /// The caller holds the stripes of the facts that came and went.
+    #[inline]
+    pub fn change_weight(&self, gained: u64, lost: u64) {
+        if gained != lost {
+            self.clock.weight.fetch_add(gained.wrapping_sub(lost), Relaxed);
+        }
     }
 
     /// The first of `count` new ids. The caller holds the stripes that they go to.
@@ -146,10 +160,10 @@ impl Store {
         let mut locked = self.lock(ALL_STRIPES);
         let backlog = locked.hand_over();
         let stripes = locked.guards.iter().map(|held| held.tree.clone()).collect();
-        let version = self.version();
+        let (version, weight) = (self.version(), self.weight());
         drop(locked);
         secondary.take(backlog);
-        Snapshot::new(version, stripes, secondary.clone())
+        Snapshot::new(version, weight, stripes, secondary.clone())
     }
 
     #[inline]
@@ -310,6 +324,7 @@ impl Locked<'_> {
 
     /// Makes `state` all that the store holds. Needs `lock_all`, and `set_clock` after it.
     pub fn install(&mut self, secondary: &mut SecondaryIndexes, state: Snapshot) {
+        self.store.clock.weight.store(state.weight, Relaxed);
         let stripes;
         (stripes, *secondary) = state.into_trees();
         for (stripe, tree) in self.guards.iter_mut().zip(stripes) {
@@ -319,7 +334,12 @@ impl Locked<'_> {
 
     /// The whole state. Needs `lock_all`.
     pub fn snapshot(&self, secondary: &SecondaryIndexes) -> Snapshot {
-        Snapshot::new(self.store.version(), self.trees().cloned().collect(), secondary.clone())
+        Snapshot::new(
+            self.store.version(),
+            self.store.weight(),
+            self.trees().cloned().collect(),
+            secondary.clone(),
+        )
     }
 }
 

@@ -1,14 +1,17 @@
 //! Telling subscribers what a commit changed.
 
+use std::collections::{BTreeMap, BTreeSet};
+
+use hashbrown::HashMap;
 use kc3_lang::Value;
 
 use crate::base::Fact;
+use crate::change::Read;
 use crate::index::{Order, Pattern};
 
 pub(crate) type Callback = Box<dyn FnMut(&[Fact], &[Fact]) -> bool + Send>;
 
 struct Subscriber {
-    number: u64,
     patterns: Vec<[Option<Value>; 3]>,
     callback: Callback,
 }
@@ -16,7 +19,10 @@ struct Subscriber {
 /// The subscribers, and the changes of the commit under way.
 #[derive(Default)]
 pub(crate) struct Subscribers {
-    subscribers: Vec<Subscriber>,
+    subscribers: HashMap<u64, Subscriber>,
+    /// For each shape of pattern: by its key, the subscribers and which of their patterns it is.
+    /// So a commit costs what it matches, however many subscribe to other facts.
+    by_pattern: [HashMap<u64, BTreeSet<(u64, usize)>>; 8],
     subscribed: u64,
     added: Vec<Fact>,
     removed: Vec<Fact>,
@@ -26,20 +32,50 @@ impl Subscribers {
     /// Gives the subscriber's number.
     pub fn add(&mut self, pattern: Pattern, callback: Callback) -> u64 {
         self.subscribed += 1;
-        let (number, patterns) = (self.subscribed, vec![pattern.map(|term| term.cloned())]);
-        self.subscribers.push(Subscriber { number, patterns, callback });
-        number
+        self.subscribers.insert(self.subscribed, Subscriber { patterns: Vec::new(), callback });
+        self.widen(self.subscribed, pattern);
+        self.subscribed
     }
 
     /// False if the subscriber is gone.
     pub fn widen(&mut self, number: u64, pattern: Pattern) -> bool {
-        let own = self.subscribers.iter_mut().find(|subscriber| subscriber.number == number);
-        own.map(|own| own.patterns.push(pattern.map(|term| term.cloned()))).is_some()
+        let Some(own) = self.subscribers.get_mut(&number) else { return false };
+        let (shape, key) = Read::new(pattern).shape_and_key();
+        let places = self.by_pattern[usize::from(shape)].entry(key).or_default();
+        let pattern = pattern.map(|term| term.cloned());
+        if !places.range((number, 0)..(number + 1, 0)).any(|(_, at)| own.patterns[*at] == pattern) {
+            places.insert((number, own.patterns.len()));
+            own.patterns.push(pattern);
+        }
+        true
     }
 
     pub fn remove(&mut self, number: u64) -> Option<Callback> {
-        let at = self.subscribers.iter().position(|subscriber| subscriber.number == number)?;
-        Some(self.subscribers.remove(at).callback)
+        let gone = self.subscribers.remove(&number)?;
+        for (at, pattern) in gone.patterns.iter().enumerate() {
+            let (shape, key) = Read::new(pattern.each_ref().map(Option::as_ref)).shape_and_key();
+            let of_shape = &mut self.by_pattern[usize::from(shape)];
+            if of_shape
+                .get_mut(&key)
+                .is_some_and(|places| places.remove(&(number, at)) && places.is_empty())
+            {
+                of_shape.remove(&key);
+            }
+        }
+        Some(gone.callback)
+    }
+
+    /// The subscribers that a fact matches, each once for each of its patterns that does.
+    fn matching(&self, fact: &Fact) -> impl Iterator<Item = u64> {
+        let hashes = fact.hashes();
+        let used = (0..).zip(&self.by_pattern).filter(|(_, of_shape)| !of_shape.is_empty());
+        let places =
+            used.filter_map(move |(shape, of_shape)| of_shape.get(&Read::key_of(shape, hashes)));
+        let fits = move |(number, at): &&(u64, usize)| {
+            let mut pairs = self.subscribers[number].patterns[*at].iter().zip(fact.terms());
+            pairs.all(|(wanted, value)| wanted.as_ref().is_none_or(|wanted| wanted == value))
+        };
+        places.flatten().filter(fits).map(|(number, _)| *number)
     }
 
     #[inline]
@@ -65,17 +101,23 @@ impl Subscribers {
     }
 
     pub fn tell(&mut self, added: &[Fact], removed: &[Fact]) {
-        self.subscribers.retain_mut(|subscriber| {
-            let fits = |pattern: &[Option<Value>; 3], fact: &Fact| {
-                let mut pairs = pattern.iter().zip(fact.terms());
-                pairs.all(|(wanted, value)| wanted.as_ref().is_none_or(|wanted| wanted == value))
-            };
-            let [added, removed] = [added, removed].map(|facts| -> Vec<Fact> {
-                let wanted = |fact: &&Fact| subscriber.patterns.iter().any(|p| fits(p, fact));
-                facts.iter().filter(wanted).cloned().collect()
-            });
-            (added.is_empty() && removed.is_empty()) || (subscriber.callback)(&added, &removed)
-        });
+        let mut news: BTreeMap<u64, [Vec<Fact>; 2]> = BTreeMap::new();
+        for (side, facts) in [added, removed].into_iter().enumerate() {
+            for fact in facts {
+                for number in self.matching(fact) {
+                    let told = &mut news.entry(number).or_default()[side];
+                    if !told.last().is_some_and(|last| last.is(fact)) {
+                        told.push(fact.clone());
+                    }
+                }
+            }
+        }
+        for (number, [added, removed]) in news {
+            if self.subscribers.get_mut(&number).is_some_and(|it| !(it.callback)(&added, &removed))
+            {
+                self.remove(number);
+            }
+        }
     }
 }
 

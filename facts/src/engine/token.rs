@@ -1,8 +1,8 @@
 //! The token, whose holder wins every conflict.
 //!
 //! The holder publishes each pattern before it reads it. A commit that would change one of them
-//! queues for the token instead; all other commits go on. Nobody waits while holding anything
-//! else, so there is no deadlock, and the queue is first come, first served.
+//! queues for the token instead; all other commits go on. The queue is first come, first served.
+//! Nobody waits while holding anything else of this database; see `deadlock` for other databases.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -13,6 +13,7 @@ use std::time::{Duration, Instant};
 use kc3_lang::Value;
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
+use super::deadlock::DeclaredWait;
 use crate::base::wait::Alarm;
 use crate::base::{Error, Result};
 use crate::change::{Footprint, Read, ReadSet};
@@ -41,6 +42,10 @@ pub(crate) struct Token {
     landed: Condvar,
 }
 
+/// Tells a token from all others that are alive.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct TokenName(usize);
+
 /// Names a place in a token's queue.
 #[derive(Clone)]
 pub(crate) struct Place {
@@ -52,6 +57,7 @@ pub(crate) struct Place {
 pub(crate) struct Claim {
     place: Place,
     waiting: Option<(Instant, Alarm)>,
+    declared: Option<DeclaredWait>,
 }
 
 impl Token {
@@ -62,7 +68,12 @@ impl Token {
         state.queue.insert(number, (owner.clone(), None));
         self.taken.store(true, SeqCst);
         let token = self.clone();
-        Claim { place: Place { token, number }, waiting: None }
+        Claim { place: Place { token, number }, waiting: None, declared: None }
+    }
+
+    /// The number of the holder's place.
+    pub fn holder(&self) -> Option<u64> {
+        self.state.lock().queue.keys().next().copied()
     }
 
     /// Whether a commit must queue. The caller holds what keeps readers from its writes.
@@ -99,6 +110,10 @@ impl Token {
 }
 
 impl Place {
+    pub fn token_name(&self) -> TokenName {
+        TokenName(Arc::as_ptr(&self.token).addr())
+    }
+
     /// Keeps others from changing a pattern that is about to be read.
     pub fn protect(&self, read: &Read) {
         let mut state = self.token.state.lock();
@@ -123,11 +138,23 @@ impl Claim {
         self.place.token.await_landing(state, reads);
     }
 
-    pub fn poll_grant(&mut self, cx: &mut Context, patience: Duration) -> Poll<Result<()>> {
+    /// `held` are the tokens that the caller keeps while it waits.
+    pub fn poll_grant(
+        &mut self,
+        cx: &mut Context,
+        patience: Duration,
+        held: &[TokenName],
+    ) -> Poll<Result<()>> {
         let mut state = self.place.token.state.lock();
         if state.is_held_by(self.place.number) {
-            self.waiting = None;
+            (self.waiting, self.declared) = (None, None);
             return Poll::Ready(Ok(()));
+        }
+        if !held.is_empty() && self.declared.is_none() {
+            self.declared = DeclaredWait::new(self.place.token_name(), self.place.number, held);
+            if let (None, Some((holder, _))) = (&self.declared, state.queue.values().next()) {
+                return Poll::Ready(Err(Error::Deadlock { holder: holder.clone() }));
+            }
         }
         let now = Instant::now();
         let deadline = (self.waiting.as_ref()).map_or(now + patience, |waiting| waiting.0);

@@ -8,13 +8,20 @@ use crate::base::stripes::stripe_of;
 #[derive(Clone)]
 pub struct Snapshot {
     version: u64,
+    /// That of all its facts.
+    pub(crate) weight: u64,
     stripes: Vec<Tree>,
     secondary: SecondaryIndexes,
 }
 
 impl Snapshot {
-    pub(crate) fn new(version: u64, stripes: Vec<Tree>, secondary: SecondaryIndexes) -> Snapshot {
-        Snapshot { version, stripes, secondary }
+    pub(crate) fn new(
+        version: u64,
+        weight: u64,
+        stripes: Vec<Tree>,
+        secondary: SecondaryIndexes,
+    ) -> Snapshot {
+        Snapshot { version, weight, stripes, secondary }
     }
 
     pub(crate) fn into_trees(self) -> (Vec<Tree>, SecondaryIndexes) {

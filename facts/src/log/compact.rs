@@ -5,10 +5,10 @@ use std::sync::Arc;
 use super::Log;
 use crate::base::limits::COMPACTION_SLACK;
 use crate::base::{Error, Result};
-use crate::change::Image;
+use crate::change::{Image, Volume};
 use crate::disk::Draft;
 use crate::disk::frame::{self, HEADER_BYTES, Header};
-use crate::engine::Engine;
+use crate::engine::{Engine, Warner};
 use crate::wire::write_image;
 
 /// Starts a draft with a header and a dump.
@@ -22,22 +22,33 @@ pub(crate) fn write_dump(draft: &mut Draft, image: &Image, salt: u32) -> Result<
     })
 }
 
-/// A state, with the length of the file and the facts written in it when it held just that.
-struct Start(Image, (u64, u64));
+/// A state, and how the file was when it held just that.
+struct Start {
+    image: Image,
+    len: u64,
+    /// What the file held beyond the state.
+    dead: Volume,
+}
 
 impl Log {
-    pub(super) fn compaction_is_due(&self, engine: &Engine) -> bool {
-        let (live, retired_bytes) = {
-            let serial = engine.serial.lock();
-            ((serial.len + serial.lineage.history.len()) as u64, serial.retired_bytes)
-        };
+    fn compaction_is_due(&self, engine: &Engine) -> bool {
+        let live = engine.volume(&engine.serial.lock());
         let tail = self.tail.lock();
-        let dead = tail.rows.saturating_sub(live);
+        let dead = tail.written - live;
         let has_doubled = tail.len > 2 * tail.dump_bytes + COMPACTION_SLACK;
+        let has_dead_rows = dead.rows > live.rows || (dead.rows > live.rows / 8 && has_doubled);
+        // A weight is of memory, and may be many times the bytes in the file.
+        let has_dead_values = dead.weight > tail.len / 2 && dead.weight > live.weight / 4;
         tail.len > COMPACTION_SLACK.max(tail.compact_from)
             && !tail.compacting
             && tail.failure.is_none()
-            && (dead > live || (dead > live / 8 && has_doubled) || retired_bytes > tail.len / 2)
+            && (has_dead_rows || has_dead_values)
+    }
+
+    fn warn_of(&self, warn: &Warner, outcome: Result<()>) {
+        if let Err(error) = outcome {
+            warn(&format!("{} is not compacted, and grows: {error}", self.path.display()));
+        }
     }
 
     pub(super) fn compact_if_due(self: &Arc<Log>, engine: &Engine) {
@@ -45,10 +56,18 @@ impl Log {
             return;
         }
         let Some(start) = self.start_compaction(engine) else { return };
-        let log = self.clone();
+        let (log, warn) = (self.clone(), engine.warner.lock().clone());
         let thread = std::thread::Builder::new().name("facts-compact".into());
-        if let Err(error) = thread.spawn(move || log.complete_compaction(start)) {
-            self.end_compaction(&Err(Error::io("compact", &self.path, &error)));
+        let work = move || {
+            let outcome = log.rewrite(start);
+            // First, so that whoever waits for the end has heard of it.
+            log.warn_of(&warn, outcome.clone());
+            log.end_compaction(&outcome);
+        };
+        if let Err(error) = thread.spawn(work) {
+            let outcome = Err(Error::io("start a thread for", &self.path, &error));
+            self.end_compaction(&outcome);
+            self.warn_of(&engine.warner.lock().clone(), outcome);
         }
     }
 
@@ -57,7 +76,9 @@ impl Log {
         loop {
             self.await_compaction();
             if let Some(start) = self.start_compaction(engine) {
-                return self.complete_compaction(start);
+                let outcome = self.rewrite(start);
+                self.end_compaction(&outcome);
+                return outcome;
             }
         }
     }
@@ -66,7 +87,8 @@ impl Log {
     pub(super) fn compact_finally(&self, engine: &Engine) {
         self.await_compaction();
         if self.compaction_is_due(engine) {
-            let _ = self.compact(engine);
+            let outcome = self.compact(engine);
+            self.warn_of(&engine.warner.lock().clone(), outcome);
         }
     }
 
@@ -79,18 +101,11 @@ impl Log {
         if std::mem::replace(&mut self.tail.lock().compacting, true) {
             return None;
         }
-        let (image, end) = engine.image_with(true, |serial| {
-            serial.retired_bytes = 0;
+        let (image, (len, dead)) = engine.image_with(true, |serial| {
             let tail = self.tail.lock();
-            (tail.len, tail.rows)
+            (tail.len, tail.written - engine.volume(serial))
         });
-        Some(Start(image, end))
-    }
-
-    fn complete_compaction(&self, start: Start) -> Result<()> {
-        let outcome = self.rewrite(start);
-        self.end_compaction(&outcome);
-        outcome
+        Some(Start { image, len, dead })
     }
 
     fn end_compaction(&self, outcome: &Result<()>) {
@@ -101,11 +116,14 @@ impl Log {
         self.compacted.notify_all();
     }
 
-    fn rewrite(&self, Start(image, (start, rows_before)): Start) -> Result<()> {
-        let old = self.tail.lock().file()?;
-        let mut draft = Draft::create(&*self.disk, &self.path, &self.path)?;
+    fn rewrite(&self, Start { image, len: start, dead }: Start) -> Result<()> {
+        let (old, place) = self.tail.lock().open()?;
+        let check =
+            || place.check_replaceable().map_err(|error| Error::io("replace", &self.path, &error));
+        check()?;
+        let mut draft = Draft::create(&*place)?;
         write_dump(&mut draft, &image, self.salt)?;
-        let (dump_bytes, dump_rows) = (draft.len, image.rows());
+        let dump_bytes = draft.len;
         drop(image);
         let copied = self.tail.lock().len;
         draft.append_from(&*old, start, copied)?;
@@ -115,13 +133,14 @@ impl Log {
         tail.file()?;
         draft.append_from(&*old, copied, tail.len)?;
         draft.append(&frame::seal(self.salt))?;
+        check()?;
         draft.rename()?;
         if let Some((file, _)) = &mut tail.open {
             *file = draft.file.clone();
         }
         (tail.len, tail.flushed, tail.sealed) = (draft.len, draft.len, draft.len);
-        (tail.dump_bytes, tail.rows) = (dump_bytes, tail.rows - rows_before + dump_rows);
-        let flushed = self.disk.flush_folder(&self.path);
+        (tail.dump_bytes, tail.written) = (dump_bytes, tail.written - dead);
+        let flushed = place.flush_folder();
         flushed.map_err(|error| self.fail(&mut tail, "flush the folder of", &error))
     }
 }

@@ -12,12 +12,13 @@ use parking_lot::{Condvar, Mutex};
 
 pub(crate) use compact::write_dump;
 pub(crate) use open::{close, close_for_good, open};
+use recover::Recovered;
 
 use crate::base::limits::{CHUNK_BYTES, FLUSH_INTERVAL, GROUP_SIZE};
 use crate::base::wait::{Promise, Ticket};
-use crate::base::{Error, Result};
-use crate::change::{Commit, Footprint, ReadSet};
-use crate::disk::{Disk, DiskFile, FileLock, Sync, frame};
+use crate::base::{Error, Gate, Passage, Result};
+use crate::change::{Commit, Footprint, ReadSet, Volume};
+use crate::disk::{DiskFile, Place, Sync, frame};
 use crate::engine::{Engine, Mode, Verdict};
 use crate::sink::{Basis, Hold, Pipeline, Sink, Submitted};
 use crate::wire::Chunks;
@@ -25,7 +26,7 @@ use crate::wire::Chunks;
 /// The end of the file.
 struct Tail {
     /// `None` once the log is closed.
-    pub open: Option<(Arc<dyn DiskFile>, FileLock)>,
+    pub open: Option<(Arc<dyn DiskFile>, Arc<dyn Place>)>,
     pub len: u64,
     pub flushed: u64,
     /// Where the file ended when it was last sealed, or had nothing new to vouch for.
@@ -34,7 +35,7 @@ struct Tail {
     pub failure: Option<Error>,
     /// The size of the dump, and the facts written in the whole file.
     pub dump_bytes: u64,
-    pub rows: u64,
+    pub written: Volume,
     pub compacting: bool,
     /// No compaction starts before the file is this long. It is raised when one fails.
     pub compact_from: u64,
@@ -49,6 +50,7 @@ struct Proposal {
     since: u64,
     /// The token, kept until the commit is applied.
     hold: Hold,
+    gate: Gate,
 }
 
 type Waiting = (Proposal, Promise<Verdict>);
@@ -64,7 +66,6 @@ struct Queue {
 
 pub(crate) struct Log {
     path: PathBuf,
-    disk: Arc<dyn Disk>,
     salt: u32,
     sync: Sync,
     tail: Mutex<Tail>,
@@ -76,23 +77,43 @@ pub(crate) struct Log {
 }
 
 impl Tail {
-    pub fn file(&self) -> Result<Arc<dyn DiskFile>> {
+    fn open(&self) -> Result<(Arc<dyn DiskFile>, Arc<dyn Place>)> {
         match (&self.failure, &self.open) {
             (Some(failure), _) => Err(failure.clone()),
-            (None, Some((file, _))) => Ok(file.clone()),
+            (None, Some(open)) => Ok(open.clone()),
             (None, None) => Err(Error::Io("the database's file is closed".into())),
         }
+    }
+
+    fn file(&self) -> Result<Arc<dyn DiskFile>> {
+        Ok(self.open()?.0)
     }
 }
 
 impl Log {
-    fn new(path: PathBuf, disk: Arc<dyn Disk>, salt: u32, sync: Sync, tail: Tail) -> Log {
+    fn new(
+        place: Arc<dyn Place>,
+        file: Arc<dyn DiskFile>,
+        found: &Recovered,
+        salt: u32,
+        sync: Sync,
+    ) -> Log {
+        let len = found.bytes - found.torn_bytes;
         Log {
-            path,
-            disk,
+            path: place.path().into(),
             salt,
             sync,
-            tail: Mutex::new(tail),
+            tail: Mutex::new(Tail {
+                open: Some((file, place)),
+                len,
+                flushed: len,
+                sealed: len,
+                failure: None,
+                dump_bytes: found.dump_bytes,
+                written: found.volume,
+                compacting: false,
+                compact_from: 0,
+            }),
             compacted: Condvar::new(),
             turn: Mutex::new(()),
             queue: Mutex::default(),
@@ -119,11 +140,11 @@ impl Log {
     fn append<'a>(&self, records: impl IntoIterator<Item = &'a Chunks>, flush: bool) -> Result<()> {
         let mut tail = self.tail.lock();
         let file = tail.file()?;
-        let (mut end, mut rows, flushed) = (tail.len, 0, tail.flushed);
+        let (mut end, mut written, flushed) = (tail.len, tail.written, tail.flushed);
         let write = || {
             let mut bytes = Vec::new();
             for record in records {
-                rows += record.rows;
+                written = written + record.volume;
                 for (at, chunk) in record.chunks.iter().enumerate() {
                     if bytes.len() >= CHUNK_BYTES {
                         file.write_at(&bytes, end).map_err(|error| ("write to", error))?;
@@ -145,7 +166,7 @@ impl Log {
             return Err(self.fail(&mut tail, action, &error));
         }
         let was_clean = tail.flushed == tail.len;
-        (tail.len, tail.rows) = (end, tail.rows + rows);
+        (tail.len, tail.written) = (end, written);
         if flush {
             tail.flushed = end;
         } else if was_clean {
@@ -210,12 +231,15 @@ impl Log {
         let failure = self.tail.lock().failure.clone();
         let mut answers = Vec::with_capacity(group.len());
         let mut admitted: Vec<Waiting> = Vec::with_capacity(group.len());
+        let mut passages: Vec<Passage> = Vec::with_capacity(group.len());
         for (proposal, promise) in group {
             let (reads, is_holder) = (&proposal.reads, proposal.hold.is_granted());
             let is_stale =
                 || db.token.in_flight_meets(reads) || !db.store.spares(reads, proposal.since);
             let answer = if let Some(failure) = &failure {
                 Err(failure.clone())
+            } else if let Err(withdrawn) = proposal.gate.pass().map(|it| passages.push(it)) {
+                Err(withdrawn)
             } else if !is_holder && !reads.is_empty() && is_stale() {
                 Err(Error::Conflict)
             } else if admitted.is_empty() && db.is_idle(&proposal.commit) {
@@ -237,7 +261,7 @@ impl Log {
             answers.push((promise, applied.map(|()| Verdict::Committed)));
         }
         db.token.land();
-        drop(turn);
+        drop((passages, turn));
         self.compact_if_due(db);
         answers
     }
@@ -282,6 +306,7 @@ impl Sink for Log {
         }
         let (chunks, footprint) = (Chunks::of(&commit)?, commit.footprint());
         let (reads, since) = (basis.reads.clone(), basis.since);
+        let gate = basis.gate.get_or_insert_default().clone();
         let mut queue = self.queue.lock();
         if queue.closed {
             // The file is being closed, which takes one flush.
@@ -292,16 +317,22 @@ impl Sink for Log {
         let (hold, (promise, ticket)) = (std::mem::take(basis.hold), Ticket::new());
         queue
             .waiting
-            .push_back((Proposal { commit, chunks, footprint, reads, since, hold }, promise));
+            .push_back((Proposal { commit, chunks, footprint, reads, since, hold, gate }, promise));
         drop(queue);
         self.queue_changed.notify_all();
         Ok(Submitted::Pending(Box::pin(ticket)))
     }
 
     /// This may run on the log's own thread.
-    fn abandon(&self) {
+    fn abandon(&self, engine: &Engine) {
         self.queue.lock().closed = true;
         self.queue_changed.notify_all();
-        let _ = self.finish();
+        let was_sound = self.size().is_ok();
+        if let Some(error) =
+            self.finish().err().filter(|_| was_sound || self.sync == Sync::Interval)
+        {
+            let warn = engine.warner.lock().clone();
+            warn(&error.to_string());
+        }
     }
 }

@@ -1,18 +1,22 @@
 //! Giving a database a file, and taking it away.
 
-use std::path::Path;
+use std::io::ErrorKind;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::recover::Recovered;
-use super::{Log, Tail, write_dump};
+use super::{Log, write_dump};
 use crate::base::{Error, Fact, Result, fresh_name};
 use crate::change::Commit;
-use crate::disk::frame::{HEADER_BYTES, Header};
-use crate::disk::{Access, Disk, Draft, Format, Options, Sync, read_range, with_suffix};
+use crate::disk::frame::Header;
+use crate::disk::{Draft, Format, Options, Place, Sync, make_durable, read_range, with_suffix};
 use crate::engine::{Engine, Exclusive, Mode};
 use crate::index::{Order, Probe};
-use crate::sink::{Memory, Pipeline};
+use crate::sink::{Closed, Detached, Pipeline, Sink};
 use crate::wire::{Chunks, Items, write_state};
+
+/// Names that are tried for the original of a converted file while none can be read.
+const MOST_ORIGINALS: u32 = 100;
 
 /// Loads a file and makes it the sink. Gives notices for the user.
 pub(crate) fn open(db: &Arc<Pipeline>, path: &Path, options: &Options) -> Result<Vec<String>> {
@@ -20,6 +24,8 @@ pub(crate) fn open(db: &Arc<Pipeline>, path: &Path, options: &Options) -> Result
     let mut notices = Vec::new();
     let (log, loaded) = load(&db.engine, path, options, &mut notices)?;
     let log = Arc::new(log);
+    // The facts are about to change under whoever has read them.
+    let _token = db.await_token("the opening of a file")?;
     db.engine.exclusively(|all| {
         check_can_open(db, all)?;
         let mut commits = vec![Commit::Session(fresh_name())];
@@ -40,6 +46,9 @@ fn check_can_open(db: &Pipeline, all: &Exclusive) -> Result<()> {
     if let Some(log) = db.sink_as::<Log>() {
         return Err(Error::Usage(format!("the database has {} open already", log.path.display())));
     }
+    if let Some(closed) = db.sink_as::<Closed>() {
+        return Err(closed.cause.clone());
+    }
     if db.engine.mode().has(Mode::CLUSTERED) {
         return Err(Error::Usage(
             "a member of a cluster keeps its facts in the cluster's folder".into(),
@@ -51,80 +60,72 @@ fn check_can_open(db: &Pipeline, all: &Exclusive) -> Result<()> {
 /// Locks and reads a file, and makes it ready to be appended to.
 fn load(
     engine: &Engine,
-    named: &Path,
+    path: &Path,
     options: &Options,
     notices: &mut Vec<String>,
 ) -> Result<(Log, Engine)> {
-    let disk = &*options.disk;
-    let failed = |error| Error::io("open", named, &error);
-    let path = disk.prepare(named).map_err(failed)?;
-    let lock = disk.lock(&path).map_err(failed)?;
-    let mut file = disk.open(&path, Access::Write).map_err(failed)?;
-    let bytes = file.size().and_then(|size| read_range(&*file, 0, size)).map_err(failed)?;
-    let Recovered { engine: loaded, format, torn_bytes, header, mut dump_bytes, mut rows, .. } =
-        Recovered::of(&bytes, named, options, &engine.dictionary)?;
-    let mut len = bytes.len() as u64 - torn_bytes;
-    if torn_bytes > 0 {
-        let name = named.display();
-        notices.push(format!("{name}: cut a torn tail of {torn_bytes} bytes at offset {len}"));
+    let failed = |error| Error::io("open", path, &error);
+    let place: Arc<dyn Place> = options.claim(path).map_err(failed)?.into();
+    let mut file = place.open(true).map_err(failed)?;
+    let mut bytes = file.size().and_then(|size| read_range(&*file, 0, size)).map_err(failed)?;
+    let mut found = Recovered::of(&bytes, path, options, &engine.dictionary)?;
+    let (name, sound) = (path.display(), found.bytes - found.torn_bytes);
+    if found.torn_bytes > 0 {
+        notices.push(format!(
+            "{name}: cut a torn tail of {} bytes at offset {sound}",
+            found.torn_bytes
+        ));
     }
-    let is_native = matches!(format, Format::Native(_));
+    let is_native = matches!(found.format, Format::Native(_));
     if !is_native {
-        let copy = keep_original(options, &path, &bytes)?;
-        notices.push(format!("{}: converted; the original is {copy}", named.display()));
+        let copy = keep_original(options, place.path(), &bytes)?;
+        notices.push(format!("{name}: converted; the original is {}", copy.display()));
     }
-    drop(bytes);
 
-    let salt = header.map_or_else(|| fresh_name() as u32, |header| header.salt);
-    if loaded.fold_private_origins() || !is_native {
-        let image = loaded.image(true);
-        let mut draft = Draft::create(disk, &path, &path)?;
+    let salt = found.header.map_or_else(|| fresh_name() as u32, |header| header.salt);
+    if !is_native || (place.check_replaceable().is_ok() && found.engine.fold_private_origins()) {
+        drop(bytes);
+        let (image, volume) = found.engine.image_with(true, |serial| found.engine.volume(serial));
+        let mut draft = Draft::create(&*place)?;
         write_dump(&mut draft, &image, salt)?;
         draft.publish()?;
-        (file, len, dump_bytes, rows) = (draft.file.clone(), draft.len, draft.len, image.rows());
+        (file, found.bytes, found.dump_bytes, found.volume) =
+            (draft.file.clone(), draft.len, draft.len, volume);
     } else {
-        Draft::remove_stale(disk, &path);
-        if torn_bytes > 0 {
-            file.truncate(len).map_err(failed)?;
+        place.remove_draft();
+        bytes.truncate(sound as usize);
+        if found.header.is_none() {
+            bytes = Header { salt, has_dump: false }.to_bytes();
         }
-        if header.is_none() {
-            file.write_at(&Header { salt, has_dump: false }.to_bytes(), 0).map_err(failed)?;
-            len = HEADER_BYTES as u64;
-        }
-        // The last writer may have died before it flushed what we now show.
-        file.flush().and_then(|()| disk.flush_folder(&path)).map_err(failed)?;
+        make_durable(&*place, &*file, &bytes, found.flushed).map_err(failed)?;
+        found.bytes = bytes.len() as u64;
     }
-    let tail = Tail {
-        open: Some((file, lock)),
-        len,
-        flushed: len,
-        sealed: len,
-        failure: None,
-        dump_bytes,
-        rows,
-        compacting: false,
-        compact_from: 0,
-    };
-    Ok((Log::new(path, options.disk.clone(), salt, options.sync, tail), loaded))
+    found.torn_bytes = 0;
+    Ok((Log::new(place, file, &found, salt, options.sync), found.engine))
 }
 
 /// Copies a reference file to `PATH.orig`, or to `PATH.orig.2` and so on if that is another file.
-fn keep_original(options: &Options, path: &Path, bytes: &[u8]) -> Result<String> {
-    let disk: &dyn Disk = &*options.disk;
+fn keep_original(options: &Options, path: &Path, bytes: &[u8]) -> Result<PathBuf> {
     let mut copy = with_suffix(path, ".orig");
     for number in 2.. {
-        match options.read_bytes(&copy) {
-            Ok(other) if other == bytes => break,
-            Ok(_) => copy = with_suffix(path, &format!(".orig.{number}")),
-            Err(_) => {
-                let mut draft = Draft::create(disk, &copy, path)?;
-                draft.append(bytes)?;
-                draft.publish()?;
-                break;
+        match options.disk.open_to_read(&copy).map(drop) {
+            Err(error) if error.kind() == ErrorKind::NotFound => break,
+            _ if options.read_bytes(&copy).is_ok_and(|other| other == bytes) => {
+                // The run that made it may have ended before its name was durable.
+                let flushed = options.claim(&copy).and_then(|place| place.flush_folder());
+                return flushed
+                    .map(|()| copy.clone())
+                    .map_err(|error| Error::io("keep", &copy, &error));
             }
+            Err(error) if number > MOST_ORIGINALS => return Err(Error::io("read", &copy, &error)),
+            _ => copy = with_suffix(path, &format!(".orig.{number}")),
         }
     }
-    Ok(copy.display().to_string())
+    let place = options.disk.claim(&copy, Some(path));
+    let place = place.map_err(|error| Error::io("create", &copy, &error))?;
+    let mut draft = Draft::create(&*place)?;
+    draft.append(bytes)?;
+    draft.publish().map(|()| copy)
 }
 
 /// The commits that bring what a database holds into one loaded from a file.
@@ -145,22 +146,30 @@ fn carry_over(engine: &Engine, all: &Exclusive, loaded: &Engine) -> Result<Vec<C
     Ok(Vec::from_iter((!facts.is_empty()).then(|| Commit::load(facts))))
 }
 
-/// Flushes and closes the file, if there is one. The database goes on in memory.
-pub(crate) fn close(db: &Pipeline) -> Result<()> {
-    let Some(log) = db.sink_as::<Log>() else { return Ok(()) };
+/// Flushes and closes the file, and sends later commits to `next`.
+fn replace_log(db: &Pipeline, log: &Arc<Log>, next: Arc<dyn Sink>) -> Result<()> {
     log.compact_finally(&db.engine);
     log.drain();
     let was_ours = db.engine.configure(|serial| {
-        let is_ours = db.sink_as::<Log>().is_some_and(|open| Arc::ptr_eq(&open, &log));
-        is_ours.then(|| db.attach(serial, Arc::new(Memory))).is_some()
+        let is_ours = db.sink_as::<Log>().is_some_and(|open| Arc::ptr_eq(&open, log));
+        is_ours.then(|| db.attach(serial, next)).is_some()
     });
     if was_ours { log.finish() } else { Ok(()) }
 }
 
-/// Flushes and closes the file, and leaves the database refusing writes. Gives what failed.
+/// Flushes and closes the file, if there is one. The database goes on in memory.
+pub(crate) fn close(db: &Pipeline) -> Result<()> {
+    let Some(log) = db.sink_as::<Log>() else { return Ok(()) };
+    let next = Detached::after(format_args!("{} was closed", log.path.display()));
+    replace_log(db, &log, Arc::new(next))
+}
+
+/// Flushes and closes the file, and leaves the database refusing writes. Gives what failed,
+/// unless a commit has been told.
 pub(crate) fn close_for_good(db: &Pipeline) -> Option<Error> {
     let log = db.sink_as::<Log>()?;
     let was_sound = log.size().is_ok();
-    log.compact_finally(&db.engine);
-    log.finish().err().filter(|_| was_sound || log.sync == Sync::Interval)
+    let cause = Error::Io("the database's file is closed".into());
+    let closed = replace_log(db, &log, Arc::new(Closed { cause, was_clustered: false }));
+    closed.err().filter(|_| was_sound || log.sync == Sync::Interval)
 }

@@ -8,7 +8,7 @@ use rayon::prelude::*;
 
 use crate::base::Fact;
 use crate::base::dictionary::Dictionary;
-use crate::change::{Commit, Entry, Write};
+use crate::change::{Commit, Entry, Volume, Write};
 use crate::disk::frame::{Flaw, Frames, HEADER_BYTES, Header, MAGIC, VERSION};
 use crate::disk::{Format, Options, damaged, reference};
 use crate::engine::{Engine, Mode};
@@ -31,7 +31,9 @@ pub(crate) struct Recovered {
     /// `None` if the file is empty or not ours.
     pub(super) header: Option<Header>,
     /// The facts written in the file, whether or not they still hold.
-    pub(super) rows: u64,
+    pub(super) volume: Volume,
+    /// How much of the file its own frames show to be on the disk.
+    pub(super) flushed: usize,
 }
 
 impl Recovered {
@@ -56,7 +58,8 @@ impl Recovered {
             transactions: 0,
             torn_bytes: 0,
             header: None,
-            rows: 0,
+            volume: Volume::default(),
+            flushed: 0,
         }
     }
 
@@ -133,7 +136,7 @@ fn replay(
         if frame.first != chunks.is_empty() {
             return Err((sound, "the file is damaged: a frame is out of place".into()));
         }
-        sound = frame.chunk.end;
+        (sound, contents.flushed) = (frame.chunk.end, contents.flushed.max(frame.flushed));
         chunks.push(frame.chunk);
         if !frame.last {
             continue;
@@ -141,10 +144,10 @@ fn replay(
         if !chunks[0].is_empty() {
             let items = decode(file, &chunks, dictionary, progress)?;
             let flaw = |cause: &str| (whole, cause.to_owned());
-            contents.rows += items.rows();
+            contents.volume = contents.volume + items.volume();
             if std::mem::take(&mut awaits_dump) {
                 contents.engine = replaying(Engine::of_dump(items.into_dump().map_err(flaw)?));
-                contents.dump_bytes = sound as u64;
+                (contents.dump_bytes, contents.flushed) = (sound as u64, sound);
             } else {
                 let commit = items.into_commit().map_err(flaw)?;
                 contents.transactions +=

@@ -15,7 +15,7 @@ use crate::base::{Error, Result};
 use crate::change::{Commit, Delta, Entry, Image, Lineage, Mark};
 use crate::engine::{Engine, Mode};
 use crate::sink::Pipeline;
-use crate::wire::{self, Items};
+use crate::wire::{self, Arrival};
 
 /// A version vector: how much of each origin's writes a database holds.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -131,7 +131,7 @@ impl Replica {
     pub fn link(&self, theirs: Seen) -> (Feed, Inbox) {
         let known = Arc::new(Mutex::new(theirs));
         let feed = Feed { replica: self.clone(), known: known.clone(), position: None };
-        (feed, Inbox { replica: self.clone(), known, items: Items::default() })
+        (feed, Inbox { replica: self.clone(), known, arrival: Arrival::default() })
     }
 }
 
@@ -250,10 +250,15 @@ impl Outgoing {
 pub struct Inbox {
     replica: Replica,
     known: Arc<Mutex<Seen>>,
-    items: Items,
+    arrival: Arrival,
 }
 
 impl Inbox {
+    /// Whether a chunk from a peer can begin with these bytes.
+    pub fn may_start_with(bytes: &[u8]) -> bool {
+        bytes.first().is_none_or(|tag| wire::is_for_peers(*tag))
+    }
+
     /// Notes what the peer says it has, so that this is not sent.
     pub fn learn(&self, theirs: &Seen) {
         self.known.lock().join(theirs);
@@ -265,12 +270,18 @@ impl Inbox {
         let db = &self.replica.0;
         let nonsense =
             |cause: &dyn std::fmt::Display| Error::Io(format!("the peer sent nonsense: {cause}"));
-        self.items.read(chunk, &db.engine.dictionary).map_err(|malformed| nonsense(&malformed))?;
+        self.arrival.take(chunk, &db.engine.dictionary).map_err(|cause| nonsense(&cause))?;
+        let most = db.engine.most_in_a_message();
+        if self.arrival.memory() > most {
+            return Err(Error::Limit(format!(
+                "the peer's message is past the limit of {most} bytes of memory"
+            )));
+        }
         if !last {
             return Ok(());
         }
         let commit =
-            std::mem::take(&mut self.items).into_commit().map_err(|cause| nonsense(&cause))?;
+            std::mem::take(&mut self.arrival).into_commit().map_err(|cause| nonsense(&cause))?;
         let mut sent = Seen::default();
         let origins = match &commit {
             Commit::Remote(delta) => {

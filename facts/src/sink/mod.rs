@@ -8,11 +8,11 @@ use std::pin::Pin;
 
 use kc3_lang::Value;
 
-pub(crate) use memory::Memory;
+pub(crate) use memory::{Closed, Detached, Memory};
 pub(crate) use pipeline::Pipeline;
 
-use crate::base::Result;
 use crate::base::wait::Ticket;
+use crate::base::{Gate, Result};
 use crate::change::{Commit, ReadSet};
 use crate::engine::{Claim, Engine, Mode, Verdict};
 
@@ -34,12 +34,16 @@ pub(crate) trait Sink: Any + Send + Sync {
     }
 
     /// The database is being dropped.
-    fn abandon(&self) {}
+    fn abandon(&self, _engine: &Engine) {}
 }
 
 /// The token of a cluster. While it lasts, the leader commits nothing else. Dropping it gives it
 /// back.
-pub struct Lease(pub Box<dyn Any + Send + Sync>);
+pub struct Lease {
+    /// The version of the database when it was granted. At any other it has been lost.
+    pub version: u64,
+    pub keeper: Box<dyn Any + Send + Sync>,
+}
 
 /// How far a committer is with the token.
 #[derive(Default)]
@@ -68,6 +72,8 @@ pub(crate) struct Basis<'a> {
     pub since: u64,
     /// A sink that answers later takes the token along.
     pub hold: &'a mut Hold,
+    /// A sink that answers later makes this if need be, and passes it before it decides.
+    pub gate: &'a mut Option<Gate>,
     /// The engine's mode when the sink was chosen.
     pub route: Mode,
 }

@@ -8,8 +8,8 @@ use kc3_lang::Value;
 use parking_lot::RwLock;
 
 use super::{Basis, Hold, Lease, Memory, Sink, Submitted};
-use crate::base::Result;
 use crate::base::wait::{Ticket, block_on};
+use crate::base::{Error, Gate, Result};
 use crate::change::{Commit, ReadSet};
 use crate::engine::{Engine, Mode, SerialState, Verdict};
 
@@ -45,8 +45,29 @@ impl Pipeline {
         std::mem::replace(&mut self.sink.write(), sink)
     }
 
+    /// Refuses all later transactions. What peers send is still taken in.
+    pub fn stop_writes(&self) {
+        self.engine.configure(|serial| {
+            serial.is_stopped = true;
+            // Commits that have passed the check, and wait for their stripes, are sent back.
+            self.attach(serial, self.sink())
+        });
+    }
+
     #[inline]
     pub fn submit(&self, commit: Commit, basis: Basis) -> Result<Submitted> {
+        let _passage = basis.gate.as_ref().map(Gate::pass).transpose()?;
+        if basis.route.has(Mode::STOPPED) && commit.is_own() {
+            return Err(Error::Io(
+                "the database takes no more writes: the process is ending".into(),
+            ));
+        }
+        if basis.route.has(Mode::LIMITED) {
+            self.engine.check_room(commit.growth())?;
+        }
+        if matches!(basis.hold, Hold::Lease(_)) && !basis.route.has(Mode::CLUSTERED) {
+            return Err(Error::Conflict);
+        }
         // Commits in memory share no lock and no count, not even the sink's.
         match basis.route.has(Mode::ROUTED) {
             true => self.sink().submit(&self.engine, commit, basis),
@@ -66,7 +87,7 @@ impl Pipeline {
     /// Takes the engine's own token, on a thread that may block.
     pub fn await_token(&self, owner: &str) -> Result<Hold> {
         let mut claim = self.engine.token.claim(&owner.into());
-        block_on(poll_fn(|cx| claim.poll_grant(cx, self.engine.lock_timeout())))?;
+        block_on(poll_fn(|cx| claim.poll_grant(cx, self.engine.lock_timeout(), &[])))?;
         Ok(Hold::Token(claim))
     }
 
@@ -75,7 +96,8 @@ impl Pipeline {
         let (reads, mut hold) = (&ReadSet::default(), Hold::None);
         loop {
             let route = self.engine.mode();
-            let basis = Basis { reads, patterns: None, since: 0, hold: &mut hold, route };
+            let basis =
+                Basis { reads, patterns: None, since: 0, hold: &mut hold, gate: &mut None, route };
             let verdict = match self.submit(commit, basis)? {
                 Submitted::Decided(verdict) => verdict,
                 Submitted::Pending(verdict) => block_on(verdict)?,
@@ -94,6 +116,6 @@ impl Pipeline {
 
 impl Drop for Pipeline {
     fn drop(&mut self) {
-        self.sink.get_mut().abandon();
+        self.sink.get_mut().abandon(&self.engine);
     }
 }

@@ -3,7 +3,7 @@
 use std::task::{Context, Poll, ready};
 
 use super::Transaction;
-use crate::base::{Error, Result};
+use crate::base::{Error, Gate, Result};
 use crate::change::Commit;
 use crate::engine::Verdict;
 use crate::sink::{Basis, Hold, PendingVerdict, Submitted};
@@ -15,23 +15,28 @@ pub(super) enum Finishing {
     Pending(PendingVerdict),
 }
 
+pub(super) fn changed_hands() -> Error {
+    Error::Unavailable("the database changed hands under a transaction that cannot be rerun".into())
+}
+
 impl Transaction {
     /// Commits, once all children have ended. Nested transactions that are open commit too.
     ///
-    /// After `Ok` only drop the transaction. If it is dropped while this is pending, it commits
-    /// whole or not at all.
+    /// After `Ok` only drop the transaction. If it is dropped while this is pending, the commit is
+    /// withdrawn, unless it is with the disk or the leader already: see [`gate`](Self::gate).
     pub fn poll_commit(&mut self, cx: &mut Context) -> Poll<Result<()>> {
         self.check_not_lost()?;
-        while self.depth() > 0 {
-            ready!(self.poll_commit_nested(cx));
+        while self.is_nested() {
+            ready!(self.poll_commit_nested(cx))?;
         }
-        if let Some(family) = &self.family {
-            let mut household = family.household.lock();
-            ready!(household.poll_end(cx, 0, 0));
-            self.writes = std::mem::take(&mut household.writes);
-            drop(household);
-            self.family = None;
-        }
+        ready!(self.poll_end_family(cx));
+        self.poll_finish(cx)
+    }
+
+    /// Commits a transaction that has neither nested ones nor children.
+    #[inline]
+    pub(super) fn poll_finish(&mut self, cx: &mut Context) -> Poll<Result<()>> {
+        self.check_not_lost()?;
         let outcome = ready!(match self.membership {
             Some(_) => self.poll_deliver(cx),
             None => self.poll_publish(cx),
@@ -41,9 +46,7 @@ impl Transaction {
                 (self.hold, self.membership) = (Hold::None, None);
                 Ok(())
             }
-            Err(Error::Conflict) if self.irrevocable => Err(Error::Unavailable(
-                "the database changed hands under a transaction that cannot be rerun".into(),
-            )),
+            Err(Error::Conflict) if self.irrevocable => Err(changed_hands()),
             Err(error) => {
                 self.lost = matches!(error, Error::Conflict);
                 Err(error)
@@ -53,7 +56,10 @@ impl Transaction {
 
     /// Commits a child into its parent.
     fn poll_deliver(&mut self, cx: &mut Context) -> Poll<Result<()>> {
-        while let Some(member) = &self.membership {
+        // A child that has not used the database does not care what becomes of its parent.
+        let has_used = self.has_read_kin || !self.writes.list().is_empty();
+        while let Some(member) = self.membership.as_ref().filter(|_| has_used) {
+            let _passage = self.gate.as_ref().map(Gate::pass).transpose()?;
             let validate = (!self.hold.is_granted()).then_some((&self.reads, self.since));
             if member.0.deliver(self.writes.list(), validate)? {
                 break;
@@ -106,6 +112,7 @@ impl Transaction {
                 patterns: self.clustered.as_ref().map(|clustered| &clustered.patterns[..]),
                 since: self.since,
                 hold: &mut self.hold,
+                gate: &mut self.gate,
                 route: self.db.engine.mode(),
             };
             commit = match self.db.submit(commit, basis)? {

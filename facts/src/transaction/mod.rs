@@ -5,6 +5,7 @@
 
 mod family;
 mod finish;
+mod nesting;
 mod read;
 
 use std::future::poll_fn;
@@ -13,17 +14,17 @@ use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
 use kc3_lang::Value;
-use parking_lot::Mutex;
 use smallvec::SmallVec;
 
-use family::{Family, Household, Membership};
+use family::{Family, Membership};
 use finish::Finishing;
+use nesting::Savepoint;
 
 use crate::base::limits::{BULK_WRITES, CONFLICTS_BEFORE_TOKEN};
 use crate::base::wait::{Ticket, block_on};
-use crate::base::{Error, Fact, Result};
+use crate::base::{Error, Fact, Gate, Result};
 use crate::change::{ReadSet, Write, Writes};
-use crate::engine::Mode;
+use crate::engine::{Mode, TokenName};
 use crate::index::Snapshot;
 use crate::sink::{Hold, Pipeline};
 
@@ -34,12 +35,6 @@ struct Clustered {
     caught_up: bool,
     /// The patterns read, for the leader to validate.
     patterns: Vec<[Option<Value>; 3]>,
-}
-
-/// Where a nested transaction began.
-struct Savepoint {
-    writes: usize,
-    arrivals: usize,
 }
 
 /// A hold on a database with a count of its own, so that threads need not share one.
@@ -57,7 +52,18 @@ pub struct Transaction {
     /// Empty once `family` has them.
     writes: Writes,
     savepoints: SmallVec<[Savepoint; 2]>,
+    /// While this stands in for a transaction that has running children: that one.
+    outer: Option<Box<Transaction>>,
+    /// The bytes that it has added, if the database has a limit.
+    growth: u64,
     hold: Hold,
+    /// The version of the lease that it, or an ancestor, reads under.
+    lease_version: Option<u64>,
+    /// The tokens of other databases that its owner holds meanwhile.
+    held_elsewhere: Vec<TokenName>,
+    gate: Option<Gate>,
+    /// Whether it has seen writes of a parent.
+    has_read_kin: bool,
     /// The token must be taken before the next read.
     wants_token: bool,
     irrevocable: bool,
@@ -81,7 +87,13 @@ impl Transaction {
             since: 0,
             writes: Writes::default(),
             savepoints: SmallVec::new(),
+            outer: None,
+            growth: 0,
             hold: Hold::None,
+            lease_version: None,
+            held_elsewhere: Vec::new(),
+            gate: None,
+            has_read_kin: false,
             wants_token: false,
             irrevocable: false,
             lost: false,
@@ -103,16 +115,6 @@ impl Transaction {
         self.db.identity()
     }
 
-    /// How many nested transactions are open inside this one.
-    pub fn depth(&self) -> usize {
-        self.savepoints.len()
-    }
-
-    #[inline]
-    pub fn is_irrevocable(&self) -> bool {
-        self.irrevocable
-    }
-
     /// Whether the next read may take long, because it has to index many writes.
     #[inline]
     pub fn read_is_long(&self) -> bool {
@@ -129,15 +131,14 @@ impl Transaction {
     fn write_count(&self) -> usize {
         match &self.family {
             None => self.writes.list().len(),
-            Some(family) => family.household.lock().writes.list().len(),
+            Some(family) => family.household().writes.list().len(),
         }
     }
 
     #[inline]
     pub fn add(&mut self, terms: [Value; 3]) -> Result<()> {
         let terms = self.db.engine.admit_terms(terms)?;
-        self.push(Write::Add(Fact::new(terms)));
-        Ok(())
+        self.grow(Write::Add(Fact::new(terms)))
     }
 
     /// Adds all facts of a snapshot, in the order of their ids.
@@ -148,7 +149,7 @@ impl Transaction {
     #[inline]
     pub fn remove(&mut self, terms: [Value; 3]) {
         // What the database would refuse is not in it.
-        if self.db.engine.check_portable(&terms).is_ok() {
+        if self.db.engine.could_hold(&terms) {
             self.push(Write::Remove(Fact::new(terms)));
         }
     }
@@ -157,7 +158,18 @@ impl Transaction {
     #[inline]
     pub fn replace(&mut self, terms: [Value; 3]) -> Result<()> {
         let terms = self.db.engine.admit_terms(terms)?;
-        self.push(Write::Replace(Fact::wide(terms, 0)));
+        self.grow(Write::Replace(Fact::wide(terms, 0)))
+    }
+
+    /// The limit of memory is checked at each write too, so that no open transaction outgrows it.
+    #[inline]
+    fn grow(&mut self, write: Write) -> Result<()> {
+        if self.db.engine.mode().has(Mode::LIMITED) {
+            let growth = self.growth + write.fact().memory();
+            self.db.engine.check_room(growth)?;
+            self.growth = growth;
+        }
+        self.push(write);
         Ok(())
     }
 
@@ -165,38 +177,7 @@ impl Transaction {
     fn push(&mut self, write: Write) {
         match &self.family {
             None => self.writes.push(write),
-            Some(family) => family.household.lock().push_own(write),
-        }
-    }
-
-    #[inline]
-    pub fn begin_nested(&mut self) {
-        let arrivals = (self.family.as_ref()).map_or(0, |f| f.household.lock().arrivals());
-        let writes = self.write_count();
-        self.savepoints.push(Savepoint { writes, arrivals });
-    }
-
-    /// Ends the innermost nested transaction and keeps its writes, once its children have ended.
-    #[inline]
-    pub fn poll_commit_nested(&mut self, cx: &mut Context) -> Poll<()> {
-        if let (Some(family), Some(start)) = (&self.family, self.savepoints.last()) {
-            ready!((family.household.lock()).poll_end(cx, self.depth(), start.arrivals));
-        }
-        self.savepoints.pop();
-        Poll::Ready(())
-    }
-
-    /// Ends the innermost nested transaction and undoes its writes. Its children fail from now on.
-    pub fn abort_nested(&mut self) {
-        let depth = self.depth();
-        let Some(start) = self.savepoints.pop() else {
-            return;
-        };
-        match &self.family {
-            None => self.writes.truncate(start.writes),
-            Some(family) => {
-                (family.household.lock()).roll_back(depth, start.writes, start.arrivals)
-            }
+            Some(family) => family.push_own(write),
         }
     }
 
@@ -241,12 +222,15 @@ impl Transaction {
         loop {
             self.hold = match std::mem::take(&mut self.hold) {
                 Hold::None => match &self.membership {
-                    Some(member) => Hold::Queued(member.0.family.token.claim(&self.owner)),
+                    Some(member) => Hold::Queued(member.0.token.claim(&self.owner)),
                     None if let Some(asked) = self.db.lease(&self.owner) => Hold::Asked(asked),
                     None => Hold::Queued(self.db.engine.token.claim(&self.owner)),
                 },
                 Hold::Queued(mut claim) => {
-                    if claim.poll_grant(cx, self.db.engine.lock_timeout())?.is_pending() {
+                    if claim
+                        .poll_grant(cx, self.db.engine.lock_timeout(), &self.held_elsewhere)?
+                        .is_pending()
+                    {
                         self.hold = Hold::Queued(claim);
                         return Poll::Pending;
                     }
@@ -259,6 +243,7 @@ impl Transaction {
                         self.hold = Hold::Asked(ticket);
                         return Poll::Pending;
                     };
+                    self.lease_version = Some(lease.version);
                     self.hold = Hold::Lease(lease);
                     break;
                 }
@@ -273,7 +258,7 @@ impl Transaction {
             clustered.caught_up = true;
         }
         let valid = match &self.membership {
-            Some(member) => (member.0.family.household.lock()).spares(&self.reads, self.since),
+            Some(member) => member.0.household_of_child()?.spares(&self.reads, self.since),
             None => (self.db.engine.store).spares_for_certain(&self.reads, self.since),
         };
         self.lost = !valid;
@@ -285,33 +270,23 @@ impl Transaction {
         if self.lost { Err(Error::Conflict) } else { Ok(()) }
     }
 
-    /// Starts a child for a task, which makes this transaction irrevocable.
-    ///
-    /// The child sees this transaction's writes and commits into it. The nesting level that is
-    /// open now does not end before the child is committed or dropped.
-    pub fn poll_child(&mut self, cx: &mut Context, owner: &Value) -> Poll<Result<Transaction>> {
-        ready!(self.poll_token(cx))?;
-        self.irrevocable = true;
-        let family = self.family.get_or_insert_with(|| {
-            Arc::new(Family {
-                household: Mutex::new(Household::new(std::mem::take(&mut self.writes))),
-                token: Arc::default(),
-                parent_place: match &self.hold {
-                    Hold::Token(claim) => Some(claim.place().clone()),
-                    _ => None,
-                },
-                elder: self.membership.as_ref().map(|member| member.0.clone()),
-            })
-        });
-        let mut child = Transaction::new(self.db.clone(), owner.clone());
-        child.membership = Some(family.adopt(self.savepoints.len()));
-        child.clustered = None;
-        Poll::Ready(Ok(child))
+    /// Says which irrevocable transactions on other databases its owner has open. Then a wait
+    /// that could never end fails at once, with [`Error::Deadlock`].
+    pub fn set_enclosing<'a>(&mut self, others: impl IntoIterator<Item = &'a Transaction>) {
+        self.held_elsewhere.clear();
+        for other in others {
+            if let Hold::Token(claim) = &other.hold {
+                self.held_elsewhere.push(claim.place().token_name());
+            }
+            let line = other.membership.iter().flat_map(|member| member.0.line());
+            let places = line.flat_map(|family| &family.parent_place);
+            self.held_elsewhere.extend(places.map(|place| place.token_name()));
+        }
     }
 
-    /// Sets who is named when another transaction times out waiting for this one.
-    pub fn set_owner(&mut self, owner: Value) {
-        self.owner = owner;
+    /// Closing this withdraws the commit, from any thread.
+    pub fn gate(&mut self) -> Gate {
+        self.gate.get_or_insert_default().clone()
     }
 
     /// Forgets all reads, writes and nesting after a conflict. One that keeps losing gets the token.
@@ -319,7 +294,15 @@ impl Transaction {
         self.conflicts += 1;
         (self.reads, self.writes) = Default::default();
         self.savepoints.clear();
-        (self.lost, self.finishing) = (false, None);
+        (self.lost, self.finishing, self.growth) = (false, None, 0);
+        self.gate.take_if(|gate| gate.is_closed());
+        if self.membership.is_none()
+            && self.lease_version.is_some_and(|version| {
+                version != self.db.engine.store.version() || !self.hold.is_granted()
+            })
+        {
+            (self.hold, self.lease_version) = (Hold::None, None);
+        }
         if let Hold::Token(claim) = &self.hold {
             claim.protect_only(&self.reads);
         }
@@ -336,17 +319,6 @@ impl Transaction {
         CONFLICTS_BEFORE_TOKEN * if self.clustered.is_some() { 4 } else { 1 }
     }
 
-    /// Runs `body` as a nested transaction, on a thread that may block.
-    pub fn nested<T, E>(&mut self, body: impl FnOnce(&mut Self) -> Result<T, E>) -> Result<T, E> {
-        self.begin_nested();
-        let outcome = body(self);
-        match outcome {
-            Ok(_) => block_on(poll_fn(|cx| self.poll_commit_nested(cx))),
-            Err(_) => self.abort_nested(),
-        }
-        outcome
-    }
-
     /// The blocking form of [`poll_irrevocable`](Self::poll_irrevocable).
     pub fn make_irrevocable(&mut self) -> Result<()> {
         block_on(poll_fn(|cx| {
@@ -355,9 +327,17 @@ impl Transaction {
         }))
     }
 
-    /// The blocking form of [`poll_child`](Self::poll_child).
-    pub fn child(&mut self, owner: &Value) -> Result<Transaction> {
-        block_on(poll_fn(|cx| self.poll_child(cx, owner)))
+    /// The blocking form of [`poll_commit`](Self::poll_commit). It also ends when the gate is closed.
+    pub fn commit(&mut self) -> Result<()> {
+        block_on(poll_fn(|cx| {
+            let outcome = self.poll_commit(cx);
+            if outcome.is_pending()
+                && let Some(gate) = &self.gate
+            {
+                gate.watch(cx)?;
+            }
+            outcome
+        }))
     }
 
     /// Runs `body` and commits, again after each conflict, on a thread that may block.
@@ -365,7 +345,7 @@ impl Transaction {
         loop {
             let outcome = block_on(poll_fn(|cx| self.poll_ready(cx)))
                 .and_then(|()| body(&mut self))
-                .and_then(|value| block_on(poll_fn(|cx| self.poll_commit(cx))).map(|()| value));
+                .and_then(|value| self.commit().map(|()| value));
             match outcome {
                 Err(Error::Conflict) if !self.irrevocable => self.restart(),
                 outcome => return outcome,
@@ -377,8 +357,17 @@ impl Transaction {
 impl Drop for Transaction {
     #[inline]
     fn drop(&mut self) {
-        if let Some(family) = &self.family {
-            family.household.lock().dissolve();
+        if let Some(gate) = &self.gate {
+            gate.close();
+        }
+        self.end_family();
+        // One by one, since the chain is as long as the nesting is deep.
+        let mut outer = self.outer.take();
+        if outer.is_some() {
+            self.membership = None;
+        }
+        while let Some(mut next) = outer {
+            outer = next.outer.take();
         }
     }
 }

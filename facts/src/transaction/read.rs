@@ -3,10 +3,11 @@
 use smallvec::SmallVec;
 
 use super::Transaction;
-use super::family::Kin;
+use super::finish::changed_hands;
 use crate::base::stripes::ALL_STRIPES;
 use crate::base::{Error, Fact, Result};
 use crate::change::Read;
+use crate::engine::Mode;
 use crate::index::{Matches, Order, Overlay, Pattern, Probe};
 use crate::query::{Cursor, Join, Solved, Term, Variables, constants};
 use crate::sink::Hold;
@@ -73,7 +74,9 @@ impl Transaction {
             limit = usize::MAX;
         }
         self.announce(pattern, &read);
-        let (mut matches, version) = self.db.engine.read(&probe, read.stripe(), self.since, limit);
+        // A child's `since` counts its siblings' writes, and is no version.
+        let since = if self.membership.is_none() { self.since } else { 0 };
+        let (mut matches, version) = self.db.engine.read(&probe, read.stripe(), since, limit);
         if has_kin {
             for overlay in self.shared_overlays(stripes, all_orders)? {
                 matches = matches.under(&overlay, &probe);
@@ -94,7 +97,7 @@ impl Transaction {
             claim.place().protect(read);
         }
         if let Some(member) = &self.membership {
-            let places = member.0.line().flat_map(|kin| &kin.family.parent_place);
+            let places = member.0.line().flat_map(|family| &family.parent_place);
             places.for_each(|place| place.protect(read));
         }
         if let Some(clustered) = self.clustered.as_mut().filter(|_| !self.hold.is_granted()) {
@@ -107,18 +110,21 @@ impl Transaction {
         let last_id = || self.db.engine.store.last_id();
         let mut overlays = Vec::new();
         if let Some(family) = &self.family {
-            let writes = &mut family.household.lock().writes;
-            overlays.extend(writes.overlay(stripes, all_orders, last_id).cloned());
+            let household = &mut *family.household();
+            for writes in [&mut household.held_back, &mut household.writes] {
+                overlays.extend(writes.overlay(stripes, all_orders, last_id).cloned());
+            }
         }
-        let line = self.membership.iter().flat_map(|member| Kin::line(&member.0));
-        for (generation, kin) in line.enumerate() {
-            let mut household = kin.household()?;
+        let line = self.membership.iter().flat_map(|member| member.0.line());
+        for (generation, family) in line.enumerate() {
+            let mut household = family.household_of_child()?;
+            self.has_read_kin = true;
             if generation == 0 && !self.hold.is_granted() {
                 if !household.spares(&self.reads, self.since) {
                     self.lost = true;
                     return Err(Error::Conflict);
                 }
-                self.since = household.arrivals() as u64;
+                self.since = household.arrivals();
             }
             overlays.extend((household.writes.overlay(stripes, all_orders, last_id)).cloned());
         }
@@ -129,8 +135,24 @@ impl Transaction {
     /// Records reads that hold at `version`, if the earlier ones hold there too.
     #[inline]
     fn settle(&mut self, version: u64, reads: &[Read]) -> Result<()> {
+        if self.lease_version.is_some_and(|leased| version > leased) {
+            // The lease has run out, and others have committed since the earlier reads.
+            if self.irrevocable || self.membership.is_some() {
+                return Err(changed_hands());
+            }
+            self.lost = true;
+            return Err(Error::Conflict);
+        }
         if self.hold.is_granted() {
             return Ok(());
+        }
+        if self.membership.is_none()
+            && self.clustered.is_none()
+            && self.db.engine.mode().has(Mode::CLUSTERED)
+        {
+            // The database has joined a cluster, and its versions have started again.
+            self.lost = true;
+            return Err(Error::Conflict);
         }
         if self.membership.is_none() && version > self.since {
             self.lost = !self.db.engine.store.spares(&self.reads, self.since);

@@ -3,9 +3,11 @@
 //! A message is a list of items, cut into chunks that can be decoded side by side.
 //! `docs/file-format.md` describes them.
 
+mod arrival;
 mod read;
 mod write;
 
+pub(crate) use arrival::Arrival;
 pub(crate) use read::{Head, Items};
 pub(crate) use write::{Chunks, write_delta, write_image, write_state};
 
@@ -43,4 +45,9 @@ mod flag {
     pub const ID: u8 = 16;
     /// The id is the dot's counter.
     pub const OWN_ID: u8 = 32;
+}
+
+/// Whether messages between peers have items with this tag.
+pub(crate) fn is_for_peers(tag: u8) -> bool {
+    matches!(tag, head::REMOTE | head::MERGE | item::ORIGIN..=item::COMMIT)
 }

@@ -10,11 +10,9 @@ use super::{flag, head, item};
 use crate::base::Fact;
 use crate::base::dictionary::Dictionary;
 use crate::base::fact::{Dot, MAX_ID, Stamp};
-use crate::base::limits::MAX_ORIGINS;
-use crate::change::{
-    Commit, Delta, Dump, Entry, Lineage, Mark, Origin, PeerState, Write, siblings_key,
-};
-use crate::index::Sorted;
+use crate::base::limits::{CHUNK_BYTES, MAX_ORIGINS};
+use crate::change::{Commit, Delta, Dump, Entry, Lineage, Mark, Origin, PeerState, Volume, Write};
+use crate::index::{Order, Sorted};
 
 type Decoded<T> = Result<T, Malformed>;
 
@@ -127,6 +125,9 @@ impl Items {
     pub fn read(&mut self, chunk: &[u8], dictionary: &Dictionary) -> Decoded<()> {
         let mut reader = Reader { input: Decoder::new(chunk), dictionary, previous: None };
         while !reader.input.is_at_end() {
+            if reader.input.offset() >= CHUNK_BYTES {
+                return reader.input.malformed("a chunk goes on past its size");
+            }
             match reader.input.byte()? {
                 item::ADD => self.writes.push(Write::Add(reader.row(0, 0)?)),
                 item::REMOVE => self.writes.push(Write::Remove(reader.row(0, 0)?)),
@@ -167,10 +168,27 @@ impl Items {
         self.history.extend(later.history);
     }
 
-    /// How many facts the message mentions, and 1 if none.
-    pub fn rows(&self) -> u64 {
+    /// The facts that the message mentions, and one row at least.
+    pub fn volume(&self) -> Volume {
+        let facts = self.writes.iter().map(Write::fact).chain(&self.visible).chain(&self.shadows);
+        let weight = Volume::of(facts.chain(self.history.iter().filter_map(Entry::fact))).weight;
         let state = self.visible.len() + self.shadows.len() + self.kept.len();
-        (self.writes.len() + state + self.history.len()).max(1) as u64
+        Volume { rows: (self.writes.len() + state + self.history.len()).max(1) as u64, weight }
+    }
+
+    /// Whether it is a transaction of one database, and nothing else.
+    pub fn is_transaction(&self) -> bool {
+        let has_others = !(self.origins.is_empty()
+            && self.history.is_empty()
+            && self.kept.is_empty()
+            && self.visible.is_empty()
+            && self.shadows.is_empty());
+        !has_others
+            && match self.head {
+                Some(Head::Transaction) => true,
+                Some(Head::Load) => self.writes.iter().all(|write| matches!(write, Write::Add(_))),
+                _ => false,
+            }
     }
 
     /// Checks what no single item shows.
@@ -211,18 +229,14 @@ impl Items {
         }
         let mut lineage = Lineage::of(self.origins, own as u32);
         lineage.shared = shared;
-        lineage.history = self.history.into();
-        for row in self.shadows {
-            match row.stamp() {
-                Some(_) => lineage.losers.entry(siblings_key(&row)).or_default().push(row),
-                None => lineage.twins.entry(row.terms().clone()).or_default().push(row),
-            }
+        lineage.remember(self.history);
+        self.shadows.into_iter().for_each(|row| lineage.hide(row));
+        let (mut sorted, mut facts) = (Sorted::new(&self.visible), self.visible);
+        if sorted.by_object.len() < facts.len() {
+            facts = hide_equals(facts, &mut lineage);
+            sorted = Sorted::new(&facts);
         }
-        let sorted = Sorted::new(&self.visible);
-        if sorted.by_object.len() < self.visible.len() {
-            return Err("the dump holds a fact twice");
-        }
-        Ok(Dump { version, last_id, facts: self.visible, sorted, lineage })
+        Ok(Dump { version, last_id, facts, sorted, lineage })
     }
 
     pub fn into_commit(self) -> Result<Commit, &'static str> {
@@ -248,4 +262,20 @@ impl Items {
             }
         })
     }
+}
+
+/// Keeps one of each set of equal facts, as a merge would. An earlier release may have told apart
+/// values that are equal now, such as structs whose keys are in another order.
+fn hide_equals(mut facts: Vec<Fact>, lineage: &mut Lineage) -> Vec<Fact> {
+    facts.sort_by(|a, b| {
+        Order::Spo.compare(a, b).then_with(|| lineage.rank(b).cmp(&lineage.rank(a)))
+    });
+    facts.dedup_by(|later, first| {
+        let is_equal = later.terms() == first.terms();
+        if is_equal && lineage.shared {
+            lineage.hide(later.clone());
+        }
+        is_equal
+    });
+    facts
 }

@@ -7,7 +7,7 @@ use super::{flag, head, item};
 use crate::base::fact::Dot;
 use crate::base::limits::CHUNK_BYTES;
 use crate::base::{Error, Fact, Result};
-use crate::change::{Commit, Delta, Entry, Image, Mark, Origin, Write};
+use crate::change::{Commit, Delta, Entry, Image, Mark, Origin, Volume, Write};
 
 /// Takes a chunk, and whether it is the last of its message.
 pub(crate) type Send<'a> = &'a mut dyn FnMut(&[u8], bool) -> Result<()>;
@@ -15,8 +15,7 @@ pub(crate) type Send<'a> = &'a mut dyn FnMut(&[u8], bool) -> Result<()>;
 /// A whole message in memory.
 pub(crate) struct Chunks {
     pub chunks: Vec<Vec<u8>>,
-    /// How many facts it mentions.
-    pub rows: u64,
+    pub volume: Volume,
 }
 
 impl Chunks {
@@ -26,14 +25,7 @@ impl Chunks {
             chunks.push(chunk.to_vec());
             Ok(())
         })?;
-        let rows = match commit {
-            Commit::Local { writes, .. } => writes.len(),
-            Commit::Load(load) => load.0.len(),
-            Commit::Remote(delta) => delta.entries.len(),
-            Commit::Merge(state) => state.visible.len() + state.shadows.len() + state.kept.len(),
-            Commit::Share | Commit::Session(_) => 1,
-        };
-        Ok(Chunks { chunks, rows: rows as u64 })
+        Ok(Chunks { chunks, volume: commit.volume() })
     }
 }
 

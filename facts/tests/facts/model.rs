@@ -112,7 +112,7 @@ fn act(tx: &mut Transaction, model: &mut Model, random: &mut Rng, range: i64, de
                 let mut inner = model.clone();
                 let kept = tx.nested(|tx| {
                     act(tx, &mut inner, random, range, depth + 1);
-                    if random.bool() { Ok(()) } else { Err(()) }
+                    if random.bool() { Ok(()) } else { Err(Error::Conflict) }
                 });
                 if kept.is_ok() {
                     *model = inner;

@@ -8,14 +8,12 @@ use num_rational::BigRational;
 use num_traits::Signed;
 use rustc_apfloat::Float;
 use rustc_apfloat::ieee::Quad;
+use smallvec::SmallVec;
 
-use super::tag;
+use super::{dimensions_fit, tag};
 use crate::number::IntType;
 use crate::value::{Array, Code, Field, Form, Shape};
-use crate::{Sym, Value, View, deep, limits};
-
-/// Items for which room is made before they have been read.
-const TRUSTED_COUNT: usize = 16;
+use crate::{Sym, Value};
 
 /// Why bytes are no value, and where in them.
 #[derive(Clone, Debug)]
@@ -37,6 +35,25 @@ type Decoded<T> = Result<T, Malformed>;
 /// A module, and its keys with their casts.
 type Layout = (Sym, Vec<(Sym, Option<Sym>)>);
 
+/// A value whose items are yet to be read.
+enum Container {
+    Complex,
+    List,
+    Tuple,
+    Map,
+    /// With its shape.
+    Struct(Value),
+    Array(Sym, Box<[usize]>),
+    Code(Form),
+}
+
+/// What follows a tag.
+enum Opened {
+    Whole(Value),
+    /// With the number of its items.
+    Container(Container, usize),
+}
+
 /// Reads one piece that an [`Encoder`](super::Encoder) wrote.
 pub struct Decoder<'a> {
     rest: &'a [u8],
@@ -54,9 +71,14 @@ impl<'a> Decoder<'a> {
         self.rest.is_empty()
     }
 
+    /// How many bytes have been read.
+    pub fn offset(&self) -> usize {
+        self.len - self.rest.len()
+    }
+
     #[cold]
     pub fn malformed<T>(&self, cause: impl Into<String>) -> Decoded<T> {
-        Err(Malformed { offset: self.len - self.rest.len(), cause: cause.into() })
+        Err(Malformed { offset: self.offset(), cause: cause.into() })
     }
 
     #[inline]
@@ -125,31 +147,91 @@ impl<'a> Decoder<'a> {
         Ok(BigInt::from_signed_bytes_le(self.blob()?))
     }
 
+    /// Reads all that an encoder can write. No limit of this process applies, since another may
+    /// have stored the value under other limits.
     #[inline]
     pub fn value(&mut self) -> Decoded<Value> {
-        self.nested(0)
-    }
-
-    fn values(&mut self, count: usize, depth: usize) -> Decoded<Vec<Value>> {
-        if count > 0 && depth >= limits::NESTING.get() {
-            return self.malformed(limits::NESTING.exceeded().message());
+        match self.open()? {
+            Opened::Whole(value) => Ok(value),
+            Opened::Container(container, count) => self.fill(container, count),
         }
-        let mut items = Vec::with_capacity(count.min(TRUSTED_COUNT));
-        deep(|| (0..count).try_for_each(|_| self.nested(depth + 1).map(|item| items.push(item))))?;
-        Ok(items)
     }
 
-    #[inline]
-    fn nested(&mut self, depth: usize) -> Decoded<Value> {
-        Ok(match self.byte()? {
-            tag::INT => self.signed()?.into(),
-            tag::SYM => self.symbol()?.into(),
-            tag::STR => Value::from_bytes(self.blob()?),
-            other => self.rarer(other, depth)?,
+    /// Does not recurse, so depth costs memory in proportion to the input, and no stack.
+    fn fill(&mut self, container: Container, count: usize) -> Decoded<Value> {
+        let mut items: SmallVec<[Value; 8]> = SmallVec::new();
+        let mut outer: Vec<(Container, usize, usize)> = Vec::new();
+        let (mut container, mut start, mut count) = (container, 0, count);
+        loop {
+            if items.len() - start < count {
+                match self.open()? {
+                    Opened::Whole(item) => items.push(item),
+                    Opened::Container(inner, inner_count) => {
+                        outer.push((std::mem::replace(&mut container, inner), start, count));
+                        (start, count) = (items.len(), inner_count);
+                    }
+                }
+                continue;
+            }
+            let value = self.close(container, &mut items[start..])?;
+            let Some(enclosing) = outer.pop() else { return Ok(value) };
+            items.truncate(start);
+            items.push(value);
+            (container, start, count) = enclosing;
+        }
+    }
+
+    fn close(&self, container: Container, items: &mut [Value]) -> Decoded<Value> {
+        let taken = |items: &mut [Value]| items.iter_mut().map(Value::take).collect::<Vec<_>>();
+        Ok(match (container, items) {
+            (Container::Complex, [re, im]) if re.is_real() && im.is_real() => {
+                Value::complex(re.take(), im.take())
+            }
+            (Container::List, [items @ .., tail]) => {
+                Value::list_with_tail(taken(items), tail.take())
+            }
+            (Container::Complex | Container::List, _) => {
+                return self.malformed("a part of a complex number is not real");
+            }
+            (Container::Tuple, items) => Value::tuple(items.iter_mut().map(Value::take)),
+            (Container::Map, items) => {
+                Value::map(items.chunks_exact_mut(2).map(|pair| (pair[0].take(), pair[1].take())))
+            }
+            (Container::Struct(shape), items) => Value::record(&shape, |at| items[at].take()),
+            (Container::Array(item_type, dimensions), items) => {
+                Array { item_type, dimensions, items: taken(items).into() }.into()
+            }
+            (Container::Code(form), items) => Code::node(form, taken(items), None),
         })
     }
 
-    fn rarer(&mut self, tag: u8, depth: usize) -> Decoded<Value> {
+    #[inline]
+    fn open(&mut self) -> Decoded<Opened> {
+        Ok(Opened::Whole(match self.byte()? {
+            tag::INT => self.signed()?.into(),
+            tag::SYM => self.symbol()?.into(),
+            tag::STR => Value::from_bytes(self.blob()?),
+            other => return self.open_rarer(other),
+        }))
+    }
+
+    fn open_rarer(&mut self, tag: u8) -> Decoded<Opened> {
+        Ok(match tag {
+            tag::COMPLEX => Opened::Container(Container::Complex, 2),
+            tag::LIST => Opened::Container(Container::List, self.count()? + 1),
+            tag::TUPLE => Opened::Container(Container::Tuple, self.count()?),
+            tag::MAP => Opened::Container(Container::Map, 2 * self.count()?),
+            tag::STRUCT => self.structure()?,
+            tag::ARRAY => self.array()?,
+            tag::CODE => match (self.count()?, Form::from_byte(self.byte()?)) {
+                (count, Some(form)) => Opened::Container(Container::Code(form), count),
+                _ => return self.malformed("code has an unknown form"),
+            },
+            _ => Opened::Whole(self.scalar(tag)?),
+        })
+    }
+
+    fn scalar(&mut self, tag: u8) -> Decoded<Value> {
         Ok(match tag {
             tag::VOID => Value::VOID,
             tag::FALSE | tag::TRUE => (tag == tag::TRUE).into(),
@@ -166,41 +248,16 @@ impl<'a> Decoder<'a> {
             tag::F32 => f32::from_le_bytes(self.fixed()?).into(),
             tag::F64 => f64::from_le_bytes(self.fixed()?).into(),
             tag::F128 => Quad::from_bits(u128::from_le_bytes(self.fixed()?)).into(),
-            tag::COMPLEX => match &mut self.values(2, depth)?[..] {
-                [re, im] if re.is_real() && im.is_real() => Value::complex(re.take(), im.take()),
-                _ => return self.malformed("a part of a complex number is not real"),
-            },
             tag::CHAR => match u32::try_from(self.number()?).ok().and_then(char::from_u32) {
                 Some(character) => character.into(),
                 None => return self.malformed("a character is outside Unicode"),
             },
             tag::NIL => Value::list([]),
-            tag::LIST => {
-                let count = self.count()?;
-                let mut items = self.values(count + 1, depth)?;
-                let tail = items.pop().unwrap_or_default();
-                Value::list_with_tail(items, tail)
-            }
-            tag::TUPLE => {
-                let count = self.count()?;
-                Value::tuple(self.values(count, depth)?)
-            }
-            tag::MAP => {
-                let count = self.count()?;
-                let mut items = self.values(2 * count, depth)?;
-                Value::map(items.chunks_exact_mut(2).map(|pair| (pair[0].take(), pair[1].take())))
-            }
-            tag::STRUCT => self.structure(depth)?,
-            tag::ARRAY => self.array(depth)?,
-            tag::CODE => match (self.count()?, Form::from_byte(self.byte()?)) {
-                (count, Some(form)) => Code::node(form, self.values(count, depth)?, None),
-                _ => return self.malformed("code has an unknown form"),
-            },
             _ => return self.malformed(format!("{tag} is not the tag of a value")),
         })
     }
 
-    fn structure(&mut self, depth: usize) -> Decoded<Value> {
+    fn structure(&mut self) -> Decoded<Opened> {
         let (count, module) = (self.count()?, self.symbol()?);
         let mut fields = Vec::new();
         for _ in 0..count {
@@ -220,29 +277,17 @@ impl<'a> Decoder<'a> {
                 shape
             }
         };
-        let mut values = self.values(count, depth)?;
-        let record = Value::record(&shape, |index| values[index].take());
-        match record.view() {
-            View::Struct(fields) if fields.is_time() && record.as_time().is_none() => {
-                self.malformed("a time is not two integers")
-            }
-            _ => Ok(record),
-        }
+        Ok(Opened::Container(Container::Struct(shape), count))
     }
 
-    fn array(&mut self, depth: usize) -> Decoded<Value> {
+    fn array(&mut self) -> Decoded<Opened> {
         let rank = self.count()?;
         let lengths = (0..rank).map(|_| self.number().map(|length| length as usize));
         let dimensions: Box<[usize]> = lengths.collect::<Decoded<_>>()?;
         let (item_type, count) = (self.symbol()?, self.count()?);
-        // The lengths around a zero are printed too, so they are held to the size of the data.
-        let bound =
-            (dimensions.iter()).try_fold(1usize, |n, length| n.checked_mul(*length.max(&1)));
-        let is_empty = rank == 0 || dimensions.contains(&0);
-        let fits = |bound| if is_empty { count == 0 && bound <= 1 << 20 } else { count == bound };
-        if !bound.is_some_and(fits) {
+        if !dimensions_fit(&dimensions, count) {
             return self.malformed("the dimensions of an array do not fit its items");
         }
-        Ok(Array { item_type, dimensions, items: self.values(count, depth)?.into() }.into())
+        Ok(Opened::Container(Container::Array(item_type, dimensions), count))
     }
 }

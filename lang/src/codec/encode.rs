@@ -7,7 +7,7 @@ use rustc_apfloat::Float;
 
 use super::{foreign, tag};
 use crate::number::IntType;
-use crate::{Fault, Sym, Value, View, deep, limits};
+use crate::{Fault, Sym, Value, View, deep};
 
 /// Symbols that are found by a scan, which spares a short message a hash table.
 const LISTED_SYMBOLS: usize = 8;
@@ -85,24 +85,8 @@ impl Encoder {
         self.bytes.extend_from_slice(bytes);
     }
 
-    /// After an error the piece is of no use.
-    #[inline]
-    pub fn value(&mut self, value: &Value) -> Result<(), Fault> {
-        self.nested(value, 0)
-    }
-
-    fn all<'a>(
-        &mut self,
-        items: impl IntoIterator<Item = &'a Value>,
-        depth: usize,
-    ) -> Result<(), Fault> {
-        let mut items = items.into_iter();
-        deep(|| {
-            items.try_for_each(|item| {
-                limits::NESTING.check(depth + 1)?;
-                self.nested(item, depth + 1)
-            })
-        })
+    fn all<'a>(&mut self, items: impl IntoIterator<Item = &'a Value>) -> Result<(), Fault> {
+        deep(|| items.into_iter().try_for_each(|item| self.value(item)))
     }
 
     fn counted(&mut self, tag: u8, count: usize) {
@@ -110,7 +94,8 @@ impl Encoder {
         self.number(count as u64);
     }
 
-    fn nested(&mut self, value: &Value, depth: usize) -> Result<(), Fault> {
+    /// After an error the piece is of no use.
+    pub fn value(&mut self, value: &Value) -> Result<(), Fault> {
         if let Some(cast) = IntType::cast_of(value) {
             self.fixed(tag::CAST, &[cast as u8]);
         }
@@ -135,7 +120,7 @@ impl Encoder {
             View::F128(float) => self.fixed(tag::F128, &float.to_bits().to_le_bytes()),
             View::Complex(re, im) => {
                 self.byte(tag::COMPLEX);
-                self.all([re, im], depth)?;
+                self.all([re, im])?;
             }
             View::Char(character) => self.counted(tag::CHAR, character as usize),
             View::Sym(name) => {
@@ -150,16 +135,16 @@ impl Encoder {
             View::Cons(..) => {
                 let mut items = value.items();
                 self.counted(tag::LIST, items.by_ref().count());
-                self.all(value.items().chain([items.rest()]), depth)?;
+                self.all(value.items().chain([items.rest()]))?;
             }
             View::Tuple(items) => {
                 self.counted(tag::TUPLE, items.len());
-                self.all(items, depth)?;
+                self.all(items)?;
             }
             View::Map(map) => {
                 let entries = map.entries_as_printed();
                 self.counted(tag::MAP, entries.len());
-                self.all(entries.iter().flat_map(|(key, item)| [key, *item]), depth)?;
+                self.all(entries.iter().flat_map(|(key, item)| [key, *item]))?;
             }
             View::Struct(record) => {
                 self.counted(tag::STRUCT, record.values.len());
@@ -169,19 +154,19 @@ impl Encoder {
                     self.byte(field.cast.is_some().into());
                     field.cast.into_iter().for_each(|cast| self.symbol(cast));
                 }
-                self.all(record.values, depth)?;
+                self.all(record.values)?;
             }
             View::Array(array) => {
                 self.counted(tag::ARRAY, array.dimensions.len());
                 array.dimensions.iter().for_each(|length| self.number(*length as u64));
                 self.symbol(array.item_type);
                 self.number(array.items.len() as u64);
-                self.all(&array.items, depth)?;
+                self.all(&array.items)?;
             }
             View::Code(code) => {
                 self.counted(tag::CODE, code.items.len());
                 self.byte(code.form as u8);
-                self.all(&code.items, depth)?;
+                self.all(&code.items)?;
             }
             _ => return Err(foreign(value)),
         }

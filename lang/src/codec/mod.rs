@@ -10,7 +10,7 @@ pub use decode::{Decoder, Malformed};
 pub use encode::Encoder;
 
 use crate::value::Kind;
-use crate::{Fault, FaultKind, Value, View, deep, limits};
+use crate::{Fault, FaultKind, Sym, Value, View, deep, limits};
 
 /// The most that one value may take, roughly, so that a reader can bound what it buffers.
 pub const MAX_VALUE_BYTES: usize = 64 << 20;
@@ -39,58 +39,136 @@ mod tag {
     pub const CODE: u8 = 20;
 }
 
-/// Refuses a value that has no meaning outside this process, or that a reader would refuse.
-#[inline]
-pub fn check_portable(value: &Value) -> Result<(), Fault> {
-    match value.kind() {
-        Kind::Int | Kind::ShortStr | Kind::F64 | Kind::Bool => Ok(()),
-        Kind::Sym if value.as_sym().is_some_and(|name| name.as_bytes().len() < MAX_VALUE_BYTES) => {
-            Ok(())
-        }
-        _ => check(value, 0, &mut 0),
+/// Whether an array may have these dimensions and so many items.
+fn dimensions_fit(dimensions: &[usize], count: usize) -> bool {
+    // The lengths around a zero are printed too, so they are bounded though they take no room.
+    const MOST_EMPTY_PLACES: usize = 1 << 28;
+    let places = dimensions.iter().try_fold(1usize, |n, length| n.checked_mul(*length.max(&1)));
+    match dimensions.is_empty() || dimensions.contains(&0) {
+        true => count == 0 && places.is_some_and(|places| places <= MOST_EMPTY_PLACES),
+        false => places == Some(count),
     }
 }
 
-fn check(value: &Value, depth: usize, bytes: &mut usize) -> Result<(), Fault> {
-    limits::NESTING.check(depth)?;
-    let view = value.view();
-    *bytes += 4 + match view {
+/// Refuses a new value that has no meaning outside this process, or is too large or too deep.
+#[inline]
+pub fn check_portable(value: &Value) -> Result<(), Fault> {
+    if is_small(value) { Ok(()) } else { Check::new(limits::NESTING.get()).value(value, 0) }
+}
+
+/// As [`check_portable`], for a value that may have been stored under another limit of nesting.
+#[inline]
+pub fn check_storable(value: &Value) -> Result<(), Fault> {
+    if is_small(value) { Ok(()) } else { Check::new(usize::MAX).value(value, 0) }
+}
+
+#[inline]
+fn is_small(value: &Value) -> bool {
+    match value.kind() {
+        Kind::Int | Kind::ShortStr | Kind::F64 | Kind::Bool => true,
+        _ => value.as_sym().is_some_and(|name| name.as_bytes().len() < MAX_VALUE_BYTES),
+    }
+}
+
+struct Check {
+    most_depth: usize,
+    /// At least a quarter of what the value takes when it is encoded.
+    bytes: usize,
+}
+
+impl Check {
+    fn new(most_depth: usize) -> Check {
+        Check { most_depth, bytes: 0 }
+    }
+
+    fn value(&mut self, value: &Value, depth: usize) -> Result<(), Fault> {
+        if depth > self.most_depth {
+            return Err(limits::NESTING.exceeded());
+        }
+        let name = |name: &Sym| name.as_bytes().len() / 4;
+        self.bytes += 4 + match value.view() {
+            View::Function(_)
+            | View::Cow(_)
+            | View::Var(_)
+            | View::Pointer(_)
+            | View::Handle(_) => {
+                return Err(foreign(value));
+            }
+            View::Array(array) if !dimensions_fit(&array.dimensions, array.items.len()) => {
+                return Err(Fault::new(FaultKind::Limit, "the array's dimensions are too large"));
+            }
+            View::Array(array) => 3 * array.dimensions.len() + name(&array.item_type),
+            View::Struct(record) => {
+                let casts = record.shape.fields().iter().filter_map(|field| field.cast.as_ref());
+                let names = record.shape.keys().iter().chain(casts).map(|key| 1 + name(key));
+                names.sum::<usize>() + record.module().as_ref().map_or(0, name)
+            }
+            View::F128(_) => 1,
+            view => own_bytes(view),
+        };
+        if self.bytes > MAX_VALUE_BYTES {
+            let message = format!("a stored value may take {} MiB at most", MAX_VALUE_BYTES >> 20);
+            return Err(Fault::new(FaultKind::Limit, message));
+        }
+        let mut outcome = Ok(());
+        for_each_item(value, |item| {
+            if outcome.is_ok() {
+                outcome = deep(|| self.value(item, depth + 1));
+            }
+        });
+        outcome
+    }
+}
+
+/// The bytes of a text or of a big number.
+fn own_bytes(view: View<'_>) -> usize {
+    match view {
         View::Str(text) => text.len(),
         View::Sym(name) => name.as_bytes().len(),
         View::BigInt(big) => big.bits() as usize / 8,
         View::Ratio(ratio) => (ratio.numer().bits() + ratio.denom().bits()) as usize / 8,
         _ => 0,
-    };
-    if *bytes > MAX_VALUE_BYTES {
-        let message = format!("a stored value may take {} MiB at most", MAX_VALUE_BYTES >> 20);
-        return Err(Fault::new(FaultKind::Limit, message));
     }
-    let mut inner = |item: &Value| deep(|| check(item, depth + 1, bytes));
-    match view {
+}
+
+fn for_each_item(value: &Value, mut visit: impl FnMut(&Value)) {
+    match value.view() {
         View::Cons(..) => {
             let mut items = value.items();
-            items.by_ref().try_for_each(&mut inner)?;
-            inner(items.rest())
+            items.by_ref().for_each(&mut visit);
+            visit(items.rest());
         }
-        View::Tuple(items) => items.iter().try_for_each(inner),
-        View::Complex(re, im) => [re, im].into_iter().try_for_each(inner),
-        View::Struct(record) => record.values.iter().try_for_each(inner),
-        View::Array(array) => array.items.iter().try_for_each(inner),
-        View::Code(code) => code.items.iter().try_for_each(inner),
-        View::Map(map) => {
-            let mut outcome = Ok(());
-            map.for_each(|key, item| {
-                if outcome.is_ok() {
-                    outcome = inner(key).and_then(|()| inner(item));
-                }
-            });
-            outcome
-        }
-        View::Function(_) | View::Cow(_) | View::Var(_) | View::Pointer(_) | View::Handle(_) => {
-            Err(foreign(value))
-        }
-        _ => Ok(()),
+        View::Tuple(items) => items.iter().for_each(visit),
+        View::Complex(re, im) => [re, im].into_iter().for_each(visit),
+        View::Struct(record) => record.values.iter().for_each(visit),
+        View::Array(array) => array.items.iter().for_each(visit),
+        View::Code(code) => code.items.iter().for_each(visit),
+        View::Map(map) => map.for_each(|key, item| [key, item].into_iter().for_each(&mut visit)),
+        _ => {}
     }
+}
+
+/// About the bytes that a value takes in memory beyond its own sixteen, if it shares none.
+#[inline]
+pub fn weight(value: &Value) -> u64 {
+    /// A shorter symbol is a name that many values share.
+    const LONG_SYMBOL: usize = 64;
+    match value.as_sym().map(|name| name.as_bytes().len()) {
+        Some(len @ LONG_SYMBOL..) => len as u64,
+        _ if value.is_heap() => heap_weight(value),
+        _ => 0,
+    }
+}
+
+fn heap_weight(value: &Value) -> u64 {
+    const HEADER: u64 = 24;
+    let slot = if value.as_cons().is_some() { limits::LIST_CELL_BYTES } else { size_of::<Value>() };
+    let mut bytes = HEADER + own_bytes(value.view()) as u64;
+    for_each_item(value, |item| {
+        bytes +=
+            slot as u64 + if item.is_heap() { deep(|| heap_weight(item)) } else { weight(item) };
+    });
+    bytes
 }
 
 fn foreign(value: &Value) -> Fault {

@@ -46,7 +46,10 @@ impl Value {
                 state.write_u64(sum);
             }),
             View::Struct(_) if let Some(instant) = self.as_instant() => state.write_i128(instant),
-            View::Struct(record) => deep(|| (record.module(), record.values).hash(&mut state)),
+            View::Struct(record) => deep(|| {
+                record.module().hash(&mut state);
+                record.compared().for_each(|(_, value)| value.hash(&mut state));
+            }),
             View::Array(array) => deep(|| array.items.hash(&mut state)),
             View::Code(code) => deep(|| (code.form as u8, &code.items).hash(&mut state)),
             View::Function(function) => {

@@ -259,9 +259,15 @@ fn compare_here<'a, const EXACT: bool>(
         {
             a.as_instant().cmp(&b.as_instant())
         }
-        (View::Struct(a), View::Struct(b)) => (a.is_time(), a.module(), a.shape.keys())
-            .cmp(&(b.is_time(), b.module(), b.shape.keys()))
-            .then_with(|| all(a.values, b.values)),
+        (View::Struct(a), View::Struct(b)) if EXACT && a.shape.keys() != b.shape.keys() => {
+            Ordering::Less
+        }
+        (View::Struct(a), View::Struct(b)) => (a.is_time(), a.module())
+            .cmp(&(b.is_time(), b.module()))
+            .then_with(|| a.compared().map(|(key, _)| key).cmp(b.compared().map(|(key, _)| key)))
+            .then_with(|| {
+                first_difference(a.compared().zip(b.compared()).map(|(a, b)| one(a.1, b.1)))
+            }),
         (View::Array(a), View::Array(b)) => (a.dimensions.len(), &a.dimensions, a.item_type)
             .cmp(&(b.dimensions.len(), &b.dimensions, b.item_type))
             .then_with(|| all(&a.items, &b.items)),

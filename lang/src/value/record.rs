@@ -3,6 +3,8 @@
 use super::{Kind, Value};
 use crate::number::IntType;
 use crate::{Fault, FaultKind, Sym, sym};
+use dashmap::DashMap;
+use std::collections::HashMap;
 use std::sync::LazyLock;
 
 /// The keys of a record, in the order written.
@@ -11,6 +13,9 @@ pub struct Shape {
     keys: Box<[Sym]>,
     /// Empty for a map.
     fields: Box<[Field]>,
+    /// The positions of a struct's keys in the order in which they are compared, unless that is
+    /// the order written.
+    compared: Option<Box<[usize]>>,
 }
 
 /// What `defstruct` says of one key.
@@ -32,16 +37,35 @@ static TIME: LazyLock<Value> = LazyLock::new(|| {
     shape
 });
 
+/// Structs of one module with the same keys are compared key by key in the order in which this
+/// process first met those keys. So one that was stored under another `defstruct` is still equal.
+fn compared_positions(module: Sym, keys: &[Sym]) -> Option<Box<[usize]>> {
+    type FirstOrders = DashMap<(Sym, Box<[Sym]>), Box<[Sym]>>;
+    static FIRST_ORDERS: LazyLock<FirstOrders> = LazyLock::new(|| {
+        let [seconds, nanoseconds] = [sym!("tv_sec"), sym!("tv_nsec")];
+        let time = ((sym!("Time"), [nanoseconds, seconds].into()), [seconds, nanoseconds].into());
+        DashMap::from_iter([time])
+    });
+    let mut set: Box<[Sym]> = keys.into();
+    set.sort_unstable();
+    let first = FIRST_ORDERS.entry((module, set)).or_insert_with(|| keys.into());
+    (**first != *keys).then(|| {
+        let positions: HashMap<Sym, usize> = keys.iter().copied().zip(0..).collect();
+        first.iter().map(|key| positions[key]).collect()
+    })
+}
+
 impl Shape {
     /// The keys are distinct.
     pub fn of_map(keys: impl Into<Box<[Sym]>>) -> Self {
-        Self { module: None, keys: keys.into(), fields: Box::default() }
+        Self { module: None, keys: keys.into(), fields: Box::default(), compared: None }
     }
 
     /// The keys are distinct.
     pub fn of_struct(module: Sym, fields: impl IntoIterator<Item = (Sym, Field)>) -> Self {
         let (keys, fields): (Vec<Sym>, Vec<Field>) = fields.into_iter().unzip();
-        Self { module: Some(module), keys: keys.into(), fields: fields.into() }
+        let compared = compared_positions(module, &keys);
+        Self { module: Some(module), keys: keys.into(), fields: fields.into(), compared }
     }
 
     /// The shape of `%Time{}`.
@@ -107,6 +131,14 @@ impl<'a> Record<'a> {
         self.shape.keys.iter().copied().zip(self.values)
     }
 
+    /// The entries of a struct, in an order that is the same for all with these keys.
+    pub(super) fn compared(self) -> impl Iterator<Item = (Sym, &'a Value)> {
+        (0..self.values.len()).map(move |step| {
+            let at = self.shape.compared.as_ref().map_or(step, |positions| positions[step]);
+            (self.shape.keys[at], &self.values[at])
+        })
+    }
+
     pub fn is_time(self) -> bool {
         self.module() == Some(sym!("Time"))
     }
@@ -136,10 +168,9 @@ impl Value {
 
     /// The seconds and nanoseconds of a `%Time{}`.
     pub fn as_time(&self) -> Option<(i64, i64)> {
-        match self.as_record().filter(|record| record.is_time())?.values {
-            [seconds, nanoseconds] => Some((seconds.as_int()?, nanoseconds.as_int()?)),
-            _ => None,
-        }
+        let time =
+            self.as_record().filter(|record| record.is_time() && record.values.len() == 2)?;
+        Some((time.get(sym!("tv_sec"))?.as_int()?, time.get(sym!("tv_nsec"))?.as_int()?))
     }
 
     /// A `%Time{}` in nanoseconds, however its two fields share them.

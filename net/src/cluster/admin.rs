@@ -2,11 +2,11 @@
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use kc3_facts::{Error, Result};
 use openraft::{BasicNode, ChangeMembers};
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, sleep, timeout};
 
 use super::limits::{CHANGE, PATIENCE, PAUSE};
 use super::member::{Member, not_now};
@@ -105,8 +105,10 @@ impl Member {
     }
 
     pub async fn change_members(self: &Arc<Member>, raft: &Raft, change: Change) -> Reply {
-        let Status { members, voters, .. } = self.status();
         let work = async {
+            let changing = self.changing.lock().await;
+            self.finish_change(raft).await?;
+            let Status { members, voters, .. } = self.status();
             match change {
                 Change::Add(id, address) => {
                     if let Some(old) = members.get(&id).filter(|old| **old != address) {
@@ -114,6 +116,8 @@ impl Member {
                             "member {id} is at {old}; remove it first"
                         )));
                     }
+                    // Catching up may take long, and must hold up no other change.
+                    drop(changing);
                     self.add_member(raft, id, address).await
                 }
                 Change::Remove(id) if !members.contains_key(&id) => {
@@ -123,7 +127,7 @@ impl Member {
                     Err(Reply::Refused(format!("member {id} is the last that votes")))
                 }
                 Change::Remove(id) if voters.contains(&id) => {
-                    self.check_majority_without(id, &members, &voters).await?;
+                    self.check_majority_without(id, &voters).await?;
                     change_to(raft, ChangeMembers::RemoveVoters([id].into())).await?;
                     Ok(())
                 }
@@ -138,20 +142,25 @@ impl Member {
         }
     }
 
+    /// Completes a change that another leader, or another request, has left half done. Until then
+    /// every commit needs a majority of both the old members and the new.
+    pub async fn finish_change(&self, raft: &Raft) -> Result<(), Reply> {
+        match self.status().is_changing() {
+            true => change_to(raft, ChangeMembers::AddVoterIds(BTreeSet::new())).await,
+            false => Ok(()),
+        }
+    }
+
     /// Refuses a removal that would leave the cluster stopped.
     async fn check_majority_without(
         self: &Arc<Member>,
         gone: u64,
-        members: &std::collections::BTreeMap<u64, String>,
         voters: &BTreeSet<u64>,
     ) -> Result<(), Reply> {
-        let mut up = 0;
-        for (id, address) in members.iter().filter(|(id, _)| **id != gone && voters.contains(id)) {
-            let address = self.config.members.get(id).unwrap_or(address).clone();
-            up += usize::from(
-                *id == self.config.id || self.clone().probe(*id, address).await.is_ok(),
-            );
-        }
+        let staying =
+            self.others().into_iter().filter(|(id, _)| *id != gone && voters.contains(id));
+        let up = self.probe_all(staying).await.iter().flatten().count()
+            + usize::from(gone != self.config.id);
         match up > (voters.len() - 1) / 2 {
             true => Ok(()),
             false => {
@@ -167,7 +176,7 @@ impl Member {
         address: String,
     ) -> Result<(), Reply> {
         let route = self.config.members.get(&id).unwrap_or(&address).clone();
-        let probe = || self.clone().probe(id, route.clone());
+        let probe = || self.probe(id, &route);
         let refused = |failure| Reply::Refused(format!("cannot add member {id}: {failure}"));
         probe().await.map_err(refused)?;
         raft.add_learner(id, BasicNode::new(&address), false).await.map_err(not_now)?;
@@ -175,6 +184,8 @@ impl Member {
         while matches!(probe().await.map_err(refused)?.role.as_str(), "waiting" | "catching up") {
             sleep(4 * PAUSE).await;
         }
+        let _changing = self.changing.lock().await;
+        self.finish_change(raft).await?;
         change_to(raft, ChangeMembers::AddVoterIds([id].into())).await
     }
 }

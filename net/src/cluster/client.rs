@@ -1,17 +1,17 @@
 //! A member's own calls: each finds the leader, and tries again until it is answered or too late.
 
 use std::collections::BTreeSet;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, OnceLock};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use bytes::Bytes;
 use kc3_facts::cluster::{Coordinator, Lease};
-use kc3_facts::{Error, Promise, Result, Ticket};
+use kc3_facts::{Error, Gate, Promise, Result, Ticket, fresh_name};
 use kc3_lang::Value;
 use parking_lot::Mutex;
-use tokio::runtime::Handle;
 use tokio::sync::{mpsc, oneshot};
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, sleep, timeout};
 
 use super::limits::*;
 use super::member::Member;
@@ -30,7 +30,6 @@ struct Serials {
 
 pub struct Client {
     member: Arc<Member>,
-    runtime: Handle,
     session: u64,
     serials: Mutex<Serials>,
     barriers: mpsc::UnboundedSender<Barrier>,
@@ -104,10 +103,13 @@ impl Member {
 
     async fn await_applied(&self, index: u64) -> Result<()> {
         let mut applied = self.state.index.subscribe();
-        match timeout(ATTEMPT, applied.wait_for(|applied| *applied >= index)).await {
-            Ok(Ok(_)) => Ok(()),
-            _ => Err(unavailable(format!("member {} is behind the leader", self.config.id))),
+        let start = Instant::now();
+        while timeout(ATTEMPT, applied.wait_for(|applied| *applied >= index)).await.is_err() {
+            if !self.state.is_busy.load(Relaxed) || start.elapsed() > self.db.lock_timeout() {
+                return Err(unavailable(format!("member {} is behind the leader", self.config.id)));
+            }
         }
+        Ok(())
     }
 
     /// One attempt to apply all that the leader has, by `ReadIndex` or `Nudge`.
@@ -143,18 +145,17 @@ async fn pass_barriers(member: Arc<Member>, mut queue: mpsc::UnboundedReceiver<B
 }
 
 impl Client {
-    pub fn new(member: Arc<Member>, runtime: Handle) -> Arc<Client> {
+    pub fn new(member: Arc<Member>) -> Arc<Client> {
         let (barriers, queue) = mpsc::unbounded_channel();
-        runtime.spawn(pass_barriers(member.clone(), queue));
-        let session = getrandom::u64().unwrap_or_else(|_| fastrand::u64(..));
-        Arc::new(Client { member, runtime, session, serials: Mutex::default(), barriers })
+        member.spawn(pass_barriers(member.clone(), queue));
+        Arc::new(Client { member, session: fresh_name(), serials: Mutex::default(), barriers })
     }
 
     /// Commits at most once, however often it has to ask.
-    pub async fn commit(&self, request: Bytes, lease: Option<Grant>) -> Result<()> {
+    pub async fn commit(&self, request: Bytes, lease: Option<Grant>, gate: &Gate) -> Result<()> {
         if request.len() > MAX_REQUEST_BYTES {
             let most = MAX_REQUEST_BYTES >> 20;
-            return Err(Error::Usage(format!(
+            return Err(Error::Limit(format!(
                 "a transaction on a cluster may take {most} MiB at most"
             )));
         }
@@ -171,7 +172,15 @@ impl Client {
         };
         let extra = Duration::from_secs((request.len() / BYTES_PER_SECOND) as u64);
         let mut attempts = Attempts::new(&self.member, extra);
+        let mut passage = None;
         let outcome = loop {
+            // Once an attempt is in doubt, whoever withdraws the commit waits for its outcome.
+            if passage.is_none() {
+                match gate.pass() {
+                    Ok(granted) => passage = Some(granted),
+                    Err(withdrawn) => break Err(withdrawn),
+                }
+            }
             let commit =
                 Commit { id, request: request.clone(), lease, in_doubt: attempts.in_doubt };
             match self.member.ask_leader(Request::Commit(commit), ATTEMPT + extra).await {
@@ -181,6 +190,7 @@ impl Client {
                     if let Err(error) = attempts.failed(other).await {
                         break Err(error);
                     }
+                    passage.take_if(|_| !attempts.in_doubt);
                 }
             }
         };
@@ -202,14 +212,14 @@ impl Client {
         };
         let (held, mut dropped) = oneshot::channel();
         let member = self.member.clone();
-        self.runtime.spawn(async move {
+        self.member.spawn(async move {
             while timeout(LEASE_RENEWAL, &mut dropped).await.is_err() {
                 let _ = member.ask_leader(Request::Renew(grant), LEASE_RENEWAL).await;
             }
-            member.ask_leader(Request::Release(grant), ATTEMPT).await
+            let _ = member.ask_leader(Request::Release(grant), ATTEMPT).await;
         });
         self.member.await_applied(index).await?;
-        Ok(Lease(Box::new(Held(grant, held))))
+        Ok(Lease { version: grant.version, keeper: Box::new(Held(grant, held)) })
     }
 }
 
@@ -225,7 +235,7 @@ impl Gateway {
             return ticket;
         };
         let (member, call) = (client.member.clone(), call(client.clone()));
-        client.runtime.spawn(async move {
+        client.member.spawn(async move {
             match member.await_readiness(PATIENCE).await {
                 Ok(()) => promise.answer(call.await),
                 Err(error) => promise.answer(Err(error)),
@@ -236,10 +246,11 @@ impl Gateway {
 }
 
 impl Coordinator for Gateway {
-    fn commit(&self, request: Vec<u8>, lease: Option<Lease>) -> Ticket<()> {
+    fn commit(&self, request: Vec<u8>, lease: Option<Lease>, gate: Gate) -> Ticket<()> {
         self.spawn(|client| async move {
-            let grant = lease.as_ref().and_then(|lease| Some(lease.0.downcast_ref::<Held>()?.0));
-            client.commit(request.into(), grant).await
+            let grant =
+                lease.as_ref().and_then(|lease| Some(lease.keeper.downcast_ref::<Held>()?.0));
+            client.commit(request.into(), grant, &gate).await
         })
     }
 

@@ -35,7 +35,7 @@ pub const REDIAL: Duration = Duration::from_millis(100);
 
 /// Requests that may wait at the leader.
 pub const QUEUED_REQUESTS: usize = 1 << 16;
-/// A round, or a message of entries, ends at this size.
+/// A message of entries ends at this size.
 pub const BATCH_BYTES: usize = 1 << 20;
 /// Work on more bytes than this moves off the thread that keeps the heartbeat.
 pub const HEAVY_BYTES: usize = 64 << 10;
@@ -43,9 +43,19 @@ pub const HEAVY_BYTES: usize = 64 << 10;
 pub const MAX_REQUEST_BYTES: usize = 1 << 30;
 pub const MAX_MESSAGE_BYTES: usize = 4 << 30;
 
-/// A snapshot is made when the entries since the last take more than it, and at least this.
-pub const SNAPSHOT_BYTES: u64 = 2 << 20;
-/// Entries kept behind a snapshot for members that lag a little.
-pub const KEPT_ENTRIES: u64 = 64;
+/// The sizes at which a member changes its ways. A simulation makes them small.
+#[derive(Clone, Copy)]
+pub struct Sizes {
+    /// A round ends at this size. A larger commit is staged in parts of it.
+    pub round_bytes: usize,
+    /// A snapshot is made when the entries since the last take more than it, and at least this.
+    pub snapshot_bytes: u64,
+    /// The entries, and their bytes, kept behind a snapshot for members that lag a little.
+    pub kept: (usize, usize),
+}
+
+pub const SIZES: Sizes =
+    Sizes { round_bytes: 1 << 20, snapshot_bytes: 2 << 20, kept: (64, 2 << 20) };
+
 /// Runs of members whose recent requests are remembered, so that none is applied twice.
 pub const SESSIONS: usize = 256;

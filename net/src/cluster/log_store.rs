@@ -6,20 +6,21 @@ use std::ops::RangeBounds;
 use std::path::Path;
 use std::sync::Arc;
 
-use kc3_facts::Result;
-use kc3_facts::file::{Options, RecordFile};
+use kc3_facts::file::{Bookmark, RecordFile};
+use kc3_facts::{Error, Result};
 use openraft::storage::{LogFlushed, LogState, RaftLogStorage};
 use openraft::{AnyError, Entry, LogId, RaftLogReader, StorageError, StorageIOError, Vote};
 use parking_lot::{Mutex, MutexGuard};
-use tokio::task::block_in_place;
 
 use super::limits::BATCH_BYTES;
 use super::protocol::Types;
-use super::stored::{Identity, LOG_FILE, Record, decode, encode, weight};
+use super::shelf::Shelf;
+use super::stored::{Identity, Position, Progress, Record, decode, encode, weight};
+use super::surroundings::blocking;
 
 pub type Stored<T> = std::result::Result<T, StorageError<u64>>;
 
-pub fn storage_error(error: kc3_facts::Error) -> StorageError<u64> {
+pub fn storage_error(error: Error) -> StorageError<u64> {
     StorageIOError::write(AnyError::error(error)).into()
 }
 
@@ -66,40 +67,85 @@ impl Log {
         }
     }
 
+    pub fn without_entries(old: &Log) -> Log {
+        Log { identity: old.identity, vote: old.vote, ..Log::default() }
+    }
+
+    pub fn to_records(&self) -> Vec<Vec<u8>> {
+        let mut records = Vec::from_iter(self.identity.map(Record::Identity));
+        records.extend(self.vote.as_ref().map(Record::from));
+        records.extend(self.purged.map(|purged| Record::Purged(purged.into())));
+        records.extend(self.entries.values().map(Record::from));
+        records.extend(self.committed.map(|committed| Record::Committed(committed.into())));
+        records.iter().map(encode).collect()
+    }
+
+    /// The last entry to purge behind a snapshot, so as to keep so many entries and bytes at most.
+    pub fn purge_point(&self, snapshot: u64, (entries, most_bytes): (usize, usize)) -> Option<u64> {
+        let mut bytes = 0;
+        let mut newest_first = self.entries.range(..=snapshot).rev().enumerate();
+        let found = newest_first.find(|(kept, (_, entry))| {
+            bytes += weight(entry);
+            *kept == entries || bytes > most_bytes
+        });
+        found.map(|(_, (index, _))| *index)
+    }
+
     pub fn last(&self) -> Option<LogId<u64>> {
         self.entries.last_key_value().map(|(_, entry)| entry.log_id).or(self.purged)
+    }
+}
+
+struct Files {
+    records: RecordFile,
+    progress: Bookmark,
+}
+
+impl Files {
+    fn note_progress(&self, committed: Option<LogId<u64>>) -> Result<()> {
+        let (salt, flushed) = self.records.extent();
+        self.progress.write(&encode(&Progress {
+            salt,
+            flushed,
+            committed: committed.map(Position::from),
+        }))
     }
 }
 
 #[derive(Clone)]
 pub struct LogStore {
     log: Arc<Mutex<Log>>,
-    /// Taken before `log`. `None` once it is closed or has failed.
-    file: Arc<Mutex<Option<RecordFile>>>,
+    /// Taken before `log`. `None` once they are closed or have failed.
+    files: Arc<Mutex<Option<Files>>>,
+    shelf: Arc<Shelf>,
+    /// Whether a purge waits until a snapshot has its entries.
+    pub awaits_snapshots: bool,
 }
 
 impl LogStore {
-    pub fn open(folder: &Path) -> Result<LogStore> {
-        let (file, records) = RecordFile::open(&folder.join(LOG_FILE), &Options::default())?;
-        let log = Arc::new(Mutex::new(Log::from_records(&records, file.path())?));
-        Ok(LogStore { log, file: Arc::new(Mutex::new(Some(file))) })
+    pub fn new(log: Log, records: RecordFile, progress: Bookmark, shelf: Arc<Shelf>) -> LogStore {
+        let files = Arc::new(Mutex::new(Some(Files { records, progress })));
+        LogStore { log: Arc::new(Mutex::new(log)), files, shelf, awaits_snapshots: true }
     }
 
     pub fn log(&self) -> MutexGuard<'_, Log> {
         self.log.lock()
     }
 
-    fn with_file(&self, write: impl FnOnce(&mut RecordFile) -> Result<()>) -> Result<()> {
-        block_in_place(|| {
-            let mut file = self.file.lock();
-            let closed = || kc3_facts::Error::Io("the member's log is closed".into());
-            write(file.as_mut().ok_or_else(closed)?).inspect_err(|_| *file = None)
-        })
+    /// Does work on the files, and notes how far the member has come before anyone hears of it.
+    fn with_files(&self, work: impl FnOnce(&mut RecordFile) -> Result<()>) -> Result<()> {
+        let mut held = self.files.lock();
+        let files = held.as_mut().ok_or_else(|| Error::Io("the member's log is closed".into()))?;
+        let outcome = work(&mut files.records).and_then(|()| {
+            let committed = self.log().committed;
+            files.note_progress(committed)
+        });
+        outcome.inspect_err(|_| *held = None)
     }
 
     /// Makes the records durable, with the news of what is agreed, and then takes them in.
     pub fn write(&self, mut records: Vec<Record>) -> Result<()> {
-        self.with_file(|file| {
+        let append = |file: &mut RecordFile| {
             let log = self.log();
             let news = log.committed.filter(|_| log.committed != log.committed_in_file);
             drop(log);
@@ -108,13 +154,14 @@ impl LogStore {
             let mut log = self.log();
             records.into_iter().for_each(|record| log.take(record));
             Ok(())
-        })
+        };
+        blocking(|| self.with_files(append))
     }
 
-    /// Unlocks the file.
+    /// Unlocks the files.
     pub fn close(&self) {
         let _best_effort = self.write(Vec::new());
-        *self.file.lock() = None;
+        *self.files.lock() = None;
     }
 }
 
@@ -158,12 +205,17 @@ impl RaftLogStorage<Types> for LogStore {
     }
 
     async fn read_vote(&mut self) -> Stored<Option<Vote<u64>>> {
-        Ok(self.log().vote)
+        // A leader that openraft lets go on after a restart would serve reads from the commit point
+        // on its disk, which may lag. So it must win a new term, and commit an entry in that.
+        let log = self.log();
+        let is_own =
+            |vote: &Vote<u64>| log.identity.is_some_and(|own| own.id == vote.leader_id.node_id);
+        Ok(log.vote.map(|vote| Vote { committed: vote.committed && !is_own(&vote), ..vote }))
     }
 
     async fn save_committed(&mut self, committed: Option<LogId<u64>>) -> Stored<()> {
         self.log().committed = committed;
-        Ok(())
+        self.with_files(|_| Ok(())).map_err(storage_error)
     }
 
     async fn read_committed(&mut self) -> Stored<Option<LogId<u64>>> {
@@ -185,17 +237,21 @@ impl RaftLogStorage<Types> for LogStore {
     }
 
     async fn purge(&mut self, through: LogId<u64>) -> Stored<()> {
+        // openraft asks for this while the snapshot that it has received is still being saved.
+        if self.awaits_snapshots {
+            self.shelf.await_cover(through).await.map_err(storage_error)?;
+        }
         let rewrite = |file: &mut RecordFile| {
             let mut log = self.log();
             log.take(Record::Purged(through.into()));
-            let mut records = Vec::from_iter(log.identity.map(Record::Identity));
-            records.extend(log.vote.as_ref().map(Record::from));
-            records.push(Record::Purged(through.into()));
-            records.extend(log.entries.values().map(Record::from));
-            records.extend(log.committed.map(|committed| Record::Committed(committed.into())));
+            let records = log.to_records();
             drop(log);
-            file.rewrite(&records.iter().map(encode).collect::<Vec<_>>())
+            // Without a descriptor or room for a new file, the old one will do.
+            file.rewrite(&records)?.or_else(|error| {
+                self.shelf.warn(format!("the member's log is not shortened: {error}"));
+                file.append(&[encode(&Record::Purged(through.into()))])
+            })
         };
-        self.with_file(rewrite).map_err(storage_error)
+        blocking(|| self.with_files(rewrite)).map_err(storage_error)
     }
 }

@@ -1,51 +1,46 @@
 //! One member: what its parts share, and how it answers requests.
 
-use std::collections::HashMap;
+use std::collections::BTreeSet;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use kc3_facts::{Database, Result};
+use kc3_facts::{Database, Result, fresh_name};
 use openraft::{BasicNode, RaftMetrics, ServerState, Snapshot};
 use parking_lot::Mutex;
 use tokio::sync::{mpsc, oneshot, watch};
 use tokio::time::timeout;
 
-use super::limits::CUT_OFF_MS;
+use super::config::{Config, Event};
+use super::limits::{CUT_OFF_MS, PROBE};
 use super::log_store::LogStore;
-use super::protocol::{Envelope, Raft, Reply, Request, Status};
+use super::protocol::{Envelope, Raft, Reply, Request, SnapshotData, Status};
 use super::state_machine::StateMachine;
 use super::stored::{Command, Identity, Record, Standing};
-use super::transport::{Channel, Failure};
-use super::{Config, Event};
-use crate::crew::Crew;
+use super::surroundings::{Lane, Setup};
+use super::transport::{Call, Failure};
 
+pub type Observer = Arc<dyn Fn(&Event) + Send + Sync>;
 pub type Metrics = RaftMetrics<u64, BasicNode>;
-
-/// Each kind of traffic has a link of its own, so that a large message delays no heartbeat.
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub enum Lane {
-    Raft,
-    Snapshot,
-    Client,
-}
 
 pub struct Member {
     pub config: Config,
     pub db: Database,
     pub store: LogStore,
     pub state: StateMachine,
-    pub crew: Arc<Crew>,
+    pub setup: Setup,
     /// Set once the member may take part.
     pub raft: OnceLock<Raft>,
-    pub channels: Mutex<HashMap<(String, Lane), Arc<Channel>>>,
+    /// Held by the leader while it changes the members.
+    pub changing: tokio::sync::Mutex<()>,
     /// Commits and leases, for the task that leads.
     pub jobs: mpsc::Sender<(Request, oneshot::Sender<Reply>)>,
     /// What keeps calls from being made, while the member starts or after it has failed.
     pub hindrance: watch::Sender<Option<String>>,
     pub failure: OnceLock<String>,
     pub is_seeding: AtomicBool,
-    pub observer: Box<dyn Fn(&Event) + Send + Sync>,
+    pub observer: Observer,
+    pub last_warning: Mutex<String>,
 }
 
 pub fn not_now(cause: impl ToString) -> Reply {
@@ -98,13 +93,69 @@ impl Member {
         }
     }
 
-    pub fn channel(&self, address: &str, lane: Lane) -> Arc<Channel> {
-        let new = || Channel::new(address, self.config.secret.clone(), self.crew.clone());
-        self.channels.lock().entry((address.into(), lane)).or_insert_with(new).clone()
+    pub fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
+        self.setup.surroundings.spawn(Box::pin(task));
     }
 
-    pub fn envelope(&self, to: u64, request: Request) -> Envelope {
-        Envelope { to: Some(to), cluster: self.identity().cluster, request }
+    /// Warns, unless that was the last warning too.
+    pub fn tell_once(&self, text: String) {
+        if std::mem::replace(&mut *self.last_warning.lock(), text.clone()) != text {
+            (self.observer)(&Event::Warning(text));
+        }
+    }
+
+    pub async fn send(
+        &self,
+        to: u64,
+        address: &str,
+        lane: Lane,
+        request: Request,
+    ) -> Result<Call, Failure> {
+        let envelope = Envelope { to: Some(to), cluster: self.identity().cluster, request };
+        self.setup.surroundings.send(address, lane, envelope).await
+    }
+
+    /// Asks another member how it is.
+    pub async fn probe(&self, id: u64, address: &str) -> Result<Status, Failure> {
+        let call =
+            async { self.send(id, address, Lane::Client, Request::Status).await?.reply().await };
+        match timeout(PROBE, call).await {
+            Ok(Ok(Reply::Status(status))) => Ok(*status),
+            Ok(Ok(Reply::Refused(cause))) => Err(Failure::Rejected(format!("{address}: {cause}"))),
+            Ok(Err(failure)) => Err(failure),
+            _ => Err(Failure::NotSent(format!("{address}: no answer"))),
+        }
+    }
+
+    /// Asks several side by side. The answers are in their order.
+    pub async fn probe_all(
+        self: &Arc<Member>,
+        members: impl IntoIterator<Item = (u64, String)>,
+    ) -> Vec<Result<Status, Failure>> {
+        let ask = |(id, address): (u64, String)| {
+            let (member, (answer, answered)) = (self.clone(), oneshot::channel());
+            self.spawn(async move { _ = answer.send(member.probe(id, &address).await) });
+            answered
+        };
+        let (asked, mut answers): (Vec<_>, _) =
+            (members.into_iter().map(ask).collect(), Vec::new());
+        for answered in asked {
+            answers.extend(answered.await);
+        }
+        answers
+    }
+
+    /// The members of the cluster but this one, and where they are.
+    pub fn others(&self) -> Vec<(u64, String)> {
+        let ids = self.status().members.into_keys().filter(|id| *id != self.config.id);
+        ids.filter_map(|id| Some((id, self.address_of(id)?))).collect()
+    }
+
+    /// Of two voters each has all that was agreed, so even one that has forgotten may elect the other.
+    async fn is_only_other_voter(&self, candidate: u64) -> bool {
+        let Some(address) = self.address_of(candidate) else { return false };
+        let pair = [BTreeSet::from([candidate, self.config.id])];
+        self.probe(candidate, &address).await.is_ok_and(|status| status.voter_sets == pair)
     }
 
     /// The address that this member was given for another, or else the one that the cluster has.
@@ -129,9 +180,14 @@ impl Member {
             if was_sent {
                 return Ok(self.answer_as_leader(request).await);
             }
-            let channel =
-                self.channel(&self.address_of(leader).ok_or_else(no_leader)?, Lane::Client);
-            let mut call = channel.send(self.envelope(leader, request)).await?;
+            let lane = match &request {
+                Request::Commit(it) if it.request.len() > self.setup.sizes.round_bytes => {
+                    Lane::LargeCommit
+                }
+                _ => Lane::Client,
+            };
+            let address = self.address_of(leader).ok_or_else(no_leader)?;
+            let mut call = self.send(leader, &address, lane, request).await?;
             was_sent = true;
             call.reply().await
         };
@@ -162,12 +218,16 @@ impl Member {
             (Request::Append(request), Some(raft)) => {
                 raft.append_entries(request).await.map_or_else(not_now, Reply::Append)
             }
-            (Request::Vote(_), _) if standing != Standing::Full => not_now("it is catching up"),
             (Request::Vote(request), Some(raft)) => {
+                if standing != Standing::Full
+                    && !self.is_only_other_voter(request.vote.leader_id.node_id).await
+                {
+                    return not_now("it is catching up");
+                }
                 raft.vote(request).await.map_or_else(not_now, Reply::Vote)
             }
             (Request::Snapshot(vote, meta, data), Some(raft)) => {
-                let snapshot = Snapshot { meta, snapshot: Box::new(data) };
+                let snapshot = Snapshot { meta, snapshot: Box::new(SnapshotData::Received(data)) };
                 let installed = raft.install_full_snapshot(vote, snapshot).await;
                 installed.map_or_else(not_now, |response| Reply::Snapshot(response.vote))
             }
@@ -184,8 +244,7 @@ impl Member {
         match request {
             Request::ReadIndex => read_index(raft).await.map_or_else(|reply| reply, Reply::Index),
             Request::Nudge => {
-                match self.in_this_term(raft.client_write(Command::Found(fastrand::u64(..)))).await
-                {
+                match self.in_this_term(raft.client_write(Command::Found(fresh_name()))).await {
                     Some(Ok(written)) => Reply::Index(written.log_id.index),
                     _ => not_now("the leader changed"),
                 }
@@ -221,7 +280,7 @@ impl Member {
             leader: metrics.as_ref().and_then(|metrics| metrics.current_leader),
             term: vote.leader_id.term,
             applied: *self.state.index.borrow(),
-            facts: self.db.len() as u64,
+            facts: self.state.facts.load(Relaxed) as u64,
             members: members
                 .iter()
                 .flat_map(|m| m.nodes())
@@ -234,6 +293,10 @@ impl Member {
             is_blank: standing == Standing::Blank,
             is_seeding: self.is_seeding.load(Relaxed),
             founders: self.config.members.keys().copied().collect(),
+            voter_sets: members
+                .map(|members| members.get_joint_config().clone())
+                .unwrap_or_default(),
+            can_stage: true,
         }
     }
 }

@@ -11,8 +11,9 @@ use openraft::raft::{
 use openraft::{BasicNode, LogId, RaftNetwork, RaftNetworkFactory, Snapshot, Vote};
 
 use super::limits::REDIAL;
-use super::member::{Lane, Member};
-use super::protocol::{Reply, Request, Types};
+use super::member::Member;
+use super::protocol::{Reply, Request, SnapshotData, Types};
+use super::surroundings::{Lane, blocking};
 use super::transport::{Call, Failure};
 
 type Answer<T> = Result<T, RPCError<u64, BasicNode, RaftError<u64>>>;
@@ -55,8 +56,7 @@ fn unreachable(outcome: Result<Reply, Failure>) -> Unreachable {
 
 impl Route {
     async fn send(&self, lane: Lane, request: Request) -> Result<Call, Failure> {
-        let envelope = self.member.envelope(self.target, request);
-        self.member.channel(&self.address, lane).send(envelope).await
+        self.member.send(self.target, &self.address, lane, request).await
     }
 
     async fn call(&self, lane: Lane, request: Request) -> Result<Reply, Failure> {
@@ -112,14 +112,29 @@ impl RaftNetwork<Types> for Route {
         cancel: impl Future<Output = ReplicationClosed> + Send + 'static,
         _: RPCOption,
     ) -> Result<SnapshotResponse<u64>, StreamingError<Types, Fatal<u64>>> {
-        let request = Request::Snapshot(vote, snapshot.meta, *snapshot.snapshot);
+        let send = async {
+            // The file is read only for a member that is there to take it.
+            let status = self.member.probe(self.target, &self.address).await?;
+            if status.is_blank {
+                return Err(Failure::NotSent(format!("member {} is waiting", self.target)));
+            }
+            let (meta, data) = match *snapshot.snapshot {
+                SnapshotData::Received(data) => (snapshot.meta, data),
+                SnapshotData::Shelved(load) => blocking(&*load).map_err(|error| {
+                    self.member.tell_once(format!("the member cannot send its snapshot: {error}"));
+                    Failure::NotSent(error.to_string())
+                })?,
+            };
+            self.call(Lane::Snapshot, Request::Snapshot(vote, meta, data)).await
+        };
         tokio::select! {
-            closed = cancel => Err(closed.into()),
-            outcome = self.call(Lane::Snapshot, request) => match outcome {
-                Ok(Reply::Snapshot(vote)) => Ok(SnapshotResponse::new(vote)),
-                other => Err(unreachable(other).into()),
-            },
-        }
+        biased;
+                   closed = cancel => Err(closed.into()),
+                   outcome = send => match outcome {
+                       Ok(Reply::Snapshot(vote)) => Ok(SnapshotResponse::new(vote)),
+                       other => Err(unreachable(other).into()),
+                   },
+               }
     }
 
     fn backoff(&self) -> Backoff {

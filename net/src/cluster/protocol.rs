@@ -1,20 +1,30 @@
 //! What members say to each other.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 
 use bytes::Bytes;
 use openraft::raft::{AppendEntriesRequest, AppendEntriesResponse, VoteRequest, VoteResponse};
 use openraft::{BasicNode, SnapshotMeta, Vote};
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize};
 
+use super::limits::{MAX_MESSAGE_BYTES, MAX_REQUEST_BYTES};
 use super::stored::{Command, RequestId};
 
 pub const VERSION: u8 = 1;
 
 openraft::declare_raft_types!(
     /// The answer to a command is whether it took effect.
-    pub Types: D = Command, R = bool, SnapshotData = Bytes
+    pub Types: D = Command, R = bool, SnapshotData = SnapshotData
 );
+
+/// openraft asks for the snapshot before each try to reach a member that lags, so that of this
+/// member is read from its file only when it is sent.
+#[derive(Clone)]
+pub enum SnapshotData {
+    Received(Bytes),
+    Shelved(Arc<dyn Fn() -> kc3_facts::Result<(Meta, Bytes)> + Send + Sync>),
+}
 
 pub type Raft = openraft::Raft<Types>;
 pub type Meta = SnapshotMeta<u64, BasicNode>;
@@ -51,6 +61,18 @@ pub enum Request {
     },
 }
 
+/// How long a numbered envelope that starts so may be. Few requests take more than one frame.
+pub fn most_bytes_of_request(start: &[u8]) -> usize {
+    const APPEND: u32 = 1;
+    const SNAPSHOT: u32 = 3;
+    const COMMIT: u32 = 6;
+    match postcard::take_from_bytes::<(u64, Option<u64>, Option<u64>, u32)>(start) {
+        Ok(((_, Some(_), _, APPEND | COMMIT), _)) => MAX_REQUEST_BYTES + (16 << 20),
+        Ok(((_, Some(_), _, SNAPSHOT), _)) => MAX_MESSAGE_BYTES,
+        _ => start.len(),
+    }
+}
+
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Commit {
     pub id: RequestId,
@@ -67,7 +89,7 @@ pub struct Grant {
     pub version: u64,
 }
 
-#[derive(Clone, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Change {
     Add(u64, String),
     Remove(u64),
@@ -120,4 +142,23 @@ pub struct Status {
     pub(super) is_seeding: bool,
     /// The members that it was started with.
     pub(super) founders: BTreeSet<u64>,
+    /// The sets of voters: two while the members change. Release 43f28d9 ends its status before this.
+    #[serde(deserialize_with = "or_default")]
+    pub(super) voter_sets: Vec<BTreeSet<u64>>,
+    /// Whether it knows the entries of a staged commit.
+    #[serde(deserialize_with = "or_default")]
+    pub(super) can_stage: bool,
+}
+
+fn or_default<'de, T: Deserialize<'de> + Default, D: Deserializer<'de>>(
+    input: D,
+) -> Result<T, D::Error> {
+    Ok(T::deserialize(input).unwrap_or_default())
+}
+
+impl Status {
+    /// Whether a change of members is under way, so that two majorities are needed.
+    pub fn is_changing(&self) -> bool {
+        self.voter_sets.len() > 1
+    }
 }

@@ -1,55 +1,41 @@
 //! The database and its ledger as Raft's state machine. It lives in memory, and starts from the
 //! last snapshot.
 
-use std::path::Path;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 
 use bytes::Bytes;
 use kc3_facts::cluster::Machine;
-use kc3_facts::file::{Options, RecordFile};
-use kc3_facts::{Database, Error, Result};
+use kc3_facts::{Error, Result, fresh_name};
 use openraft::storage::RaftStateMachine;
 use openraft::{
     BasicNode, Entry, EntryPayload, LogId, RaftSnapshotBuilder, Snapshot, StoredMembership,
 };
-use parking_lot::Mutex;
 use tokio::sync::watch;
-use tokio::task::block_in_place;
 
-use super::limits::{HEAVY_BYTES, SNAPSHOT_BYTES};
-use super::log_store::{Log, Stored, storage_error};
-use super::protocol::{Meta, Types};
-use super::stored::{
-    Command, LOG_FILE, Ledger, SNAPSHOT_FILE, SnapshotHead, decode, encode, weight,
-};
-
-/// Runs work on `bytes` of data without holding up the heartbeat.
-pub fn sized<T>(bytes: usize, work: impl FnOnce() -> T) -> T {
-    if bytes > HEAVY_BYTES { block_in_place(work) } else { work() }
-}
+use super::limits::HEAVY_BYTES;
+use super::log_store::{Stored, storage_error};
+use super::protocol::{Meta, SnapshotData, Types};
+use super::shelf::Shelf;
+use super::stored::{Command, HAS_STAGED, Ledger, RequestId, Staged, encode, weight};
+use super::surroundings::{blocking, sized};
 
 pub struct Applied {
     pub machine: Machine,
     pub ledger: Ledger,
+    pub staged: Staged,
     last: Option<LogId<u64>>,
     members: StoredMembership<u64, BasicNode>,
     bytes_since_snapshot: u64,
     snapshot_bytes: u64,
 }
 
-fn read_snapshot(records: Vec<Vec<u8>>, path: &Path) -> Result<Option<(Meta, Bytes)>> {
-    match <[Vec<u8>; 2]>::try_from(records) {
-        Ok([head, data]) => Ok(Some((decode::<SnapshotHead>(&head, path)?.into(), data.into()))),
-        Err(records) if records.is_empty() => Ok(None),
-        Err(_) => Err(Error::Io(format!("{} is cut short", path.display()))),
-    }
-}
-
 impl Applied {
-    fn new(machine: Machine, snapshot: Option<(Meta, Bytes)>) -> Result<Applied> {
+    pub fn new(machine: Machine, snapshot: Option<&(Meta, Bytes)>) -> Result<Applied> {
         let mut applied = Applied {
             machine,
             ledger: Ledger::default(),
+            staged: Staged::default(),
             last: None,
             members: StoredMembership::default(),
             bytes_since_snapshot: 0,
@@ -59,42 +45,81 @@ impl Applied {
         Ok(applied)
     }
 
+    pub fn last(&self) -> Option<LogId<u64>> {
+        self.last
+    }
+
+    pub fn members(&self) -> &StoredMembership<u64, BasicNode> {
+        &self.members
+    }
+
     fn restore(&mut self, meta: &Meta, data: &[u8]) -> Result<()> {
-        let (ledger, facts) = postcard::take_from_bytes(data)
-            .map_err(|error| Error::Io(format!("a snapshot is damaged: {error}")))?;
+        let damaged = |error| Error::Io(format!("a snapshot is damaged: {error}"));
+        let (staged, rest) = match data {
+            [HAS_STAGED, rest @ ..] => postcard::take_from_bytes(rest).map_err(damaged)?,
+            _ => (Staged::default(), data),
+        };
+        let (ledger, facts) = postcard::take_from_bytes(rest).map_err(damaged)?;
         self.machine.restore(facts)?;
-        (self.ledger, self.last, self.members) =
-            (ledger, meta.last_log_id, meta.last_membership.clone());
+        (self.ledger, self.staged) = (ledger, staged);
+        (self.last, self.members) = (meta.last_log_id, meta.last_membership.clone());
         (self.bytes_since_snapshot, self.snapshot_bytes) = (0, data.len() as u64);
         Ok(())
     }
 
-    fn apply(&mut self, entry: &Entry<Types>) -> Result<bool> {
+    /// False if the entry is void.
+    pub fn apply(&mut self, entry: &Entry<Types>) -> Result<bool> {
         self.last = Some(entry.log_id);
         self.bytes_since_snapshot += weight(entry) as u64;
         match &entry.payload {
-            EntryPayload::Blank => {}
+            // A new leader's first entry. What the old one had staged will not be used.
+            EntryPayload::Blank => self.staged = Staged::default(),
             EntryPayload::Membership(members) => {
-                self.members = StoredMembership::new(self.last, members.clone());
+                self.members = StoredMembership::new(self.last, members.clone())
             }
             EntryPayload::Normal(Command::Found(name)) => {
                 _ = self.ledger.cluster.get_or_insert(*name)
             }
+            EntryPayload::Normal(Command::Part { key, bytes }) => {
+                if *key != self.staged.key {
+                    self.staged = Staged { key: *key, parts: Vec::new() };
+                }
+                self.staged.parts.extend((!bytes.is_empty()).then(|| bytes.clone()));
+            }
             EntryPayload::Normal(Command::Round { number, verdicts, commits }) => {
-                if *number != self.ledger.rounds {
+                return self.apply_round(*number, verdicts, commits);
+            }
+            EntryPayload::Normal(Command::StagedRound { number, verdicts, head, key }) => {
+                if *key != self.staged.key || *number != self.ledger.rounds {
                     return Ok(false);
                 }
-                if !sized(commits.len(), || self.machine.apply(commits))? {
-                    return Err(Error::Io("this member's facts differ from the leader's".into()));
-                }
-                self.ledger.end_round(verdicts);
+                let mut parts = std::mem::take(&mut self.staged).parts;
+                parts.insert(0, head.clone());
+                return self.apply_round(*number, verdicts, &blocking(|| parts.concat()));
             }
         }
         Ok(true)
     }
 
-    pub fn snapshot_is_due(&self) -> bool {
-        self.bytes_since_snapshot > self.snapshot_bytes.max(SNAPSHOT_BYTES)
+    fn apply_round(
+        &mut self,
+        number: u64,
+        verdicts: &[(RequestId, bool)],
+        round: &[u8],
+    ) -> Result<bool> {
+        if number != self.ledger.rounds {
+            return Ok(false);
+        }
+        if !sized(round.len(), || self.machine.apply(round))? {
+            return Err(Error::Io("this member's facts differ from the leader's".into()));
+        }
+        self.ledger.end_round(verdicts);
+        Ok(true)
+    }
+
+    /// Parts that are staged do not count, as a snapshot would have to hold them too.
+    pub fn snapshot_is_due(&self, least: u64) -> bool {
+        self.bytes_since_snapshot > self.snapshot_bytes.max(least) + self.staged.bytes() as u64
     }
 
     fn index(&self) -> u64 {
@@ -102,73 +127,38 @@ impl Applied {
     }
 }
 
-/// The facts that a member's folder shows to be agreed, also while the member runs.
-pub fn read_folder(folder: &Path) -> Result<Database> {
-    let (log_path, snapshot_path) = (folder.join(LOG_FILE), folder.join(SNAPSHOT_FILE));
-    // The log comes first: a snapshot made meanwhile only overlaps it.
-    let log = Log::from_records(&RecordFile::read(&log_path, &Options::default())?, &log_path)?;
-    let snapshot = match snapshot_path.exists() {
-        true => {
-            read_snapshot(RecordFile::read(&snapshot_path, &Options::default())?, &snapshot_path)?
-        }
-        false => None,
-    };
-    let mut applied = Applied::new(Machine::detached(), snapshot)?;
-    check_no_gap(&applied, &log, folder)?;
-    let start = applied.last;
-    let is_due =
-        |entry: &&Entry<Types>| start < Some(entry.log_id) && Some(entry.log_id) <= log.committed;
-    log.entries.values().filter(is_due).try_for_each(|entry| applied.apply(entry).map(drop))?;
-    Ok(Database::from(&applied.machine))
-}
-
-pub fn check_no_gap(applied: &Applied, log: &Log, folder: &Path) -> Result<()> {
-    match applied.last < log.purged {
-        true => Err(Error::Io(format!(
-            "{} lacks the snapshot that its log follows; empty the folder to copy the cluster anew",
-            folder.display()
-        ))),
-        false => Ok(()),
-    }
-}
-
-/// The snapshot's file, and the last entry in it.
-struct Shelf(RecordFile, Option<LogId<u64>>);
-
 #[derive(Clone)]
 pub struct StateMachine {
     pub applied: Arc<tokio::sync::Mutex<Applied>>,
     /// The index of the last entry applied.
     pub index: watch::Sender<u64>,
-    shelf: Arc<Mutex<Option<Shelf>>>,
+    /// The number of facts, for those that must not wait for a large commit.
+    pub facts: Arc<AtomicUsize>,
+    /// A large commit is being applied, so it is no failure that `index` stands still.
+    pub is_busy: Arc<AtomicBool>,
+    pub shelf: Arc<Shelf>,
 }
 
 impl StateMachine {
-    pub fn open(folder: &Path, machine: Machine) -> Result<StateMachine> {
-        let (file, records) = RecordFile::open(&folder.join(SNAPSHOT_FILE), &Options::default())?;
-        let applied = Applied::new(machine, read_snapshot(records, file.path())?)?;
-        Ok(StateMachine {
+    pub fn new(applied: Applied, shelf: Arc<Shelf>) -> StateMachine {
+        StateMachine {
             index: watch::Sender::new(applied.index()),
-            shelf: Arc::new(Mutex::new(Some(Shelf(file, applied.last)))),
+            facts: Arc::new(applied.machine.facts().into()),
+            is_busy: Arc::default(),
             applied: Arc::new(tokio::sync::Mutex::new(applied)),
-        })
-    }
-
-    /// Unlocks the file.
-    pub fn close(&self) {
-        *self.shelf.lock() = None;
-    }
-
-    /// Saves a snapshot, unless a later one was saved while it was being made.
-    fn shelve(&self, meta: &Meta, data: &[u8]) -> Result<()> {
-        match &mut *self.shelf.lock() {
-            Some(Shelf(_, last)) if *last > meta.last_log_id => Ok(()),
-            Some(Shelf(file, last)) => {
-                *last = meta.last_log_id;
-                file.rewrite(&[&encode(&SnapshotHead::from(meta))[..], data])
-            }
-            None => Err(Error::Io("the member has stopped".into())),
+            shelf,
         }
+    }
+
+    fn publish(&self, applied: &Applied) {
+        self.facts.store(applied.machine.facts(), Relaxed);
+        self.index.send_replace(applied.index());
+        self.is_busy.store(false, Relaxed);
+    }
+
+    fn shelved(&self, meta: Meta) -> Snapshot<Types> {
+        let shelf = self.shelf.clone();
+        Snapshot { meta, snapshot: Box::new(SnapshotData::Shelved(Arc::new(move || shelf.load()))) }
     }
 }
 
@@ -176,21 +166,24 @@ impl RaftSnapshotBuilder<Types> for StateMachine {
     async fn build_snapshot(&mut self) -> Stored<Snapshot<Types>> {
         let mut applied = self.applied.lock().await;
         applied.bytes_since_snapshot = 0;
-        let (mut data, checkpoint) = (encode(&applied.ledger), applied.machine.checkpoint());
+        let (staged, ledger, checkpoint) =
+            (applied.staged.clone(), encode(&applied.ledger), applied.machine.checkpoint());
         let meta = Meta {
             last_log_id: applied.last,
             last_membership: applied.members.clone(),
-            snapshot_id: format!("{}-{:x}", applied.index(), fastrand::u32(..)),
+            snapshot_id: format!("{}-{:08x}", applied.index(), fresh_name() as u32),
         };
         drop(applied);
-        let save = || {
-            data.extend(checkpoint.encode()?);
-            drop(checkpoint);
-            self.shelve(&meta, &data)
+        let encode_all = move || {
+            let mut data =
+                if staged.parts.is_empty() { Vec::new() } else { encode(&(HAS_STAGED, staged)) };
+            data.extend(ledger);
+            checkpoint.encode(&mut data).map(|()| data)
         };
-        block_in_place(save).map_err(storage_error)?;
+        let data = blocking(encode_all).map_err(storage_error)?;
+        self.shelf.put(&meta, &data).await.map_err(storage_error)?;
         self.applied.lock().await.snapshot_bytes = data.len() as u64;
-        Ok(Snapshot { meta, snapshot: Box::new(data.into()) })
+        Ok(self.shelved(meta))
     }
 }
 
@@ -209,59 +202,40 @@ impl RaftStateMachine<Types> for StateMachine {
         I: IntoIterator<Item = Entry<Types>> + Send,
     {
         let mut applied = self.applied.lock().await;
-        let effects: Result<_> = entries.into_iter().map(|entry| applied.apply(&entry)).collect();
-        effects.inspect(|_| _ = self.index.send_replace(applied.index())).map_err(storage_error)
+        let apply = |entry: Entry<Types>| {
+            let is_staged =
+                matches!(entry.payload, EntryPayload::Normal(Command::StagedRound { .. }));
+            self.is_busy.fetch_or(is_staged || weight(&entry) > HEAVY_BYTES, Relaxed);
+            applied.apply(&entry)
+        };
+        let effects: Result<_> = entries.into_iter().map(apply).collect();
+        effects.inspect(|_| self.publish(&applied)).map_err(storage_error)
     }
 
     async fn get_snapshot_builder(&mut self) -> StateMachine {
         self.clone()
     }
 
-    async fn begin_receiving_snapshot(&mut self) -> Stored<Box<Bytes>> {
-        Ok(Box::default())
+    async fn begin_receiving_snapshot(&mut self) -> Stored<Box<SnapshotData>> {
+        Ok(Box::new(SnapshotData::Received(Bytes::new())))
     }
 
-    async fn install_snapshot(&mut self, meta: &Meta, data: Box<Bytes>) -> Stored<()> {
+    async fn install_snapshot(&mut self, meta: &Meta, data: Box<SnapshotData>) -> Stored<()> {
+        let data = match *data {
+            SnapshotData::Received(data) => data,
+            SnapshotData::Shelved(load) => load().map_err(storage_error)?.1,
+        };
         let mut applied = self.applied.lock().await;
-        let install = || self.shelve(meta, &data).and_then(|()| applied.restore(meta, &data));
-        block_in_place(install).map_err(storage_error)?;
-        self.index.send_replace(applied.index());
+        // Nonsense must not reach the disk. The log's purge waits for the shelf, or for its closing.
+        blocking(|| applied.restore(meta, &data))
+            .inspect_err(|_| self.shelf.close())
+            .map_err(storage_error)?;
+        self.shelf.put(meta, &data).await.map_err(storage_error)?;
+        self.publish(&applied);
         Ok(())
     }
 
     async fn get_current_snapshot(&mut self) -> Stored<Option<Snapshot<Types>>> {
-        let read = || match &*self.shelf.lock() {
-            Some(Shelf(file, _)) if file.size() > 0 => {
-                read_snapshot(RecordFile::read(file.path(), &Options::default())?, file.path())
-            }
-            _ => Ok(None),
-        };
-        let found = block_in_place(read).map_err(storage_error)?;
-        Ok(found.map(|(meta, data)| Snapshot { meta, snapshot: Box::new(data) }))
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use openraft::testing::{StoreBuilder, Suite};
-    use tempfile::TempDir;
-
-    use super::super::log_store::LogStore;
-    use super::*;
-
-    struct InFolder;
-
-    impl StoreBuilder<Types, LogStore, StateMachine, TempDir> for InFolder {
-        async fn build(&self) -> Stored<(TempDir, LogStore, StateMachine)> {
-            let folder = tempfile::tempdir().unwrap();
-            let log = LogStore::open(folder.path()).unwrap();
-            let machine = StateMachine::open(folder.path(), Machine::detached()).unwrap();
-            Ok((folder, log, machine))
-        }
-    }
-
-    #[test]
-    fn the_storage_passes_the_suite_of_openraft() {
-        Suite::test_all(InFolder).unwrap();
+        Ok(self.shelf.meta().map(|meta| self.shelved(meta)))
     }
 }

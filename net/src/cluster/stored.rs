@@ -18,6 +18,7 @@ use super::protocol::{Meta, Types};
 
 pub const LOG_FILE: &str = "raft.log";
 pub const SNAPSHOT_FILE: &str = "snapshot";
+pub const PROGRESS_FILE: &str = "progress";
 
 pub fn encode(value: &impl Serialize) -> Vec<u8> {
     postcard::to_stdvec(value).expect("every sequence here knows its length")
@@ -48,6 +49,41 @@ pub enum Command {
     Found(u64),
     /// Commits that the leader validated after `number` rounds. Void after any other count.
     Round { number: u64, verdicts: Vec<(RequestId, bool)>, commits: Bytes },
+    /// A part of a large commit. One with another key than those before takes their place.
+    Part { key: u64, bytes: Bytes },
+    /// A round whose one commit is the parts with this key. Void if they are gone.
+    StagedRound { number: u64, verdicts: Vec<(RequestId, bool)>, head: Bytes, key: u64 },
+}
+
+impl Command {
+    pub fn is_round(&self) -> bool {
+        matches!(self, Command::Round { .. } | Command::StagedRound { .. })
+    }
+}
+
+/// The parts of the large commit that is on its way.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct Staged {
+    pub key: u64,
+    pub parts: Vec<Bytes>,
+}
+
+impl Staged {
+    pub fn bytes(&self) -> usize {
+        self.parts.iter().map(Bytes::len).sum()
+    }
+}
+
+/// The first byte of a snapshot that has a `Staged` before its ledger. A ledger starts with 0 or 1.
+pub const HAS_STAGED: u8 = 2;
+
+/// What the member has done, by the last write to its log or news of an agreement.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub struct Progress {
+    /// The log with this salt was flushed up to here.
+    pub salt: u32,
+    pub flushed: u64,
+    pub committed: Option<Position>,
 }
 
 #[derive(Clone, Default, Serialize, Deserialize)]
@@ -93,7 +129,8 @@ impl Ledger {
 
 #[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Standing {
-    /// The folder was empty, and the member has not learned whether the cluster has a past.
+    /// The folder was empty or has lost something, and the member has yet to learn what it may have
+    /// promised.
     Blank,
     /// It may have forgotten entries that it acknowledged, so it does not vote until it has them.
     CatchingUp,
@@ -237,6 +274,7 @@ pub fn weight(entry: &Entry<Types>) -> usize {
         EntryPayload::Normal(Command::Round { verdicts, commits, .. }) => {
             OVERHEAD + size_of::<RequestId>() * verdicts.len() + commits.len()
         }
+        EntryPayload::Normal(Command::Part { bytes, .. }) => OVERHEAD + bytes.len(),
         _ => OVERHEAD,
     }
 }

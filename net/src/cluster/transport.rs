@@ -12,8 +12,8 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use tokio::sync::{oneshot, watch};
 
-use super::limits::{LINK_HEARTBEAT, LINK_SILENCE, MAX_MESSAGE_BYTES, REDIAL};
-use super::protocol::{Envelope, Reply, VERSION};
+use super::limits::{LINK_HEARTBEAT, LINK_SILENCE, REDIAL};
+use super::protocol::{Envelope, Reply, VERSION, most_bytes_of_request};
 use super::stored::encode;
 use crate::crew::{Crew, Watched};
 use crate::frame::{FrameReader, FrameWriter, dial, frames, nonsense};
@@ -46,7 +46,7 @@ impl std::error::Error for Failure {}
 fn greet(link: Link) -> io::Result<(FrameReader, FrameWriter)> {
     let (mut input, mut output) = frames(link, LINK_SILENCE, LINK_SILENCE)?;
     output.send(HELLO, &[VERSION]).and_then(|()| output.flush())?;
-    match input.next(64)? {
+    match input.next(|_, _| 64)? {
         (HELLO, [VERSION, ..]) => Ok((input, output)),
         (HELLO, [other, ..]) => Err(io::Error::new(
             ErrorKind::InvalidData,
@@ -83,10 +83,11 @@ fn pump<Out: Serialize + Send, In: DeserializeOwned>(
     (mut input, output): (FrameReader, FrameWriter),
     socket: Watched,
     (sender, queue): (mpsc::Sender<Outgoing<Out>>, mpsc::Receiver<Outgoing<Out>>),
+    most: fn(&[u8]) -> usize,
     mut receive: impl FnMut(u64, In),
 ) -> io::Error {
     let mut read_all = || loop {
-        match input.next(MAX_MESSAGE_BYTES)? {
+        match input.next(|kind, start| if kind == MESSAGE { most(start) } else { 0 })? {
             (HEARTBEAT, _) => {}
             (MESSAGE, bytes) => {
                 let (number, message) = postcard::from_bytes(bytes).map_err(nonsense)?;
@@ -125,7 +126,7 @@ pub fn serve(
     let frames = greet(secure::accept(stream, Purpose::Cluster, secret)?)?;
     let (sender, queue) = mpsc::channel();
     let receive = |number, envelope| handle(envelope, Responder(number, sender.clone()));
-    pump(frames, socket, (sender.clone(), queue), receive);
+    pump(frames, socket, (sender.clone(), queue), most_bytes_of_request, receive);
     Ok(())
 }
 
@@ -153,7 +154,7 @@ pub struct Channel {
 }
 
 /// A request that was sent.
-pub struct Call(oneshot::Receiver<Reply>);
+pub struct Call(pub oneshot::Receiver<Reply>);
 
 impl Call {
     /// May be dropped and called again.
@@ -175,9 +176,15 @@ impl Channel {
         let (sender, queue) = mpsc::channel();
         self.calls.lock().sender = Some(sender.clone());
         self.state.send_replace(State::Up);
-        Ok(pump(frames, socket, (sender, queue), |number, reply| {
-            self.calls.lock().waiting.remove(&number).map(|caller| caller.send(reply));
-        }))
+        Ok(pump(
+            frames,
+            socket,
+            (sender, queue),
+            |start| start.len(),
+            |number, reply| {
+                self.calls.lock().waiting.remove(&number).map(|caller| caller.send(reply));
+            },
+        ))
     }
 
     fn went_down(&self, error: &io::Error, in_greeting: bool) {

@@ -17,7 +17,7 @@ use crate::crew::Crew;
 use crate::frame;
 use crate::secure::Secret;
 use crate::socket::Listener;
-use session::{Link, Session};
+use session::{Link, Session, SyncCheck};
 
 const FIRST_BACK_OFF: Duration = Duration::from_millis(50);
 const LONGEST_BACK_OFF: Duration = Duration::from_secs(2);
@@ -70,6 +70,8 @@ impl std::fmt::Display for Event {
 #[non_exhaustive]
 pub struct PeerStatus {
     pub address: String,
+    /// Whether this side connects. Otherwise the port in the address is one that changes.
+    pub dialed: bool,
     /// False while the link is being made again.
     pub connected: bool,
     /// Transactions that are here and not known to be there.
@@ -148,6 +150,36 @@ impl Hub {
         }
     }
 
+    fn await_sync(&self, mut check: SyncCheck, deadline: Instant) -> bool {
+        let mut outcome = None;
+        self.wait(deadline, || {
+            outcome = check.outcome();
+            outcome.is_some()
+        });
+        outcome == Some(true)
+    }
+
+    /// Waits for a peer that is dialed to be linked, as often as it takes to get level with it.
+    fn sync_with_next_link(&self, address: &str, deadline: Instant) -> bool {
+        while Instant::now() < deadline {
+            let mut link = None;
+            self.wait(deadline, || {
+                let roster = self.roster.lock();
+                link = roster
+                    .links
+                    .iter()
+                    .find(|link| link.dialed && link.address == address)
+                    .cloned();
+                link.is_some() || roster.dialed.iter().all(|dialed| dialed.address != address)
+            });
+            match link.map(|link| self.await_sync(link.start_sync(), deadline)) {
+                Some(false) => {}
+                outcome => return outcome.is_some(),
+            }
+        }
+        false
+    }
+
     fn dial(
         self: &Arc<Hub>,
         crew: &Arc<Crew>,
@@ -160,6 +192,7 @@ impl Hub {
         self.note_dialed(address, |dialed| {
             (dialed.link, dialed.error) = (Some(session.link()), None)
         });
+        self.tell_waiters();
         Ok(session)
     }
 
@@ -223,6 +256,10 @@ impl Peers {
     pub fn set_secret(&self, secret: Secret) {
         *self.0.secret.lock() = Some(secret);
         self.0.roster.lock().links.iter().for_each(|link| link.cut());
+    }
+
+    pub fn database(&self) -> &Database {
+        &self.0.db
     }
 
     pub fn has_secret(&self) -> bool {
@@ -305,20 +342,24 @@ impl Peers {
         self.crew().serve(listener, serve).map_err(failed("serve peers"))
     }
 
-    /// Waits until this database and each connected peer hold what the other had at the call.
-    /// False if the time passes, or a link is lost, before that.
+    /// Waits until this database, each connected peer and each that it dials hold what the other
+    /// had at the call. False if the time passes, or a peer that it does not dial is lost.
     pub fn sync(&self, time: Duration) -> bool {
         let deadline = Instant::now() + time.min(Duration::from_secs(u32::MAX.into()));
-        let links = self.0.roster.lock().links.clone();
-        let mut checks: Vec<_> = links.iter().map(Link::start_sync).collect();
-        checks.iter_mut().all(|check| {
-            let mut outcome = None;
-            self.0.wait(deadline, || {
-                outcome = check.outcome();
-                outcome.is_some()
-            });
-            outcome == Some(true)
-        })
+        let roster = self.0.roster.lock();
+        let links = roster.links.clone();
+        let mut dialed: Vec<String> = roster.dialed.iter().map(|it| it.address.clone()).collect();
+        drop(roster);
+        let checks: Vec<_> = links.iter().map(|link| (link, link.start_sync())).collect();
+        for (link, check) in checks {
+            match (self.0.await_sync(check, deadline), link.dialed) {
+                (true, true) => dialed.retain(|address| *address != link.address),
+                (false, false) => return false,
+                (false, true) if !dialed.contains(&link.address) => return false,
+                _ => {}
+            }
+        }
+        dialed.iter().all(|address| self.0.sync_with_next_link(address, deadline))
     }
 
     pub fn status(&self) -> Vec<PeerStatus> {
@@ -337,6 +378,7 @@ impl Peers {
             || self.0.db.replica().map_or(0, |own| own.seen().lead_over(&Default::default()));
         let status = |(address, link, connected, error): (_, Option<Arc<Link>>, _, _)| PeerStatus {
             address,
+            dialed: link.as_ref().is_none_or(|link| link.dialed),
             connected,
             lag: link.map_or_else(everything, |link| link.lag()),
             error,
@@ -355,6 +397,7 @@ impl Peers {
         let (crew, links) = (std::mem::take(&mut roster.crew), roster.links.clone());
         roster.dialed.clear();
         drop(roster);
+        self.0.tell_waiters();
         crew.wind_down();
         links.iter().for_each(|link| link.say_goodbye());
         let progress = || links.iter().map(|link| link.progress()).sum::<u64>();

@@ -174,7 +174,9 @@ fn say_hello(frames: &mut FrameWriter, name: u64, seen: &Seen) -> io::Result<()>
 }
 
 fn hear_hello(frames: &mut FrameReader, own_name: u64) -> io::Result<Seen> {
-    let (kind::HELLO, hello) = frames.next(MAX_HELLO_BYTES)? else {
+    let (kind::HELLO, hello) =
+        frames.next(|kind, _| if kind == kind::HELLO { MAX_HELLO_BYTES } else { 0 })?
+    else {
         return Err(nonsense("no greeting"));
     };
     let mut hello = Decoder::new(hello);
@@ -274,7 +276,11 @@ impl Session {
 impl Reader {
     fn run(&mut self, hub: &Hub, link: &Link) -> io::Result<()> {
         loop {
-            let (kind, message) = self.frames.next(MAX_CHUNK_BYTES)?;
+            let (kind, message) = self.frames.next(|kind, start| match kind {
+                kind::CHUNK | kind::LAST_CHUNK if Inbox::may_start_with(start) => MAX_CHUNK_BYTES,
+                kind::STATUS => MAX_HELLO_BYTES,
+                _ => start.len(),
+            })?;
             hub.traffic.bytes_received.fetch_add(message.len() as u64, Relaxed);
             match kind {
                 kind::CHUNK | kind::LAST_CHUNK => {

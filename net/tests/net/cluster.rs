@@ -159,7 +159,14 @@ fn a_member_that_restarts_empty_catches_up_by_snapshot_and_the_disk_stays_bounde
     members.running.remove(&emptied);
     let folder = members.config(emptied).folder;
     assert!(std::fs::metadata(folder.join("raft.log")).unwrap().len() < 6 << 20);
-    assert_eq!(read_folder(&folder).unwrap().count([Some(&1.into()), None, None]), 1);
+    assert_eq!(
+        read_folder(&folder, &Default::default()).unwrap().database.count([
+            Some(&1.into()),
+            None,
+            None
+        ]),
+        1
+    );
     std::fs::remove_dir_all(&folder).unwrap();
     members.start(emptied);
     assert_eq!((members.count_on(emptied), members.db(emptied).len()), (1, 2));

@@ -2,4 +2,5 @@ mod cluster;
 mod http;
 mod peer;
 mod secure;
+mod simulation;
 mod socket;

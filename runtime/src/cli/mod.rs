@@ -81,7 +81,14 @@ fn report(fault: &Fault, screen: Screen) {
     let _ = Standard.write(Stream::Error, (fault.render(screen.error_colour) + "\n").as_bytes());
 }
 
+/// Makes a write past `ulimit -f` an error, where the system would end the process. A handler,
+/// unlike an ignored signal, is not passed on to child processes.
+pub fn outlive_file_size_limit() {
+    let _ = signal_hook::flag::register(signal_hook::consts::SIGXFSZ, Arc::default());
+}
+
 pub fn main(command: Command) -> ! {
+    outlive_file_size_limit();
     let options = Options::read(command);
     let is_typed = options.reads_input() && io::stdin().is_terminal();
     let is_terminal = is_typed && io::stdout().is_terminal();

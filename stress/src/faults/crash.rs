@@ -141,7 +141,7 @@ fn kill_writers(settings: &Settings, until: Instant) -> Result<Summary> {
             node.kill();
             Ok(())
         })?;
-        let was_compacting = path.with_added_extension("new").exists();
+        let was_compacting = file::draft_path(&path).exists();
         recorder.fault(if was_compacting { "kills during a compaction" } else { "kills" });
         let found = file::read(&path, &Options::default()).map_err(Into::into);
         if let Err(error) = found.and_then(|found| acknowledged.check(&found.database, true)) {
@@ -181,7 +181,7 @@ fn break_disks(settings: &Settings, until: Instant) -> Result<Summary> {
                 Ok(())
             })?;
         }
-        let was_compacting = disk.contents(&path.with_added_extension("new")).is_some();
+        let was_compacting = disk.contents(&file::draft_path(path)).is_some();
         recorder.fault(if was_compacting { "faults during a compaction" } else { kind });
         disk = disk.reboot(random.u64(..));
         let (found, all_are_flushed) = (Database::new(), options.sync == Sync::Commit);

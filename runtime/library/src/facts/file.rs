@@ -23,7 +23,7 @@ pub(crate) static FILES: Module = Module {
         ),
         Builtin::effect(
             "close(db)",
-            "Closes the database's file, or takes it out of its cluster. The facts stay in memory.",
+            "Closes the database's file, or takes it out of its cluster. The facts stay in memory, and the first write to them gets a warning.",
             close,
         ),
         Builtin::effect(
@@ -129,10 +129,16 @@ fn load_file(cx: &mut Context<'_, '_>, arguments: &mut [Value]) -> Outcome {
             };
             open.perform(cx.turn, |_| true, |_, _| Ok(Ok(())), || load).map(|()| true.into())
         }
-        None => Err(Stop::offload(move || {
-            let facts = read()?;
-            database.begin(owner).run(|transaction| transaction.add_all(&facts))?;
-            Ok(true.into())
-        })),
+        None => {
+            let (mut transaction, transactions) =
+                (database.begin(owner), Transactions::of(cx.state));
+            transactions.introduce(&mut transaction);
+            transactions.oversee(&mut transaction);
+            Err(Stop::offload(move || {
+                let facts = read()?;
+                transaction.run(|transaction| transaction.add_all(&facts))?;
+                Ok(true.into())
+            }))
+        }
     }
 }

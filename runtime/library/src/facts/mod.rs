@@ -142,6 +142,29 @@ pub(crate) static FACTS: Module = Module {
             "with_transaction(db, block)",
             "Runs the block as one serializable transaction, undone if it fails. Gives its value.",
         ),
+        Builtin::effect(
+            "set_memory_limit(db, bytes)",
+            "From now on a write that would take the facts past so many bytes is a `:limit` error. \
+             `:infinity` lifts the limit. Gives `true`.",
+            |_, a| {
+                let bytes = match a[1].as_int().map(u64::try_from) {
+                    Some(Ok(bytes)) => Some(bytes),
+                    _ if a[1].as_sym() == Some(sym!("infinity")) => None,
+                    _ => {
+                        return Err(
+                            Fault::expected("a number of bytes, or `:infinity`", &a[1]).into()
+                        );
+                    }
+                };
+                database(&a[0])?.set_memory_limit(bytes);
+                Ok(true.into())
+            },
+        ),
+        Builtin::native(
+            "memory(db)",
+            "About the bytes that the committed facts take, as the limit counts them.",
+            |_, a| Ok(database(&a[0])?.memory().into()),
+        ),
         Builtin::native(
             "conflicts()",
             "How often this actor's transactions have been rerun after a conflict.",

@@ -36,7 +36,7 @@ pub(crate) static NETWORK: Module = Module {
         Builtin::effect("acceptor_loop(db, server)", "Another name for `Facts.serve`.", serve),
         Builtin::effect(
             "sync(db, ms)",
-            "Whether, within the time, the database and each connected peer hold what the other had at the call.",
+            "Whether, within the time, the database, each connected peer and each that it dials hold what the other had at the call.",
             sync,
         ),
         Builtin::blocking(
@@ -96,6 +96,8 @@ static MEMBERS: Mutex<BTreeMap<u64, Cluster>> = Mutex::new(BTreeMap::new());
 /// Sends peers what is pending and stops the members, for a process that is about to exit.
 pub(crate) fn close_networks() {
     let peers = std::mem::take(&mut *PEERS.lock());
+    // What was acknowledged after the goodbye would never be sent.
+    peers.values().for_each(|peers| peers.database().stop_writes());
     std::thread::scope(|scope| {
         peers.values().for_each(|peers| _ = scope.spawn(|| peers.close_all()))
     });
@@ -103,7 +105,8 @@ pub(crate) fn close_networks() {
 }
 
 pub(super) fn leave_cluster(database: &Database) {
-    let _stopped = MEMBERS.lock().remove(&database.identity());
+    let member = MEMBERS.lock().remove(&database.identity());
+    member.into_iter().for_each(Cluster::leave);
 }
 
 fn existing_peers(database: &Database) -> Option<Peers> {
@@ -197,7 +200,9 @@ fn cluster_config(options: &Value) -> Result<Config, Fault> {
 fn join_cluster(cx: &mut Context<'_, '_>, arguments: &mut [Value]) -> Outcome {
     let (database, options) = (at_rest(cx, &arguments[0])?, arguments[1].take());
     let observe = |event: &cluster::Event| match event {
-        cluster::Event::Unprotected | cluster::Event::NotSeeded => tell("warning", event),
+        cluster::Event::Unprotected | cluster::Event::NotSeeded | cluster::Event::Warning(_) => {
+            tell("warning", event)
+        }
         cluster::Event::Failed(_) => tell("error", event),
         _ => {}
     };

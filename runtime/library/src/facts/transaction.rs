@@ -1,7 +1,7 @@
 //! The open transactions of an actor. Every function here may give `Wait` and be called again.
 
 use super::handle;
-use kc3_facts::{Database, Error, Ticket, Transaction};
+use kc3_facts::{Database, Error, Gate, Ticket, Transaction};
 use kc3_lang::bytecode::PRIMITIVES;
 use kc3_lang::{Fault, Sym, Value, sym};
 use kc3_scheduler::{Job, Turn, offload};
@@ -15,8 +15,10 @@ type Errand = Job<(Box<Transaction>, Box<dyn Any + Send>)>;
 /// The transaction on one database.
 pub(super) struct Open {
     identity: u64,
-    /// Where it is in `levels`: a conflict goes back there.
+    /// Where it begins in `levels`.
     outermost: usize,
+    /// The level that a conflict goes back to: that one, or a sibling of running children.
+    rerun_at: usize,
     /// `None` while it is on another thread for long work.
     transaction: Option<Box<Transaction>>,
     errand: Option<Errand>,
@@ -30,6 +32,8 @@ pub(super) struct Open {
 struct Level {
     /// An index into `open`.
     open: usize,
+    /// The `rerun_at` of its transaction before it began.
+    rerun_before: usize,
     /// What `def` replaced, if the database is the environment's.
     replaced: Vec<(Sym, Sym, Option<Value>)>,
 }
@@ -42,6 +46,10 @@ pub(super) struct Transactions {
     prepared: Vec<Transaction>,
     /// What a read outside a transaction waits for on a cluster.
     barrier: Option<Ticket<()>>,
+    /// The gate of the last commit that had to wait, or went to another thread.
+    committing: Option<Gate>,
+    /// Those of commits that were withdrawn too late, and are not decided yet.
+    unsettled: Vec<Gate>,
     pub(super) conflicts: u64,
 }
 
@@ -100,7 +108,7 @@ impl Open {
 
     pub fn stop(&self, error: Error) -> Stop {
         match error {
-            Error::Conflict => Stop::Conflict(self.outermost),
+            Error::Conflict => Stop::Conflict(self.rerun_at),
             error => Stop::Fault(error.into()),
         }
     }
@@ -130,7 +138,30 @@ impl Transactions {
             .iter_mut()
             .filter(|open| open.identity != identity)
             .try_for_each(|open| open.secure(turn))?;
+        if self.open.len() > 1 {
+            self.introduce_all();
+        }
         Ok(self.open.iter_mut().find(|open| open.identity == identity))
+    }
+
+    /// Tells a transaction which tokens of other databases this actor holds.
+    pub(super) fn introduce(&self, transaction: &mut Transaction) {
+        transaction.set_enclosing(self.open.iter().filter_map(|open| open.transaction.as_deref()));
+    }
+
+    fn introduce_all(&mut self) {
+        for at in 0..self.open.len() {
+            if let Some(mut transaction) = self.open[at].transaction.take() {
+                self.introduce(&mut transaction);
+                self.open[at].transaction = Some(transaction);
+            }
+        }
+    }
+
+    /// Has a commit withdrawn if this actor stops waiting for it, and the actor's end wait if that
+    /// comes too late.
+    pub(super) fn oversee(&mut self, transaction: &mut Transaction) {
+        self.committing = Some(transaction.gate());
     }
 
     /// Waits until a read outside a transaction will see every acknowledged write.
@@ -179,17 +210,28 @@ impl kc3_vm::Transactions for Transactions {
 
     fn abandon_wait(&mut self) {
         self.barrier = None;
+        self.unsettled.extend(self.committing.take());
+        self.unsettled.retain(|gate| !gate.close());
         self.open.iter_mut().for_each(|open| open.awaits_errand = false);
+    }
+
+    fn may_end(&mut self, turn: &mut Turn<'_, Process>) -> bool {
+        self.abandon_wait();
+        let mut gates = self.unsettled.iter();
+        gates.all(|gate| Context::poll_likely(turn, |cx| gate.poll_close(cx)).is_ok())
     }
 
     fn roll_back(&mut self, level: usize, reruns: bool, world: &World) {
         while self.levels.len() > level {
-            let Some(Level { open: index, replaced }) = self.levels.pop() else { break };
+            let Some(Level { open: index, rerun_before, replaced }) = self.levels.pop() else {
+                break;
+            };
             replaced
                 .into_iter()
                 .rev()
                 .for_each(|(module, name, old)| drop(world.define(module, name, old)));
             let open = &mut self.open[index];
+            open.rerun_at = rerun_before;
             match &mut open.transaction {
                 _ if open.outermost == self.levels.len() => {
                     let transaction =
@@ -203,6 +245,7 @@ impl kc3_vm::Transactions for Transactions {
                 None => open.aborts_due += 1,
             }
         }
+        self.introduce_all();
         self.conflicts += u64::from(reruns);
         if !reruns {
             self.prepared.clear();
@@ -215,9 +258,14 @@ pub(super) fn begin(cx: &mut Context<'_, '_>, arguments: &mut [Value]) -> Outcom
     let database = &handle.database;
     let owner = cx.me();
     let transactions = Transactions::of(cx.state);
+    let level = transactions.levels.len();
+    let mut rerun_before = level;
     let index = match transactions.on(cx.turn, database)? {
         Some(open) => {
-            open.here(cx.turn)?.begin_nested();
+            rerun_before = open.rerun_at;
+            if open.here(cx.turn)?.begin_nested() {
+                open.rerun_at = level;
+            }
             let outermost = open.outermost;
             transactions.levels[outermost].open
         }
@@ -228,19 +276,22 @@ pub(super) fn begin(cx: &mut Context<'_, '_>, arguments: &mut [Value]) -> Outcom
             let transaction = Some(Box::new(
                 prepared.map_or_else(|| handle.begin(owner), |at| transactions.prepared.remove(at)),
             ));
-            let outermost = transactions.levels.len();
             transactions.open.push(Open {
                 identity,
-                outermost,
+                outermost: level,
+                rerun_at: level,
                 transaction,
                 errand: None,
                 awaits_errand: false,
                 aborts_due: 0,
             });
+            if transactions.open.len() > 1 {
+                transactions.introduce_all();
+            }
             transactions.open.len() - 1
         }
     };
-    transactions.levels.push(Level { open: index, replaced: Vec::new() });
+    transactions.levels.push(Level { open: index, rerun_before, replaced: Vec::new() });
     Ok(Value::VOID)
 }
 
@@ -254,20 +305,26 @@ pub(super) fn commit(cx: &mut Context<'_, '_>, _: &mut [Value]) -> Outcome {
         .open;
     let open = &mut transactions.open[index];
     if open.outermost == level {
+        let committing = &mut transactions.committing;
+        if let Some(long) = open.transaction.as_mut().filter(|it| it.commit_is_long()) {
+            *committing = Some(long.gate());
+        }
         open.perform(
             cx.turn,
             Transaction::commit_is_long,
-            |transaction, turn| Context::poll_likely(turn, |cx| transaction.poll_commit(cx)),
-            || {
-                |transaction: &mut Transaction| {
-                    kc3_facts::block_on(std::future::poll_fn(|cx| transaction.poll_commit(cx)))
-                }
+            |transaction, turn| {
+                let polled = Context::poll_likely(turn, |cx| transaction.poll_commit(cx));
+                polled.inspect_err(|_| *committing = Some(transaction.gate()))
             },
+            || Transaction::commit,
         )?;
         transactions.open.pop();
+        transactions.introduce_all();
     } else {
         let transaction = open.here(cx.turn)?;
-        Context::poll_likely(cx.turn, |cx| transaction.poll_commit_nested(cx))?;
+        Context::poll_likely(cx.turn, |cx| transaction.poll_commit_nested(cx))?
+            .map_err(|error| open.stop(error))?;
+        open.rerun_at = transactions.levels[level].rerun_before;
     }
     let replaced = transactions.levels.pop().map(|level| level.replaced).unwrap_or_default();
     transactions

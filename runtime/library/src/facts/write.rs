@@ -72,8 +72,12 @@ fn alone(
     result: Value,
 ) -> Outcome {
     writes.as_ref().iter().try_for_each(|write| apply(&mut transaction, write.clone()))?;
+    if cx.is_in_transaction() {
+        Transactions::of(cx.state).introduce(&mut transaction);
+    }
     let mut commit = move |cx: &mut Context<'_, '_>| loop {
-        match Context::poll_likely(cx.turn, |cx| transaction.poll_commit(cx))? {
+        let polled = Context::poll_likely(cx.turn, |cx| transaction.poll_commit(cx));
+        match polled.inspect_err(|_| Transactions::of(cx.state).oversee(&mut transaction))? {
             Ok(()) => return Ok(result.clone()),
             Err(Error::Conflict) => transaction.restart(),
             Err(error) => return Err(Stop::Fault(error.into())),

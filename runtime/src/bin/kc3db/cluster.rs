@@ -98,7 +98,14 @@ fn status(first: &Status, secret: Option<&Secret>) -> Outcome {
             out,
             &["id", "address", "role", "term", "applied", "facts"],
             members.iter().map(row),
-        )
+        )?;
+        if first.is_changing() {
+            writeln!(
+                out,
+                "a change of members is under way, and needs a majority of the old and of the new"
+            )?;
+        }
+        Ok(())
     })?;
     let statuses = || members.iter().filter_map(|member| member.2.as_ref());
     let has_majority = |leader: &Status| {

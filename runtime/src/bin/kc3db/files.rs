@@ -1,6 +1,8 @@
 //! The commands on one file.
 
-use crate::{Outcome, open, print, read, read_contents, tell, with_progress};
+use crate::{
+    Outcome, member_folder, open, print, read, read_contents, read_member, tell, with_progress,
+};
 use kc3_facts::Fact;
 use kc3_facts::file::{self, Format, Sync};
 use kc3_lang::{Fault, FaultKind, Value};
@@ -21,9 +23,13 @@ pub fn counted(count: impl TryInto<u64>, noun: &str) -> String {
 }
 
 pub fn check(path: &Path) -> Outcome {
-    let (database, torn) = match kc3_net::cluster::is_folder(path) {
-        true => (read(path)?, None),
-        false => {
+    let (database, torn) = match member_folder(path) {
+        Some(folder) => {
+            let found = read_member(&folder, path)?;
+            found.loss.map_or(Ok(()), |loss| Err(Fault::new(FaultKind::Io, loss)))?;
+            (found.database, None)
+        }
+        None => {
             let found = read_contents(path)?;
             (found.database, Some((found.torn_bytes, found.bytes - found.torn_bytes)))
         }
@@ -77,19 +83,20 @@ pub fn compact(path: &Path) -> Outcome {
 
 pub fn backup(path: &Path, to: &Path) -> Outcome {
     let mut database = read(path)?;
-    if path.is_dir() {
+    let folder = member_folder(path);
+    if folder.is_some() {
         // The copy starts a line of its own, whatever becomes of the cluster.
         let facts = std::mem::take(&mut database).snapshot();
         database.transaction(|transaction| transaction.add_all(&facts))?;
     }
-    let like = if path.is_dir() { to } else { path };
-    with_progress(path, |options| database.save(to, like, options))?;
+    let like = folder.map_or(path.into(), |folder| kc3_net::cluster::log_file(&folder));
+    with_progress(path, |options| database.save(to, &like, options))?;
     print(|out| Ok(writeln!(out, "saved {} to {}", counted(database.len(), "fact"), to.display())?))
 }
 
 pub fn stats(path: &Path) -> Outcome {
     let mut rows: Vec<(&str, String)> = Vec::new();
-    let database = if kc3_net::cluster::is_folder(path) {
+    let database = if member_folder(path).is_some() {
         rows.push(("format", "the folder of a cluster's member".into()));
         read(path)?
     } else {

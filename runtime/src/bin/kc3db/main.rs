@@ -12,6 +12,7 @@ use indicatif::{ProgressBar, ProgressStyle};
 use kc3_facts::Database;
 use kc3_facts::file::{self, Contents, Options};
 use kc3_lang::Fault;
+use kc3_net::cluster::{FolderContents, is_folder, read_folder};
 use std::io::{self, BufWriter, IsTerminal, Write};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
@@ -70,6 +71,7 @@ enum Command {
 }
 
 fn main() -> ExitCode {
+    kc3::cli::outlive_file_size_limit();
     kc3_lang::limits::advise_no_flags();
     let outcome = match Arguments::parse().command {
         Command::Serve(serve) => serve.run(),
@@ -156,16 +158,45 @@ fn read_contents(path: &Path) -> Outcome<Contents> {
         .map_err(|error| with_advice(error, path))
 }
 
+/// The member's folder that a path stands for: itself, or that of the cluster that it has seeded.
+fn member_folder(path: &Path) -> Option<PathBuf> {
+    [path.into(), path.with_added_extension("cluster")].into_iter().find(|it| is_folder(it))
+}
+
+fn read_member(folder: &Path, named: &Path) -> Outcome<FolderContents> {
+    if folder != named {
+        let (named, folder) = (named.display(), folder.display());
+        tell(format_args!(
+            "notice: {named} has seeded a cluster, so the facts are read from {folder}"
+        ));
+    }
+    Ok(read_folder(folder, &Options::default())?)
+}
+
 /// The facts of a file, or of a cluster member's folder.
 fn read(path: &Path) -> Outcome<Database> {
-    match kc3_net::cluster::is_folder(path) {
-        true => Ok(kc3_net::cluster::read_folder(path)?),
-        false => Ok(read_contents(path)?.database),
+    let Some(folder) = member_folder(path) else { return Ok(read_contents(path)?.database) };
+    let found = read_member(&folder, path)?;
+    if let Some(loss) = found.loss {
+        tell(format_args!("warning: {loss}, so commits may be missing"));
     }
+    if found.unsettled_rounds > 0 {
+        let rounds = files::counted(found.unsettled_rounds, "round");
+        tell(format_args!(
+            "notice: left out the last {rounds} of commits, not yet known here to be agreed"
+        ));
+    }
+    Ok(found.database)
 }
 
 /// Opens a file for writing, creating it if need be.
 fn open(path: &Path, sync: file::Sync) -> Outcome<Database> {
+    if let Some(folder) = member_folder(path).filter(|folder| folder != path) {
+        let (path, folder) = (path.display(), folder.display());
+        tell(format_args!(
+            "warning: {path} has seeded the cluster in {folder}, which does not see changes to it"
+        ));
+    }
     let database = Database::new();
     let notices = with_progress(path, |options| {
         options.sync = sync;

@@ -6,7 +6,9 @@ use kc3_net::http::{Connection, Limits, Response};
 use kc3_net::peer::{PeerStatus, Peers};
 use kc3_net::socket::{Listener, Stream};
 use kc3_scheduler::block_on;
+use std::collections::BTreeMap;
 use std::fmt::Write;
+use std::net::SocketAddr;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
@@ -45,12 +47,22 @@ impl Page {
 
     fn peers(&mut self, peers: &Peers) {
         let (status, traffic) = (peers.status(), peers.traffic());
+        // A peer that connects has a new port each time, so those of one host share a series.
+        let label = |peer: &PeerStatus| {
+            let host = peer.address.parse::<SocketAddr>().ok().filter(|_| !peer.dialed);
+            let name = host.map_or_else(|| peer.address.clone(), |host| host.ip().to_string());
+            format!(
+                "{{peer=\"{}\"}}",
+                name.replace('\\', r"\\").replace('"', "\\\"").replace('\n', r"\n")
+            )
+        };
         let each = |value: fn(&PeerStatus) -> u64| {
-            status.iter().map(move |peer| {
-                let address =
-                    peer.address.replace('\\', r"\\").replace('"', "\\\"").replace('\n', r"\n");
-                (format!("{{peer=\"{address}\"}}"), value(peer))
-            })
+            let mut greatest: BTreeMap<String, u64> = BTreeMap::new();
+            for peer in &status {
+                let sample = greatest.entry(label(peer)).or_default();
+                *sample = value(peer).max(*sample);
+            }
+            greatest
         };
         self.one(
             "peers",
@@ -107,6 +119,7 @@ impl Exporter {
     fn page(&self) -> String {
         let mut page = Page::default();
         page.one("facts", "Facts in the database.", self.database.len() as u64);
+        page.one("memory_bytes", "About the bytes that the facts take.", self.database.memory());
         page.one(
             "commits_total",
             "Transactions that changed the facts.",
@@ -135,7 +148,11 @@ impl Exporter {
         let response = match (request.method.as_str(), request.path.as_str()) {
             ("GET" | "HEAD", "/metrics" | "/") => Response::text(200, self.page()),
             ("GET" | "HEAD", _) => Response::text(404, "The metrics are at /metrics.\n"),
-            _ => Response::text(405, "The metrics are read with GET.\n"),
+            _ => {
+                let mut refusal = Response::text(405, "The metrics are read with GET.\n");
+                refusal.add_header(b"Allow", b"GET, HEAD").expect("the header is well formed");
+                refusal
+            }
         };
         connection.close_after_response();
         connection.respond(response).await;

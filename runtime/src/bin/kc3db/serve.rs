@@ -1,7 +1,7 @@
 //! `kc3db serve`: a host for peers, or a member of a cluster.
 
 use crate::metrics::{self, Service};
-use crate::{Outcome, cluster, open, read, tell};
+use crate::{Outcome, cluster, open, read_contents, tell};
 use clap::{Args, ValueEnum};
 use kc3_facts::Database;
 use kc3_facts::file::Sync;
@@ -46,6 +46,9 @@ pub struct Serve {
     /// When what peers send is flushed to the disk
     #[arg(long, value_enum, default_value_t = Flush::Commit, conflicts_with = "id")]
     sync: Flush,
+    /// Refuse what would take the facts past so many bytes; K, M and G multiply by 1024
+    #[arg(long, value_name = "BYTES", value_parser = bytes, conflicts_with = "id")]
+    max_memory: Option<u64>,
     /// Be member N of a cluster
     #[arg(long, value_name = "N", requires = "member")]
     id: Option<u64>,
@@ -60,6 +63,14 @@ enum Flush {
     Commit,
     /// Within 100 ms
     Interval,
+}
+
+fn bytes(text: &str) -> Result<u64, String> {
+    let mut units = [("K", 10), ("M", 20), ("G", 30), ("", 0)].into_iter();
+    let parse = |(unit, bits): (&str, u32)| {
+        text.strip_suffix(unit)?.parse::<u64>().ok()?.checked_mul(1 << bits)
+    };
+    units.find_map(parse).ok_or_else(|| "expected a number of bytes, such as 512M".into())
 }
 
 fn log(line: impl std::fmt::Display) {
@@ -152,6 +163,8 @@ impl Serve {
         let sync = if matches!(self.sync, Flush::Commit) { Sync::Commit } else { Sync::Interval };
         let database = open(&self.file, sync)?;
         log(format_args!("opened {} with {} facts", self.file.display(), database.len()));
+        database.set_memory_limit(self.max_memory);
+        database.on_warning(|text| log(format_args!("warning: {text}")));
         let peers = Peers::new(&database, |event| log(event));
         secret.into_iter().for_each(|secret| peers.set_secret(secret));
         peers.serve(listener.clone())?;
@@ -173,7 +186,7 @@ impl Serve {
         self.check_exposure(members.values().chain(&self.listen).map(String::as_str))?;
         let beside = self.file.with_added_extension("cluster");
         let (database, folder) = match self.file.is_file() {
-            true => (read(&self.file)?, beside),
+            true => (read_contents(&self.file)?.database, beside),
             // The seed may be removed once it has served.
             false if beside.is_dir() && !self.file.exists() => (Database::new(), beside),
             false => (Database::new(), self.file.clone()),
@@ -181,6 +194,7 @@ impl Serve {
         log(format_args!("member {id} in {}", folder.display()));
         let mut config = Config::new(id, members, folder);
         (config.secret, config.listen) = (secret, self.listen.clone());
+        config.like = self.file.is_file().then(|| self.file.clone());
         let member = Cluster::start(&database, config, |event| log(event))?;
         let address = member.address();
         Ok((database, Service::Member(member), address))

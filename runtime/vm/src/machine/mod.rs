@@ -205,6 +205,11 @@ impl kc3_scheduler::Process for Process {
         Step::Done(self.state.end(Err(fault)))
     }
 
+    #[inline]
+    fn may_end(&mut self, turn: &mut Turn<'_, Self>) -> bool {
+        self.state.any_transactions().is_none_or(|transactions| transactions.may_end(turn))
+    }
+
     fn unwatched(&mut self, me: &Actor, _reason: &Value) {
         self.state.log_failure(me);
     }

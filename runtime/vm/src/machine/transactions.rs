@@ -17,6 +17,10 @@ pub trait Transactions: Any + Send {
     /// The call that was waiting will not be made again.
     fn abandon_wait(&mut self);
 
+    /// Whether no commit of this actor, which is ending, can still be made. If one can, the actor
+    /// is woken when that is decided.
+    fn may_end(&mut self, turn: &mut Turn<'_, Process>) -> bool;
+
     /// Undoes `level` and those inside it. With `reruns`, that level is about to start again.
     fn roll_back(&mut self, level: usize, reruns: bool, world: &World);
 }

@@ -12,7 +12,7 @@ use std::task::Waker;
 use fastrand::Rng;
 use kc3_lang::{Value, sym};
 
-use crate::base::Fact;
+use crate::base::{Fact, with_seeded_names};
 use crate::database::Database;
 use crate::disk::{Options, SimulatedDisk, Sync};
 use crate::replica::{Feed, Inbox, Replica};
@@ -66,7 +66,7 @@ impl Peer {
         let db = Database::new();
         db.open(
             path(),
-            &Options { sync: Sync::Interval, disk: Arc::new(disk.clone()), progress: None },
+            &Options { sync: Sync::Interval, disk: Arc::new(disk.clone()), ..Options::default() },
         )?;
         db.set_priority(random.i16(0..2));
         // A short history makes peers fall behind it, and so exchange whole states.
@@ -259,5 +259,5 @@ fn run(seed: u64) -> Outcome {
 
 /// Runs the schedule of a seed. The error says which promise was broken.
 pub fn simulate_peers(seed: u64) -> Result<(), String> {
-    run(seed).map_err(|broken| format!("schedule {seed}: {broken}"))
+    with_seeded_names(seed, || run(seed)).map_err(|broken| format!("schedule {seed}: {broken}"))
 }
