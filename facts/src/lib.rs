@@ -20,7 +20,7 @@ mod index;
 mod log;
 mod query;
 pub mod replica;
-mod simulation;
+pub mod simulation;
 mod sink;
 mod transaction;
 mod wire;
@@ -31,5 +31,4 @@ pub use base::{Error, Fact, Gate, Passage, Result, fresh_name, with_seeded_names
 pub use database::{Database, Lane, Subscription, WeakDatabase, file};
 pub use index::{Matches, Pattern, Snapshot};
 pub use query::{Cursor, Nested, Part, Step, Term};
-pub use simulation::simulate_peers;
 pub use transaction::Transaction;

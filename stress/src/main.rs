@@ -7,15 +7,18 @@
 
 mod bench;
 mod faults;
+mod fuzz;
 mod history;
 mod report;
 mod summary;
 mod transactions;
+mod watchdog;
 
 use clap::{Args, Parser, Subcommand};
 use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
 use std::process::{Command, ExitCode};
+use std::time::Duration;
 use summary::Summary;
 
 #[global_allocator]
@@ -55,12 +58,29 @@ enum Task {
     },
     /// Break the members and links of a cluster, and check for strict serializability
     Cluster {
+        /// Random schedules on which the whole cluster is simulated first
+        #[arg(long, default_value_t = 200)]
+        schedules: u64,
+        /// Also simulate each kind of fault at each operation of each member's disk
+        #[arg(long)]
+        exhaustive: bool,
+        #[command(flatten)]
+        settings: Settings,
+    },
+    /// Feed damaged files and messages to their decoders, and check for panics and for memory
+    Fuzz {
+        /// Only these decoders [default: all, for a share of the time each]
+        #[arg(long, value_enum)]
+        decoder: Vec<fuzz::Decoder>,
         #[command(flatten)]
         settings: Settings,
     },
     /// Run your own `setup()`, `operation(state, seed)` and `invariant(state)`
     Run {
         file: PathBuf,
+        /// Seconds after which a call counts as hung [default: 20 times --seconds, from 5 to 120]
+        #[arg(long, value_parser = seconds)]
+        patience: Option<f64>,
         #[command(flatten)]
         settings: Settings,
     },
@@ -110,6 +130,7 @@ fn own_command(name: &str) -> Result<Command> {
 
 /// Prints the violations and writes the report. Tells whether there were none.
 fn conclude(title: &str, settings: &Settings, summaries: &[Summary]) -> Result<bool> {
+    let summaries = &Vec::from_iter(summaries.iter().cloned().map(Summary::judged));
     let violations: Vec<&String> =
         summaries.iter().flat_map(|summary| &summary.violations).collect();
     violations.iter().for_each(|violation| println!("\nVIOLATION: {violation}"));
@@ -128,15 +149,27 @@ fn run(task: Task) -> Result<bool> {
         Task::Transactions { workload, settings } => {
             conclude("transactions", &settings, &transactions::run(&workload, &settings)?)
         }
-        Task::Run { file, settings } => {
-            conclude("run", &settings, &[transactions::run_file(&file, &settings)?])
+        Task::Run { file, patience, settings } => {
+            let patience = patience.unwrap_or((20.0 * settings.seconds).clamp(5.0, 120.0));
+            conclude(
+                "run",
+                &settings,
+                &[transactions::run_file(&file, &settings, Duration::from_secs_f64(patience))?],
+            )
         }
         Task::Crash { settings } => conclude("crash", &settings, &faults::crash::run(&settings)?),
         Task::Replication { schedules, settings } => {
             conclude("replication", &settings, &faults::replication::run(&settings, schedules)?)
         }
-        Task::Cluster { settings } => {
-            conclude("cluster", &settings, &faults::cluster::run(&settings)?)
+        Task::Cluster { schedules, exhaustive, settings } => {
+            let mut summaries =
+                Vec::from_iter(faults::simulated::cluster_schedules(schedules, settings.seed));
+            summaries.extend(exhaustive.then(faults::simulated::cluster_disk_faults));
+            summaries.extend(faults::cluster::run(&settings)?);
+            conclude("cluster", &settings, &summaries)
+        }
+        Task::Fuzz { decoder, settings } => {
+            conclude("fuzz", &settings, &fuzz::run(&decoder, &settings)?)
         }
         Task::Bench(options) => bench::run(&options),
         Task::Completions { shell } => {

@@ -38,6 +38,7 @@ impl Tally {
 }
 
 /// One point of the plots.
+#[derive(Clone)]
 pub struct Sample {
     pub at_seconds: f64,
     pub rate: f64,
@@ -46,7 +47,7 @@ pub struct Sample {
     pub latency: [u64; 2],
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Summary {
     pub name: String,
     pub total: Tally,
@@ -57,6 +58,15 @@ pub struct Summary {
 impl Summary {
     pub fn new(name: impl Into<String>) -> Self {
         Self { name: name.into(), ..Self::default() }
+    }
+
+    /// A run in which nothing was committed has shown nothing.
+    pub fn judged(mut self) -> Self {
+        if self.total.committed == 0 && self.violations.is_empty() {
+            self.violations
+                .push(format!("{}: nothing was committed, so nothing was checked", self.name));
+        }
+        self
     }
 
     /// Adds the next stretch of the run.

@@ -139,6 +139,16 @@ impl SimulatedDisk {
         state.durable_names.insert(path.into(), inode);
     }
 
+    /// The disk as it is found if all that was not flushed is lost.
+    pub fn as_flushed(&self) -> SimulatedDisk {
+        let (state, after) = (self.0.lock(), SimulatedDisk::default());
+        state
+            .durable_names
+            .iter()
+            .for_each(|(path, at)| after.put(path, &state.inodes[*at].durable));
+        after
+    }
+
     /// Cuts the power, and gives the disk as it is found afterwards: of all that was not flushed,
     /// each sector, length and name is there or not by chance.
     pub fn reboot(&self, seed: u64) -> SimulatedDisk {

@@ -63,3 +63,71 @@ fn what_a_child_reads_is_protected_by_its_parents_token() {
     assert!(other.poll_commit(&mut cx()).is_ready());
     assert_eq!(db.len(), 1);
 }
+
+fn count(tx: &mut Transaction) -> Result<i64> {
+    Ok(tx.first([Some(&0.into()), None, None])?.unwrap().object().as_int().unwrap())
+}
+
+fn parent_and_child(db: &Database) -> (Transaction, Transaction) {
+    let mut parent = db.begin(().into());
+    parent.add(ints([0, 0, 0])).unwrap();
+    let child = parent.child(&().into()).unwrap();
+    (parent, child)
+}
+
+#[test]
+fn a_nested_transaction_of_the_parent_is_a_sibling_of_its_children() {
+    let (mut parent, child) = parent_and_child(&Database::new());
+    assert!(parent.begin_nested());
+    bump(&mut parent).unwrap();
+    child.run(|tx| count(tx).map(|seen| assert_eq!(seen, 0)).and_then(|()| bump(tx))).unwrap();
+    assert!(matches!(
+        parent.poll_commit_nested(&mut cx()),
+        std::task::Poll::Ready(Err(Error::Conflict))
+    ));
+    parent.abort_nested();
+    assert!(!parent.begin_nested());
+    bump(&mut parent).unwrap();
+    assert_eq!(count(&mut parent).unwrap(), 2);
+}
+
+#[test]
+fn a_write_of_the_parent_follows_a_child_that_cannot_be_run_again() {
+    let db = Database::new();
+    let (mut parent, mut child) = parent_and_child(&db);
+    child.make_irrevocable().and_then(|()| count(&mut child)).unwrap();
+    parent.replace(ints([0, 0, 10])).unwrap();
+    let later = parent.child(&().into()).unwrap();
+    assert_eq!((count(&mut parent).unwrap(), count(&mut child).unwrap()), (10, 0));
+    child.run(bump).unwrap();
+    later.run(bump).unwrap();
+    parent.commit().unwrap();
+    assert_eq!(all(&db), "{0, 0, 11}");
+}
+
+#[test]
+fn a_child_that_has_seen_what_is_rolled_back_fails() {
+    let (parent, mut child) = parent_and_child(&Database::new());
+    count(&mut child).unwrap();
+    drop(parent);
+    assert!(matches!(child.commit(), Err(Error::Usage(_))));
+}
+
+#[test]
+fn a_child_never_sees_two_states_of_its_siblings() {
+    let (mut parent, mut child) = parent_and_child(&Database::new());
+    let mut late = parent.child(&().into()).unwrap();
+    [&mut child, &mut late].into_iter().for_each(|tx| _ = count(tx).unwrap());
+    parent.child(&().into()).unwrap().run(bump).unwrap();
+    assert!(matches!(count(&mut child), Err(Error::Conflict)));
+    assert!(matches!(late.make_irrevocable(), Err(Error::Conflict)));
+}
+
+#[test]
+fn a_sibling_waits_for_one_that_has_the_token_and_has_read_what_it_writes() {
+    let (mut parent, mut holder) = parent_and_child(&Database::new());
+    holder.make_irrevocable().and_then(|()| count(&mut holder)).unwrap();
+    let mut blind = parent.child(&().into()).unwrap();
+    blind.replace(ints([0, 0, 5])).unwrap();
+    assert!(blind.poll_commit(&mut cx()).is_pending());
+}

@@ -1,13 +1,18 @@
 //! The store through its public interface.
 
 mod children;
+mod faults;
 mod files;
+mod gates;
 mod model;
 mod mutation;
+mod places;
 mod queries;
 mod reference;
 mod replicas;
+mod sizes;
 mod transactions;
+mod values;
 
 use std::path::Path;
 use std::sync::Arc;
@@ -52,6 +57,12 @@ fn on(disk: &SimulatedDisk, sync: Sync) -> Options {
     let mut options = Options::default();
     (options.disk, options.sync) = (Arc::new(disk.clone()), sync);
     options
+}
+
+fn warnings(db: &Database) -> std::sync::mpsc::Receiver<String> {
+    let (warn, warned) = std::sync::mpsc::channel();
+    db.on_warning(move |text| _ = warn.send(text.to_owned()));
+    warned
 }
 
 fn open(disk: &SimulatedDisk) -> Database {

@@ -4,6 +4,7 @@ use std::task::Waker;
 
 use fastrand::Rng;
 use kc3_facts::file;
+use kc3_facts::simulation::{mutate, mutate_records};
 
 use super::*;
 
@@ -37,22 +38,6 @@ mod metered {
 
 /// Room for an empty database and the table of symbols.
 const FIXED_BYTES: usize = 64 << 10;
-
-fn mutate(bytes: &[u8], random: &mut Rng) -> Vec<u8> {
-    let mut bytes = bytes.to_vec();
-    for _ in 0..random.u8(1..4) {
-        let at = random.usize(0..bytes.len());
-        let end = (at + random.usize(1..9)).min(bytes.len());
-        match random.u8(0..5) {
-            0 => bytes[at] ^= 1 << random.u8(0..8),
-            1 => bytes[at] = random.u8(0..48),
-            2 => bytes[at..end].fill([0, 0x7f, 0xff][random.usize(0..3)]),
-            3 => _ = bytes.drain(at + 1..end),
-            _ => _ = bytes.splice(at..at, bytes[end.saturating_sub(20)..end].to_vec()),
-        }
-    }
-    bytes
-}
 
 fn bounded<T>(size: usize, work: impl FnOnce() -> T) -> T {
     metered::LARGEST.set(0);
@@ -102,27 +87,7 @@ fn mutated_files_never_panic_a_reader() {
 #[test]
 fn records_mutated_under_a_good_checksum_never_panic_the_reader() {
     let (original, mut random) = (rich_database().1, Rng::with_seed(2));
-    let word = |at: usize| u32::from_le_bytes(original[at..at + 4].try_into().unwrap());
-    let checksum = |bytes: &[u8]| {
-        let mut hasher = crc32fast::Hasher::new_with_initial(word(16));
-        hasher.update(bytes);
-        hasher.finalize()
-    };
-    let mut accepted = 0;
-    for _ in 0..1500 {
-        let (mut bytes, mut at) = (original[..24].to_vec(), 24);
-        while at < original.len() {
-            let mut chunk = original[at + 16..][..word(at) as usize].to_vec();
-            if !chunk.is_empty() && random.usize(0..original.len()) < 2 * chunk.len() {
-                chunk = mutate(&chunk, &mut random);
-            }
-            let head =
-                [chunk.len() as u32, word(at + 4), checksum(&chunk)].map(u32::to_le_bytes).concat();
-            bytes.extend([&head[..], &checksum(&head).to_le_bytes(), &chunk].concat());
-            at += 16 + word(at) as usize;
-        }
-        accepted += usize::from(try_file(&bytes));
-    }
+    let accepted = (0..1500).filter(|_| try_file(&mutate_records(&original, &mut random))).count();
     assert!((50..1450).contains(&accepted), "{accepted}");
 }
 

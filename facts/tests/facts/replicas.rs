@@ -133,5 +133,5 @@ fn bookkeeping_stays_bounded_under_churn_and_restarts() {
 
 #[test]
 fn five_peers_converge_on_random_schedules() {
-    (0..100).for_each(|seed| kc3_facts::simulate_peers(seed).unwrap());
+    (0..100).for_each(|seed| kc3_facts::simulation::simulate_peers(seed).unwrap());
 }

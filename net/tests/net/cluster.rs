@@ -255,3 +255,69 @@ fn the_lease_holds_back_other_members_and_an_irrevocable_transaction_fails_rathe
     assert!(matches!(outcome, Err(Error::Unavailable(_))), "{outcome:?}");
     assert_eq!((runs, members.count_on(follower)), (1, 1));
 }
+
+#[test]
+fn a_stopped_member_refuses_reads_and_writes_and_one_that_left_goes_on_in_memory() {
+    let mut members = Members::planned(1);
+    members.start(1);
+    members.bump_on(1);
+    let (db, cluster) = members.running.remove(&1).unwrap();
+    drop(cluster);
+    assert!(matches!(db.add(ints([1, 1, 1])), Err(Error::Unavailable(_))));
+    assert!(matches!(db.transaction(counter), Err(Error::Unavailable(_))));
+    members.start(1);
+    members.bump_on(1);
+    let (db, cluster) = members.running.remove(&1).unwrap();
+    let mut leased = db.begin(Value::VOID);
+    leased.make_irrevocable().and_then(|()| bump(&mut leased)).unwrap();
+    cluster.leave();
+    db.on_warning(|_| {});
+    db.transaction(bump).unwrap();
+    assert!(matches!(leased.commit(), Err(Error::Unavailable(_))));
+    assert_eq!(db.transaction(counter).unwrap(), 3);
+}
+
+#[test]
+fn a_sole_member_that_has_lost_the_end_of_its_log_does_not_start() {
+    let mut members = Members::planned(1);
+    members.start(1);
+    members.bump_on(1);
+    members.running.clear();
+    let log = members.config(1).folder.join("raft.log");
+    let bytes = std::fs::read(&log).unwrap();
+    std::fs::write(&log, &bytes[..bytes.len() - 60]).unwrap();
+    let error =
+        Cluster::start(&Database::new(), members.config(1), |_| {}).err().unwrap().to_string();
+    assert!(error.contains("damaged") && error.contains("no other member"), "{error}");
+    assert_eq!(std::fs::read(&log).unwrap().len(), bytes.len() - 60);
+}
+
+#[test]
+fn one_of_two_members_rejoins_empty_though_the_other_has_restarted() {
+    let mut members = Members::planned(2);
+    (1..=2).for_each(|id| members.start(id));
+    (1..=2).for_each(|id| members.bump_on(id));
+    members.running.clear();
+    std::fs::remove_dir_all(members.config(2).folder).unwrap();
+    (1..=2).for_each(|id| members.start(id));
+    assert_eq!(members.count_on(2), 2);
+}
+
+#[test]
+fn a_large_commit_goes_into_the_log_in_parts_and_counts_against_the_limit() {
+    let members = Members::three();
+    let (follower, text) = (members.leader() % 3 + 1, Value::from("x".repeat(1 << 20)));
+    let add_all = || {
+        members
+            .db(follower)
+            .transaction(|tx| (1..=6).try_for_each(|n| tx.add([n.into(), 0.into(), text.clone()])))
+    };
+    members.db(follower).set_memory_limit(Some(5 << 20));
+    assert!(matches!(add_all(), Err(Error::Limit(_))));
+    members.db(follower).set_memory_limit(None);
+    let applied = || members.running[&follower].1.status().applied;
+    let before = applied();
+    patiently(add_all);
+    assert_eq!([1, 2, 3].map(|id| (members.count_on(id), members.db(id).len())), [(0, 6); 3]);
+    assert!(applied() - before > 6);
+}

@@ -189,3 +189,28 @@ fn mutated_frames_never_stop_a_host() {
     fresh.db.add(fact(-1)).and_then(|()| fresh.peers.connect(&host.address)).unwrap();
     eventually(|| host.db.first([Some(&(-1).into()), None, None]).is_some());
 }
+
+#[test]
+fn a_sync_waits_for_a_peer_that_is_dialed_and_away() {
+    let (a, b) = (Host::at("127.0.0.77:0", Database::new(), None), Host::new(None));
+    b.peers.connect(&a.address).unwrap();
+    let (db, address) = (a.db.clone(), a.address.clone());
+    drop(a);
+    b.next_trouble();
+    b.db.add([1, 2, 3].map(Value::from)).unwrap();
+    assert!(!b.peers.sync(Duration::from_millis(20)));
+    let a = Host::at(&address, db, None);
+    assert!(b.peers.sync(LONG) && a.db.len() == 1);
+}
+
+#[test]
+fn a_long_message_of_a_kind_that_is_short_is_refused_at_its_first_frame() {
+    let host = Host::new(None);
+    for (kind, first_byte) in [(5, 0), (77, 0), (2, 16)] {
+        let mut link = host.raw_link(1);
+        link.write_all(&[0, 0, 16, 0, kind | 0x80])
+            .and_then(|()| link.write_all(&vec![first_byte; 1 << 20]))
+            .unwrap();
+        assert!(host.next_trouble().contains("nonsense"));
+    }
+}

@@ -34,6 +34,8 @@ const APPEND: i64 = 1;
 const UNDONE: i64 = 2;
 pub const CHANGE: i64 = 3;
 pub const TOTAL: i64 = 4;
+const PAGE: i64 = 5;
+const STOP: i64 = 6;
 
 /// The arguments are the id, the folder, and the addresses of members 1, 2 and so on.
 pub fn start_node(arguments: &[&str]) -> Result<Handler> {
@@ -233,6 +235,18 @@ impl World {
         self.remove(leaving)
     }
 
+    /// Kills and starts the leader as soon as the voters change, unless it is the one that leaves.
+    fn interrupt_change(&self, leader: usize, leaving: usize) -> Result<()> {
+        let began = Instant::now();
+        let has_begun = || self.admin(leader).status().is_ok_and(|it| it.voters.len() > 3);
+        while leader != leaving && began.elapsed() < Duration::from_secs(5) {
+            if has_begun() {
+                return self.start(leader);
+            }
+        }
+        Ok(())
+    }
+
     /// Makes one fault and heals it. Gives how long commits stopped, if it killed the leader.
     fn strike(
         &self,
@@ -244,7 +258,7 @@ impl World {
         let any = random.choice(self.inside()).unwrap_or(leader);
         let victim = if random.u8(0..3) == 0 { any } else { leader };
         let (lasting, mut outage) = (gap.mul_f64(1.0 + 3.0 * random.f64()), None);
-        let kind = match if turn < 3 { turn as u8 } else { random.u8(0..9) } {
+        let kind = match if turn < 3 { turn as u8 } else { random.u8(0..12) } {
             0 | 8 => {
                 self.nodes[leader].kill();
                 let (killed, inside) = (Instant::now(), self.inside());
@@ -280,6 +294,26 @@ impl World {
                 self.inside().into_iter().for_each(|member| self.nodes[member].kill());
                 self.inside().into_iter().try_for_each(|member| self.start(member))?;
                 "kills of all members"
+            }
+            9 => {
+                self.perform(victim, BARE, &[[STOP, 0, 0]]);
+                (self.start(victim)?, "graceful stops").1
+            }
+            10 => {
+                // Around the sizes at which a commit is heavy, and is staged.
+                for page in 0..12 {
+                    let size = [60_000, 70_000, 1_000_000, 1_100_000][random.usize(0..4)];
+                    self.perform(any, TRANSACTION, &[[PAGE, page % 4, size]]);
+                }
+                (self.start(leader)?, "restarts of the leader with a long log").1
+            }
+            11 => {
+                std::thread::scope(|scope| {
+                    let change = scope.spawn(|| self.exchange(any));
+                    self.interrupt_change(leader, any)?;
+                    change.join().map_err(|_| "a change of members panicked")?
+                })?;
+                "interrupted changes of membership"
             }
             _ => (self.start(any)?, "kills of any member").1,
         };

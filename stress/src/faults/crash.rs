@@ -14,18 +14,21 @@ use kc3_facts::{Database, Fact, Transaction};
 use kc3_lang::{Value, sym};
 use std::path::Path;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicI64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 const WINDOW: i64 = 8;
 const MOST_WRITERS: u32 = 64;
 /// One transaction in so many is followed by a compaction, beside those that start by themselves.
 const COMPACTION_PERIOD: i64 = 61;
+/// One entry in so many is large.
+const LARGE_PERIOD: i64 = 211;
 
 fn entry(writer: i64, n: i64) -> [Value; 3] {
-    // Sizes vary from a few bytes to several sectors.
+    // Sizes vary from a few bytes to several sectors, and now and then to several chunks.
     let width = (n * 37 + writer).rem_euclid(40).pow(2) as usize;
-    [writer.into(), n.into(), format!("{n:width$}").into()]
+    let repeats = if (n + 13 * writer) % LARGE_PERIOD == 0 { 400 } else { 1 };
+    [writer.into(), n.into(), format!("{n:width$}").repeat(repeats).into()]
 }
 
 fn number(fact: Option<Fact>) -> i64 {
@@ -112,9 +115,19 @@ pub fn start_node(arguments: &[&str]) -> Result<Handler> {
     let (database, mut options) = (Database::new(), Options::default());
     options.sync = if *sync == "interval" { Sync::Interval } else { Sync::Commit };
     database.open(Path::new(path), &options)?;
+    let is_stopping = AtomicBool::new(false);
     Ok(Box::new(move |request| {
-        let [writer, n, payee] = request.try_into()?;
-        Ok(vec![write(&database, writer, n, payee)?])
+        let &[writer, n, payee] = request else {
+            // A graceful stop, beside which the other writers go on.
+            is_stopping.store(true, Relaxed);
+            file::close_all().into_iter().next().map_or(Ok(()), Err)?;
+            std::thread::sleep(Duration::from_millis(2));
+            std::process::exit(0)
+        };
+        match write(&database, writer, n, payee) {
+            Err(_) if is_stopping.load(Relaxed) => Ok(Vec::new()),
+            conflicts => Ok(vec![conflicts?]),
+        }
     }))
 }
 
@@ -125,7 +138,7 @@ fn kill_writers(settings: &Settings, until: Instant) -> Result<Summary> {
     let writers = acknowledged.0.len() as u32;
     loop {
         let sync = if random.u8(0..4) == 0 { "interval" } else { "commit" };
-        node.start(writers, &["writer", &path.to_string_lossy(), sync].map(String::from))?;
+        node.start(writers + 1, &["writer", &path.to_string_lossy(), sync].map(String::from))?;
         let commit = |request: [i64; 3]| match node.call(&request) {
             Reply::Done(conflicts) => conflicts.first().copied(),
             Reply::Failed(error) => {
@@ -136,13 +149,18 @@ fn kill_writers(settings: &Settings, until: Instant) -> Result<Summary> {
         };
         let step =
             |writer, random: &mut Rng| acknowledged.step((writer, random), &recorder, commit);
+        let is_graceful = random.u8(0..4) == 0;
         with_clients((writers, random.u64(..)), step, || {
             std::thread::sleep(Duration::from_micros(random.u64(0..30_000)));
+            if is_graceful && let Reply::Failed(error) = node.call(&[]) {
+                recorder.violation(error);
+            }
             node.kill();
             Ok(())
         })?;
         let was_compacting = file::draft_path(&path).exists();
-        recorder.fault(if was_compacting { "kills during a compaction" } else { "kills" });
+        let kind = if is_graceful { "graceful stops" } else { "kills" };
+        recorder.fault(if was_compacting { "kills during a compaction" } else { kind });
         let found = file::read(&path, &Options::default()).map_err(Into::into);
         if let Err(error) = found.and_then(|found| acknowledged.check(&found.database, true)) {
             recorder.violation(error);
@@ -161,12 +179,14 @@ fn break_disks(settings: &Settings, until: Instant) -> Result<Summary> {
         let (database, mut options) = (Database::new(), Options::default());
         options.sync = if random.u8(0..6) == 0 { Sync::Interval } else { Sync::Commit };
         options.disk = Arc::new(disk.clone());
-        let (fault, kind) = match random.u8(0..4) {
+        let (fault, kind) = match random.u8(0..6) {
+            4 => (DiskFault::OneError, "single errors"),
+            5 => (DiskFault::LastingError, "lasting errors"),
             0 => (DiskFault::FailedFlush, "failed flushes"),
             1 => (DiskFault::Full, "full disks"),
             _ => (DiskFault::PowerLoss, "losses of power with torn writes"),
         };
-        let reach = if random.u8(0..8) == 0 { 8 } else { 120 };
+        let reach = if random.u8(0..8) == 0 { 16 } else { 120 };
         disk.plan(fault, random.u64(0..reach));
         if database.open(path, &options).is_ok() {
             let commit = |[writer, n, payee]: [i64; 3]| write(&database, writer, n, payee).ok();
@@ -201,5 +221,7 @@ fn break_disks(settings: &Settings, until: Instant) -> Result<Summary> {
 
 pub fn run(settings: &Settings) -> Result<Vec<Summary>> {
     let half = || Instant::now() + Duration::from_secs_f64(settings.seconds / 2.0);
-    Ok(vec![kill_writers(settings, half())?, break_disks(settings, half())?])
+    let mut summaries = Vec::from_iter(super::flushes::run()?);
+    summaries.extend([kill_writers(settings, half())?, break_disks(settings, half())?]);
+    Ok(summaries)
 }

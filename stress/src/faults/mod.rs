@@ -2,9 +2,11 @@
 
 pub mod cluster;
 pub mod crash;
+mod flushes;
 pub mod node;
 pub mod proxy;
 pub mod replication;
+pub mod simulated;
 
 use crate::Result;
 use crate::summary::{Summary, Tally};
@@ -49,22 +51,26 @@ impl Recorder {
     }
 
     fn fault(&self, kind: &'static str) {
-        *self.0.lock().faults.entry(kind).or_default() += 1;
+        self.faults(kind, 1);
     }
 
-    fn violation(&self, text: impl std::fmt::Display) {
+    fn faults(&self, kind: &'static str, count: u64) {
+        *self.0.lock().faults.entry(kind).or_default() += count;
+    }
+
+    pub fn violation(&self, text: impl std::fmt::Display) {
         let summary = &mut self.0.lock().summary;
         if summary.violations.len() < MOST_VIOLATIONS {
             summary.violations.push(format!("{}: {text}", summary.name));
         }
     }
 
-    fn is_clean(&self) -> bool {
+    pub fn is_clean(&self) -> bool {
         self.0.lock().summary.violations.is_empty()
     }
 
     /// Prints the totals.
-    fn finish(self) -> Summary {
+    pub fn finish(self) -> Summary {
         let mut record = self.0.into_inner();
         record.end_stretch();
         println!("{}", record.summary);

@@ -264,19 +264,8 @@ impl World {
     }
 }
 
-/// Runs the seeded simulation of the merge code.
-fn simulate(schedules: u64, seed: u64) -> Summary {
-    let recorder = Recorder::new("simulated schedules");
-    for schedule in (0..schedules).take_while(|_| recorder.is_clean()) {
-        let began = Instant::now();
-        let outcome = kc3_facts::simulate_peers(seed.wrapping_add(schedule));
-        recorder.operation(outcome.map_err(|broken| recorder.violation(broken)).is_ok(), 0, began);
-    }
-    recorder.finish()
-}
-
 pub fn run(settings: &Settings, schedules: u64) -> Result<Vec<Summary>> {
-    let simulated = simulate(schedules, settings.seed);
+    let simulated = super::simulated::peer_schedules(schedules, settings.seed);
     let addresses = (0..PEERS).map(|_| free_address()).collect::<Result<Vec<_>>>()?;
     let world = World {
         folder: tempfile::tempdir()?,
@@ -311,5 +300,5 @@ pub fn run(settings: &Settings, schedules: u64) -> Result<Vec<Summary>> {
         world.check().unwrap_or_else(|broken| world.recorder.violation(broken));
     }
     world.nodes.iter().for_each(Node::kill);
-    Ok(vec![simulated, world.recorder.finish()])
+    Ok(simulated.into_iter().chain([world.recorder.finish()]).collect())
 }

@@ -2,6 +2,7 @@
 
 use crate::history::{self, Operation, Outcome, Transaction};
 use crate::summary::{Summary, Tally};
+use crate::watchdog::watched;
 use crate::{Result, Settings};
 use clap::ValueEnum;
 use kc3::{Runtime, Value};
@@ -9,6 +10,8 @@ use std::path::Path;
 use std::time::{Duration, Instant};
 
 const LONGEST_ROUND: Duration = Duration::from_millis(250);
+/// How long a round of the workloads here may take.
+const PATIENCE: Duration = Duration::from_secs(180);
 const FEWEST_ROUNDS: u32 = 8;
 /// How many of the operations that saw something wrong are shown.
 const MOST_SHOWN: usize = 3;
@@ -19,6 +22,9 @@ pub enum Workload {
     WriteSkew,
     Phantom,
     ListAppend,
+    Sizes,
+    Family,
+    TwoDatabases,
 }
 
 impl Workload {
@@ -28,6 +34,9 @@ impl Workload {
             Self::WriteSkew => include_str!("write_skew.kc3"),
             Self::Phantom => include_str!("phantom.kc3"),
             Self::ListAppend => include_str!("list_append.kc3"),
+            Self::Sizes => include_str!("sizes.kc3"),
+            Self::Family => include_str!("family.kc3"),
+            Self::TwoDatabases => include_str!("two_databases.kc3"),
         }
     }
 }
@@ -43,18 +52,19 @@ pub fn run(chosen: &[Workload], settings: &Settings) -> Result<Vec<Summary>> {
     let workloads = if chosen.is_empty() { Workload::value_variants() } else { chosen };
     let share = Settings { seconds: settings.seconds / workloads.len() as f64, ..settings.clone() };
     let run_one = |&workload: &Workload| {
-        let runtime = runtime(settings)?;
+        let (folder, runtime) = (tempfile::tempdir()?, runtime(settings)?);
+        runtime.define("Stress.folder", &*folder.path().to_string_lossy());
         runtime.eval(workload.source())?;
         let name = workload
             .to_possible_value()
             .map(|value| value.get_name().to_owned())
             .unwrap_or_default();
-        drive(&runtime, &name, &share, workload == Workload::ListAppend)
+        drive(&runtime, &name, &share, PATIENCE, workload == Workload::ListAppend)
     };
     workloads.iter().map(run_one).collect()
 }
 
-pub fn run_file(path: &Path, settings: &Settings) -> Result<Summary> {
+pub fn run_file(path: &Path, settings: &Settings, patience: Duration) -> Result<Summary> {
     let (runtime, name) = (runtime(settings)?, path.to_string_lossy());
     runtime.eval(&format!("load({})", Value::from(&*name)))?;
     for function in ["setup", "operation", "invariant"] {
@@ -62,7 +72,7 @@ pub fn run_file(path: &Path, settings: &Settings) -> Result<Summary> {
             format!("{name} does not define `{function}`: it needs setup(), operation(state, seed) and invariant(state)")
         })?;
     }
-    drive(&runtime, &name, settings, false)
+    drive(&runtime, &name, settings, patience, false)
 }
 
 /// One operation, as `Stress.round` records it.
@@ -114,14 +124,23 @@ impl Record {
 }
 
 /// With `has_history`, each round starts afresh and its invariant gives the last reads.
-fn drive(runtime: &Runtime, name: &str, settings: &Settings, has_history: bool) -> Result<Summary> {
+fn drive(
+    runtime: &Runtime,
+    name: &str,
+    settings: &Settings,
+    patience: Duration,
+    has_history: bool,
+) -> Result<Summary> {
+    let call = |what: &str, function: &Value, arguments: &[Value]| {
+        watched(&format!("{name}: {what}"), patience, || runtime.call(function, arguments))
+    };
     let [setup, operation, invariant, round] =
         ["setup", "operation", "invariant", "Stress.round"].map(|name| runtime.eval(name));
     let (setup, operation, invariant, round) = (setup?, operation?, invariant?, round?);
     let length = Duration::from_secs_f64(settings.seconds);
     let round_micros = LONGEST_ROUND.min(length / FEWEST_ROUNDS).as_micros() as u64;
     let (mut summary, mut state, started) =
-        (Summary::new(name), runtime.call(&setup, &[])?, Instant::now());
+        (Summary::new(name), call("setup", &setup, &[])?, Instant::now());
     for number_of_round in 0u64.. {
         let seed = settings.seed.wrapping_mul(1_000_003).wrapping_add(number_of_round) % (1 << 31);
         let arguments = [
@@ -132,7 +151,7 @@ fn drive(runtime: &Runtime, name: &str, settings: &Settings, has_history: bool) 
             round_micros.into(),
         ];
         let round_started = Instant::now();
-        let [conflicts, records] = items(&runtime.call(&round, &arguments)?)?;
+        let [conflicts, records] = items(&call("an operation", &round, &arguments)?)?;
         let mut tally = Tally::default();
         (tally.elapsed, tally.conflicts) = (round_started.elapsed(), number(&conflicts)? as u64);
         let mut records: Vec<Record> =
@@ -156,7 +175,7 @@ fn drive(runtime: &Runtime, name: &str, settings: &Settings, has_history: bool) 
             )
         };
         summary.violations.extend(failed.map(describe));
-        match runtime.call(&invariant, std::slice::from_ref(&state)) {
+        match call("the invariant", &invariant, std::slice::from_ref(&state)) {
             Ok(detail) if has_history => {
                 let end = records.iter().map(|record| record.span.1 + 1).max().unwrap_or(0);
                 records.push(Record {
@@ -172,7 +191,7 @@ fn drive(runtime: &Runtime, name: &str, settings: &Settings, has_history: bool) 
                         .iter()
                         .map(|anomaly| format!("{name}: {anomaly}")),
                 );
-                state = runtime.call(&setup, &[])?;
+                state = call("setup", &setup, &[])?;
             }
             Ok(verdict) if verdict.is_true() => {}
             verdict => {

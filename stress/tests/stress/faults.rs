@@ -19,5 +19,38 @@ fn peers_converge() {
 
 #[test]
 fn a_cluster_stays_strictly_serializable() {
-    run_clean(&["cluster", "--seconds", "8"], &["kills of the leader", "no violation"]);
+    run_clean(
+        &["cluster", "--seconds", "8", "--schedules", "5"],
+        &["kills of the leader", "no violation"],
+    );
+}
+
+#[test]
+fn damaged_input_never_panics_a_decoder() {
+    run_clean(&["fuzz", "--seconds", "3"], &["file inputs", "peer inputs", "cluster inputs"]);
+}
+
+#[test]
+fn a_flush_that_does_nothing_is_found_where_the_system_shows_flushes() {
+    let folder = tempfile::tempdir().unwrap();
+    let [source, library] = ["idle.c", "idle.so"].map(|name| folder.path().join(name));
+    std::fs::write(&source, "int fsync(int f) { return 0; } int fdatasync(int f) { return 0; }")
+        .unwrap();
+    let mut compile = std::process::Command::new("cc");
+    assert!(
+        compile
+            .args(["-shared", "-fPIC", "-o"])
+            .args([&library, &source])
+            .status()
+            .unwrap()
+            .success()
+    );
+    let mut crash = std::process::Command::new(env!("CARGO_BIN_EXE_kc3-stress"));
+    let output =
+        crash.args(["crash", "--seconds", "0.2"]).env("LD_PRELOAD", library).output().unwrap();
+    let printed = String::from_utf8_lossy(&output.stdout);
+    assert!(
+        printed.contains("before it was on the disk") || printed.contains("not checked"),
+        "{printed}"
+    );
 }

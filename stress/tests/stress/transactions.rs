@@ -44,3 +44,17 @@ fn a_file_without_the_three_functions_is_refused() {
     let (status, printed, _) = run("def setup = fn () { 1 }");
     assert!(status == 2 && printed.contains("does not define `operation`"), "{printed}");
 }
+
+#[test]
+fn a_run_without_a_commit_fails() {
+    let (status, printed, _) =
+        run(&format!("{EXAMPLE}\ndef operation = fn (db, seed) {{ raise(:abort) }}"));
+    assert!(status == 1 && printed.contains("nothing was committed"), "{printed}");
+}
+
+#[test]
+fn a_run_with_an_operation_that_hangs_ends_and_fails() {
+    let hangs = "def operation = fn (db, seed) { while true do Actor.sleep(100) end }";
+    let (status, printed, _) = run(&format!("{EXAMPLE}\n{hangs}"));
+    assert!(status == 1 && printed.contains("an operation did not end"), "{printed}");
+}

@@ -26,7 +26,7 @@ fn people() -> Folder {
     folder
 }
 
-fn eventually(mut condition: impl FnMut() -> bool) {
+pub fn eventually(mut condition: impl FnMut() -> bool) {
     let deadline = Instant::now() + PATIENCE;
     while !condition() {
         assert!(Instant::now() < deadline, "the condition never held");
@@ -35,10 +35,10 @@ fn eventually(mut condition: impl FnMut() -> bool) {
 }
 
 /// A running `kc3db serve`, and the address that it printed.
-struct Server(Child, String);
+pub struct Server(pub Child, pub String);
 
 impl Server {
-    fn start(folder: &Folder, arguments: &[&str]) -> Server {
+    pub fn start(folder: &Folder, arguments: &[&str]) -> Server {
         let mut serve = command("kc3db");
         serve.arg("serve").args(arguments).current_dir(folder.path());
         let mut child = serve.stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();

@@ -9,6 +9,7 @@ mod queries;
 mod robustness;
 mod scope;
 mod services;
+mod store;
 mod transactions;
 mod warnings;
 mod web;

@@ -3,6 +3,7 @@
 
 mod clients;
 mod network;
+mod samples;
 mod tasks;
 mod world;
 
@@ -16,6 +17,7 @@ use tokio::task::unconstrained;
 use super::log_file;
 use super::protocol::Change;
 use network::{Network, address};
+pub use samples::{Samples, decode_message, samples};
 use world::{Checked, Ending, FOLDER, SLOTS, World};
 
 const ENDINGS: [Ending; 3] = [Ending::Stop, Ending::Kill, Ending::PowerLoss];

@@ -28,6 +28,8 @@ pub struct Wires {
     pub refuses: bool,
     pub lost_percent: u8,
     pub most_delay_ms: u64,
+    /// The messages so far, if they are wanted.
+    pub overheard: Option<Vec<Vec<u8>>>,
 }
 
 #[derive(Clone)]
@@ -43,8 +45,15 @@ pub fn address(id: u64) -> String {
 impl Network {
     pub fn new(random: Rng) -> Network {
         let (listening, cut) = Default::default();
-        let wires =
-            Wires { random, listening, cut, refuses: false, lost_percent: 0, most_delay_ms: 2 };
+        let wires = Wires {
+            random,
+            listening,
+            cut,
+            refuses: false,
+            lost_percent: 0,
+            most_delay_ms: 2,
+            overheard: None,
+        };
         Network { wires: Arc::new(Mutex::new(wires)), tasks: Tasks::default() }
     }
 
@@ -72,7 +81,9 @@ impl Network {
             sleep(LINK_SILENCE).await;
             return None;
         }
-        Some(postcard::from_bytes(&encode(&message)).expect("what is encoded can be decoded"))
+        let bytes = encode(&message);
+        self.wires.lock().overheard.iter_mut().for_each(|all| all.push(bytes.clone()));
+        Some(postcard::from_bytes(&bytes).expect("what is encoded can be decoded"))
     }
 
     async fn exchange(
