@@ -10,7 +10,7 @@ pub struct Limit {
     flag: &'static str,
 }
 
-/// Nesting in source, JSON, files and messages from peers.
+/// Nesting in source, JSON, and new values for files and peers.
 pub static NESTING: Limit = Limit::new(1_000, usize::MAX, "levels of nesting", "--max-nesting");
 /// Calls in progress in one actor.
 pub static CALLS: Limit = Limit::new(2_000_000, 1 << 27, "calls in progress", "--max-calls");

@@ -45,6 +45,7 @@ fn send(from: &Database, to: &Database) -> Result<Vec<Vec<u8>>> {
     let (from, to, mut chunks) = (from.replica()?, to.replica()?, Vec::new());
     let ((mut feed, _), (_, mut inbox)) = (from.link(to.seen()), to.link(from.seen()));
     while let Some(message) = feed.next(Waker::noop()) {
+        assert!(chunks.len() < 100, "a feed never ends");
         message.encode(&mut |chunk, last| {
             chunks.push(chunk.to_vec());
             inbox.receive(chunk, last)
@@ -78,7 +79,7 @@ fn rich_history() -> Result<(Vec<u8>, Vec<Vec<u8>>)> {
 
 /// Does with a database what its users would: print it, and send it on.
 fn use_up(database: &Database) -> bool {
-    let printed = database.matches([None; 3]).map(|fact| fact.to_string()).count();
+    let printed = database.matches([None; 3]).filter(|fact| !fact.to_string().is_empty()).count();
     assert_eq!(printed, database.snapshot().len(), "the indexes disagree");
     let _ = send(database, &Database::new());
     true

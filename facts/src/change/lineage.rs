@@ -239,8 +239,8 @@ impl Lineage {
             self.forgotten += 1;
             self.history_weight -= entry.fact().map_or(0, Fact::weight);
             if let Entry::Commit(origin, mark) = entry {
-                let floor = &mut self.origins[origin as usize].floor;
-                *floor = mark.commits.max(*floor);
+                let Origin { floor, seen, .. } = &mut self.origins[origin as usize];
+                *floor = mark.commits.min(seen.commits).max(*floor);
                 return;
             }
         }

@@ -7,6 +7,7 @@ use std::path::Path;
 
 use rustix::fs::{XattrFlags, fgetxattr, fsetxattr};
 
+const OWNER_WRITES: u32 = 0o600;
 const GROUP: u32 = 0o070;
 const OTHERS: u32 = 0o007;
 const ACL: &str = "system.posix_acl_access";
@@ -31,6 +32,10 @@ impl Access {
     pub fn for_copy(model: &Path, copy: &Path) -> io::Result<Access> {
         let model = model.canonicalize()?;
         let mut access = Access::of(&File::open(&model)?)?;
+        // A copy of a file that is only read may be one that is written, as a member's log is.
+        if access.mode & OWNER_WRITES != OWNER_WRITES {
+            (access.mode, access.acl) = (access.mode | OWNER_WRITES, None);
+        }
         for folder in model.ancestors().take_while(|folder| !copy.starts_with(folder)).skip(1) {
             let mode = fs::metadata(folder)?.mode();
             for class in [GROUP, OTHERS].into_iter().filter(|class| mode & class & 0o111 == 0) {

@@ -25,7 +25,7 @@ pub(super) fn open_in(folder: &File, name: &OsStr, flags: OFlags, mode: u32) -> 
 }
 
 pub(super) fn not_regular() -> io::Error {
-    io::Error::other("it is not a regular file")
+    io::Error::new(ErrorKind::InvalidInput, "it is not a regular file")
 }
 
 /// What has this name, if anything has.

@@ -30,7 +30,7 @@ pub trait Disk: Send + marker::Sync {
 
     /// Takes the right to write the file that `path` leads to, and creates its folders durably.
     /// If another has that right, the error says who. What is made anew is no more open to others
-    /// than the file `like`.
+    /// than the file `like`, if that exists.
     fn claim(&self, path: &Path, like: Option<&Path>) -> io::Result<Box<dyn Place>>;
 }
 

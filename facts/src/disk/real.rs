@@ -83,7 +83,10 @@ impl Disk for RealDisk {
         if name.as_bytes().ends_with(DRAFT_SUFFIX.as_bytes()) {
             return Err(io::Error::other(format!("names that end in {DRAFT_SUFFIX} are reserved")));
         }
-        let like = like.map(|like| Access::for_copy(like, &path)).transpose()?;
+        let like = match like.map(|like| Access::for_copy(like, &path)).transpose() {
+            Err(error) if error.kind() == ErrorKind::NotFound => None,
+            like => like?,
+        };
         create_folder(folder, like.as_ref().map(Access::for_folder).as_ref())?;
         let folder = Arc::new(File::open(folder)?);
         if named(&folder, name)?.is_some_and(|it| !FileType::from_raw_mode(it.st_mode).is_file()) {

@@ -9,14 +9,13 @@ use super::{Log, write_dump};
 use crate::base::{Error, Fact, Result, fresh_name};
 use crate::change::Commit;
 use crate::disk::frame::Header;
-use crate::disk::{Draft, Format, Options, Place, Sync, make_durable, read_range, with_suffix};
+use crate::disk::{
+    DiskFile, Draft, Format, Options, Place, Sync, make_durable, read_range, with_suffix,
+};
 use crate::engine::{Engine, Exclusive, Mode};
 use crate::index::{Order, Probe};
 use crate::sink::{Closed, Detached, Pipeline, Sink};
 use crate::wire::{Chunks, Items, write_state};
-
-/// Names that are tried for the original of a converted file while none can be read.
-const MOST_ORIGINALS: u32 = 100;
 
 /// Loads a file and makes it the sink. Gives notices for the user.
 pub(crate) fn open(db: &Arc<Pipeline>, path: &Path, options: &Options) -> Result<Vec<String>> {
@@ -108,16 +107,24 @@ fn load(
 fn keep_original(options: &Options, path: &Path, bytes: &[u8]) -> Result<PathBuf> {
     let mut copy = with_suffix(path, ".orig");
     for number in 2.. {
-        match options.disk.open_to_read(&copy).map(drop) {
-            Err(error) if error.kind() == ErrorKind::NotFound => break,
-            _ if options.read_bytes(&copy).is_ok_and(|other| other == bytes) => {
+        let read = |file: Arc<dyn DiskFile>| read_range(&*file, 0, file.size()?);
+        match options.disk.open_to_read(&copy).and_then(read) {
+            Ok(other) if other == bytes => {
                 // The run that made it may have ended before its name was durable.
                 let flushed = options.claim(&copy).and_then(|place| place.flush_folder());
                 return flushed
                     .map(|()| copy.clone())
                     .map_err(|error| Error::io("keep", &copy, &error));
             }
-            Err(error) if number > MOST_ORIGINALS => return Err(Error::io("read", &copy, &error)),
+            Err(error) if error.kind() == ErrorKind::NotFound => break,
+            Err(error)
+                if !matches!(
+                    error.kind(),
+                    ErrorKind::PermissionDenied | ErrorKind::InvalidInput
+                ) =>
+            {
+                return Err(Error::io("read", &copy, &error));
+            }
             _ => copy = with_suffix(path, &format!(".orig.{number}")),
         }
     }

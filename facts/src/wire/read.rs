@@ -134,7 +134,9 @@ impl Items {
                 item::REPLACE => self.writes.push(Write::Replace(reader.row(flag::STAMP, 0)?)),
                 item::ORIGIN if self.origins.len() < MAX_ORIGINS => {
                     let (name, seen) = (reader.input.number()?, reader.mark()?);
-                    self.origins.push(Origin { name, seen, floor: reader.input.number()? });
+                    // With a greater floor no peer would ever count as having caught up.
+                    let floor = reader.bounded(0, seen.commits, "the floor of a history")?;
+                    self.origins.push(Origin { name, seen, floor });
                 }
                 item::VISIBLE => {
                     let allowed = flag::STAMP | flag::ID | flag::OWN_ID;

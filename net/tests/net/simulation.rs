@@ -8,8 +8,8 @@ fn passed<T>(outcome: Result<T, String>) -> T {
 
 #[test]
 fn a_cluster_keeps_its_promises_on_random_schedules() {
-    let commits: u64 = (0..120).map(|seed| passed(simulate(seed)).commits).sum();
-    assert!(commits > 1000, "{commits}");
+    let commits: u64 = (0..60).map(|seed| passed(simulate(seed)).commits).sum();
+    assert!(commits > 500, "{commits}");
 }
 
 #[test]

@@ -131,7 +131,7 @@ fn two_transactions_that_write_to_each_others_database_do_not_wait_for_good() {
               Actor.send(me, :holds)
               receive do :go -> Facts.add_tags(to, 1, 2, 3) end
             end))
-            Actor.send(me, {:ended, result[0] == :ok || Str.contains?(result[1], \"this one holds\") && :refused})
+            Actor.send(me, {:ended, result[0] == :ok || Str.has_str?(result[1], \"this one holds\") && :refused})
           })
         }
         both = [start(a, b), start(b, a)]
@@ -225,7 +225,7 @@ fn a_lack_of_descriptors_stops_neither_a_file_nor_a_member() {
 fn a_seed_stands_for_its_cluster_and_keeps_it_private() {
     let folder = Folder::default();
     script(&folder, r#"Facts.add_tags(Facts.open("seed"), :old, :is, 1)"#).clean();
-    fs::set_permissions(folder.path().join("seed"), fs::Permissions::from_mode(0o600)).unwrap();
+    fs::set_permissions(folder.path().join("seed"), fs::Permissions::from_mode(0o400)).unwrap();
     let server = Server::start(
         &folder,
         &["seed", "--id", "1", "--member", &format!("1={}", free_address())],
@@ -306,7 +306,7 @@ fn with_samples() -> Folder {
 }
 
 /// Its dump has one struct twice, with the keys in two orders. Its log has a tuple 1,500 deep and a
-/// time that is a string, which release 43f28d9 wrote and could not read.
+/// time without seconds, which release 43f28d9 wrote and could not read.
 #[test]
 fn a_file_that_the_first_release_could_not_read_back_opens_whole() {
     let folder = with_samples();
@@ -317,11 +317,11 @@ fn a_file_that_the_first_release_could_not_read_back_opens_whole() {
         "{DEEP}
         db = Facts.open(\"unreadable.facts\")
         puts(Facts.collect_with_tags(db, ?, ?, ?, fn (fact) {{ fact.subject }}))
-        puts(Facts.first_with_tags(db, :order, :due, ?, fn (fact) {{ fact.object.tv_sec }}))
+        puts(Facts.first_with_tags(db, :order, :due, ?, fn (fact) {{ {{type(fact.object), fact.object.tv_sec}} }}))
         Facts.remove_tags(db, :tree, :is, deep)
         puts(Facts.count(db))"
     );
-    assert_eq!(script(&folder, &source).clean(), "[:later, :order, :tree, :u]\nsoon\n3\n");
+    assert_eq!(script(&folder, &source).clean(), "[:later, :order, :tree, :u]\n{Time, void}\n3\n");
 }
 
 /// Its snapshot and its log each have a tuple 1,500 deep.
