@@ -232,6 +232,14 @@ fn a_process_that_has_run_no_kc3_reads_the_binary_form_of_the_c_implementation()
     folder.write("old.facts", [b"KC3MARSH", &sizes[..], heap, &body].concat());
     let dump = folder.run("kc3db", &["dump", "old.facts"]).clean();
     assert!(dump.ends_with("\nadd {(U16) 7, (U16) 7, (U16) 7}\n"), "{dump}");
+    // An import streams such chunks, unless one removes a fact.
+    let added = std::fs::read(folder.path().join("old.facts")).unwrap();
+    let mut removed = added.clone();
+    removed[40 + heap.len() + word.len() + b"_KC3U8_".len()] = 1;
+    for (name, second, said) in [("a.db", &added, "2 facts"), ("b.db", &removed, "0 facts")] {
+        folder.write("two.facts", [&added[..], second].concat());
+        assert!(folder.run("kc3db", &["import", name, "two.facts"]).clean().contains(said));
+    }
 }
 
 #[test]
