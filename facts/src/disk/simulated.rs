@@ -46,6 +46,7 @@ struct State {
     struck: bool,
     flushes: u64,
     operations: u64,
+    before_flush: Option<Box<dyn FnOnce() + Send>>,
 }
 
 /// Clones are the same disk.
@@ -88,6 +89,11 @@ impl SimulatedDisk {
     pub fn plan(&self, fault: DiskFault, operations: u64) {
         let mut state = self.0.lock();
         (state.plan, state.struck) = (Some((fault, operations)), false);
+    }
+
+    /// Runs `hook` before the next flush of a file, which waits for it.
+    pub fn before_next_flush(&self, hook: impl FnOnce() + Send + 'static) {
+        self.0.lock().before_flush = Some(Box::new(hook));
     }
 
     pub fn has_struck(&self) -> bool {
@@ -326,6 +332,8 @@ impl DiskFile for SimulatedFile {
     }
 
     fn flush(&self) -> io::Result<()> {
+        let hook = self.0.0.lock().before_flush.take();
+        hook.into_iter().for_each(|hook| hook());
         let (mut state, fault) = self.0.operate(&FAULTS_OF_A_FLUSH)?;
         state.flushes += 1;
         let inode = &mut state.inodes[self.1];

@@ -4,6 +4,7 @@ mod children;
 mod faults;
 mod files;
 mod gates;
+mod groups;
 mod model;
 mod mutation;
 mod places;

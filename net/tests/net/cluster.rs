@@ -321,3 +321,24 @@ fn a_large_commit_goes_into_the_log_in_parts_and_counts_against_the_limit() {
     assert_eq!([1, 2, 3].map(|id| (members.count_on(id), members.db(id).len())), [(0, 6); 3]);
     assert!(applied() - before > 6);
 }
+
+#[test]
+fn a_call_that_waits_behind_a_large_commit_for_longer_than_its_patience_succeeds() {
+    let members = Members::three();
+    let (leader, (entered, has_entered)) = (members.leader(), std::sync::mpsc::channel());
+    // Stands in for a commit that takes the leader ten seconds to apply.
+    let _slow = members.db(leader).subscribe([Some(&1.into()), None, None], move |_, _| {
+        entered.send(()).unwrap();
+        std::thread::sleep(Duration::from_secs(10));
+        false
+    });
+    let large = [1.into(), 1.into(), "x".repeat(2 << 20).into()];
+    std::thread::scope(|scope| {
+        scope.spawn(|| members.db(leader).add(large));
+        has_entered.recv().unwrap();
+        let read = scope.spawn(|| members.db(leader).transaction(counter));
+        let mut blind = members.db(leader % 3 + 1).begin(Value::VOID);
+        blind.add(ints([2, 2, 2])).and_then(|()| blind.commit()).unwrap();
+        read.join().unwrap().unwrap();
+    });
+}

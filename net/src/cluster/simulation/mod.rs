@@ -5,6 +5,8 @@ mod clients;
 mod network;
 mod samples;
 mod tasks;
+#[cfg(test)]
+mod tests;
 mod world;
 
 use std::path::Path;

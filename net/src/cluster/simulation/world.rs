@@ -271,15 +271,21 @@ impl World {
         }
     }
 
-    /// Checks the facts of every member, and those that a backup of its folder would hold.
-    pub async fn check_all(&mut self) -> Checked {
+    /// Lets the clients end their calls, and make no more.
+    pub async fn rest_clients(&mut self) -> Checked {
         self.clients_rest.store(true, Relaxed);
-        self.await_calm().await?;
         let deadline = Instant::now() + RECOVERY;
         while self.clients_at_work.load(Relaxed) > 0 {
             self.pass(TICK).await?;
             (Instant::now() < deadline).then_some(()).ok_or("a client's call does not end")?;
         }
+        Ok(())
+    }
+
+    /// Checks the facts of every member, and those that a backup of its folder would hold.
+    pub async fn check_all(&mut self) -> Checked {
+        self.await_calm().await?;
+        self.rest_clients().await?;
         let leader = self.await_calm().await?;
         for id in leader.members.keys() {
             let Some(member) = self.member(*id) else { continue };
