@@ -22,7 +22,10 @@ pub(crate) static KC3: Module = Module {
         Builtin::effect(
             "exit([status])",
             "Ends the process at once, after closing its database files.",
-            |_, a| crate::shutdown::exit(a.first().map_or(Ok(0), Argument::int)? as i32),
+            |cx, a| {
+                cx.state.release_warnings();
+                crate::shutdown::exit(a.first().map_or(Ok(0), Argument::int)? as i32)
+            },
         ),
         Builtin::native(
             "args()",

@@ -126,13 +126,13 @@ impl Evaluation {
     }
 
     /// The next expression that is no plain sequence of others.
-    fn next_statement(&mut self, state: &State) -> Result<Option<Statement>, Fault> {
+    fn next_statement(&mut self, state: &mut State) -> Result<Option<Statement>, Fault> {
         loop {
             let Some((code, place)) = self.queue.pop() else {
                 let Some(reader) = &mut self.reader else { return Ok(None) };
                 reader.set_grammar(state.world.grammar());
                 let Some((code, place)) = reader.statement()? else { return Ok(None) };
-                reader.take_warnings().into_iter().try_for_each(|it| state.warn(it))?;
+                reader.take_warnings().into_iter().try_for_each(|it| state.warn_soon(it))?;
                 self.queue.push((code, Some(place)));
                 continue;
             };
@@ -275,6 +275,7 @@ impl Routine for Evaluation {
     }
 
     fn close(&mut self, state: &mut State) {
+        state.release_warnings();
         if self.has_started {
             self.swap_variables(state);
         }

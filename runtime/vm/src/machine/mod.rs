@@ -133,6 +133,7 @@ impl Process {
         let step = machine.take_turn(signal);
         (self.pc, self.base, self.calls_left) =
             (machine.pc, machine.cx.base as u32, machine.calls_left);
+        self.state.release_warnings();
         match step {
             Step::Wait => self.shrink_stack(is_first),
             Step::Done(_) => {

@@ -3,7 +3,7 @@
 use super::frame::Pc;
 use super::{Actor, Routine, Transactions};
 use crate::output::{self, Output, Unheard};
-use crate::world::World;
+use crate::world::{Warnings, World};
 use kc3_lang::bytecode::Reg;
 use kc3_lang::compile::Variables;
 use kc3_lang::value::Function;
@@ -84,6 +84,7 @@ pub struct Extras {
     pub(super) has_warned: bool,
     /// `{a, b, are_equal}` for the long comparisons that the current match has made.
     pub(super) verdicts: Vec<Value>,
+    held_warnings: Vec<Fault>,
     pub(super) retried_call: Option<u16>,
     pub(super) sweep: Option<Box<super::Sweep>>,
     /// With where it waits to be awaited, if the actor is a task.
@@ -163,6 +164,25 @@ impl State {
 
     pub fn warn(&self, warning: Fault) -> Result<(), Fault> {
         self.world.warn(warning, self.output())
+    }
+
+    /// Warns once the turn or the evaluation is over, so that a short script's own output comes first.
+    pub(crate) fn warn_soon(&mut self, warning: Fault) -> Result<(), Fault> {
+        if self.world.settings.warnings == Warnings::Errors {
+            return Err(warning);
+        }
+        self.extras().held_warnings.push(warning);
+        Ok(())
+    }
+
+    #[inline]
+    pub fn release_warnings(&mut self) {
+        if let Some(extras) = self.existing_extras().filter(|it| !it.held_warnings.is_empty()) {
+            // None is refused: only those that are not errors are held.
+            std::mem::take(&mut extras.held_warnings)
+                .into_iter()
+                .for_each(|it| drop(self.warn(it)));
+        }
     }
 
     pub(super) fn existing_variables(&self) -> Option<&Variables> {
