@@ -1,7 +1,7 @@
 //! The tree between code and bytecode: no macros, few forms, and names turned into variables.
 
 use crate::bytecode::{Global, Purpose};
-use crate::number::{Arithmetic, Bitwise};
+use crate::number::{Arithmetic, Bitwise, Comparison};
 use crate::{Fault, Place, Sym, Value};
 
 /// An index into the variables of a clause.
@@ -51,16 +51,6 @@ pub enum Shape {
     List(Vec<Shape>),
     Keyed(Option<Sym>, Vec<(Expr, Shape)>),
     Both(Box<[Shape; 2]>),
-}
-
-#[derive(Clone, Copy, PartialEq)]
-pub enum Comparison {
-    Less,
-    LessOrEqual,
-    Greater,
-    GreaterOrEqual,
-    Equal,
-    NotEqual,
 }
 
 pub struct Expr {

@@ -2,6 +2,7 @@
 
 mod arithmetic;
 mod bitwise;
+mod comparison;
 mod complex;
 mod digits;
 mod divisor;
@@ -14,6 +15,7 @@ mod power;
 
 pub use arithmetic::{Arithmetic, negate};
 pub use bitwise::{Bitwise, complement};
+pub use comparison::Comparison;
 pub use complex::plus_i;
 pub use digits::parse_integer;
 pub use divisor::Divisor;

@@ -85,6 +85,12 @@ impl Routine for OrExit {
     }
 }
 
+pub(crate) fn trace(cx: &Context<'_, '_>, path: &str) {
+    if cx.world().settings.traces_loading {
+        cx.state.post(format!("loading {path}\n"));
+    }
+}
+
 pub fn read_source(path: &Path) -> Result<Arc<Source>, Fault> {
     let name = path.to_string_lossy();
     let bytes = std::fs::read(path)
@@ -259,10 +265,7 @@ impl Routine for Loading {
                     call => return Ok(call),
                 }
             }
-            if let Some(source) = self.sources.last().filter(|_| cx.world().settings.traces_loading)
-            {
-                cx.state.post(format!("loading {}\n", source.name()));
-            }
+            self.sources.last().inspect(|source| trace(cx, source.name()));
             let evaluation =
                 self.sources.pop().map(|it| Evaluation::of_source(it).for_its_effects());
             self.current = evaluation.map(|it| {

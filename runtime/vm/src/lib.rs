@@ -16,8 +16,8 @@ pub mod output;
 mod world;
 
 pub use allocator::Allocator;
-pub use eval::Evaluation;
 pub use eval::session::{Answer, Session};
+pub use eval::{Evaluation, Reusable};
 pub use machine::{
     Actor, Builtin, Context, LONG_WORK, Next, Outcome, Owned, Process, Report, Routine, Scope,
     State, Stop, Transactions, access, actor_value, arithmetic, as_actor, compared, exit_fault,

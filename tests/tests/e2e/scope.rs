@@ -51,9 +51,11 @@ fn the_order_of_definitions_does_not_matter() {
         def early = fn (x) { late() }
         def late = fn () { x }
         def inner = fn () { x }
+        def again = fn (_) { 0 }
+        def again = fn (n) { if n == 0 do x else (fn (x) { again(0) })(n) end }
         x = 4
-        puts([outer(1), closure(2), early(3), inner()])";
-    assert_eq!(dynamic(source), "[1, 2, 3, 4]\n");
+        puts([outer(1), closure(2), early(3), inner(), again(5)])";
+    assert_eq!(dynamic(source), "[1, 2, 3, 4, 5]\n");
 }
 
 #[test]
@@ -135,4 +137,17 @@ fn the_other_spellings_of_the_c_implementation_are_read() {
     ] {
         assert_eq!(eval(&format!("puts({code})")).trim_end(), expected, "{code}");
     }
+}
+
+#[test]
+fn a_template_follows_its_variables_and_new_definitions_from_one_rendering_to_the_next() {
+    let source = r#"def t = EKC3.parse_str("<%= twice(x) %>")
+        def x = 1
+        def twice = fn (n) { n * 2 }
+        show = fn (variables) { EKC3.render(t, variables) }
+        before = [show(%{}), show(%{x: 2}), show(%{x: 3}), show(%{}), show(%{twice: fn (n) { n }})]
+        with_macro = show(%{twice: macro (code) { inspect(code) }})
+        def twice = macro (_) { 9 }
+        puts(List.join(before + [with_macro, show(%{})], " "))"#;
+    assert_eq!(eval(source), "2 4 6 2 1 x 9\n");
 }

@@ -4,8 +4,8 @@ use super::expression::plain_int;
 use super::{Emitted, Emitter, Label, Target};
 use crate::Value;
 use crate::bytecode::{Op, Reg};
-use crate::compile::tree::Comparison::{self, *};
 use crate::compile::tree::{Expr, Kind};
+use crate::number::Comparison::{self, *};
 use crate::value::Kind as ValueKind;
 
 impl Comparison {

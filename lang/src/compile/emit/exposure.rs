@@ -5,7 +5,7 @@
 
 use super::{Emitted, Emitter, Label, Line, Target};
 use crate::bytecode::{Exposed, Global, Holds, Op, Purpose, Reg};
-use crate::compile::tree::{Expr, VarId};
+use crate::compile::tree::{Expr, Function, VarId};
 
 /// Whose variables a call may come to read.
 #[derive(Clone, Copy, PartialEq)]
@@ -45,15 +45,20 @@ impl Exposure {
 }
 
 impl<'a> Emitter<'a> {
-    /// Whether `def` is about to give this name to the function being written.
-    fn is_own_name(&mut self, global: &Global) -> bool {
-        let (function, module) = (self.writer().function, self.setting.module);
-        !function.sees_itself && function.name == Some(global.name) && global.module == module
+    /// Which of the functions being written `def` is about to give this name, from the innermost.
+    fn depth_of_name(&self, global: &Global) -> Option<usize> {
+        let is_it =
+            |function: &Function| !function.sees_itself && function.name == Some(global.name);
+        let depth = self.writers.iter().rev().position(|writer| is_it(writer.function));
+        depth.filter(|_| global.module == self.setting.module)
     }
 
     /// A name that may have no variable is read: unless it is defined, it is free.
     pub(super) fn note_read(&mut self, global: &Global) {
-        if self.writer().exposure.is_on && global.get().is_none() && !self.is_own_name(global) {
+        if self.writer().exposure.is_on
+            && global.get().is_none()
+            && self.depth_of_name(global).is_none()
+        {
             self.writer().exposure.reaches_callers = true;
         }
     }
@@ -62,7 +67,9 @@ impl<'a> Emitter<'a> {
     pub(super) fn reach_of(&mut self, callee: Option<&Global>) -> Reach {
         if !self.writer().exposure.is_on {
             return Reach::Nobody;
-        } else if callee.is_some_and(|global| self.is_own_name(global)) {
+        }
+        let depth = callee.and_then(|global| self.depth_of_name(global));
+        if depth == Some(0) {
             return Reach::AsItself;
         }
         // What `def` names is compiled again when a callee stops being self-contained. Other code is not.
@@ -70,7 +77,7 @@ impl<'a> Emitter<'a> {
             .writers
             .iter()
             .any(|writer| writer.function.name.is_some() && !writer.function.sees_itself);
-        let definition = callee.and_then(Global::get);
+        let definition = callee.filter(|_| depth.is_none()).and_then(Global::get);
         let proto = definition.as_ref().and_then(|value| value.as_function()).map(|it| it.proto);
         if proto.is_some_and(|it| it.is_self_contained && (it.native != 0 || is_renewed)) {
             return Reach::Nobody;

@@ -4,7 +4,8 @@ use super::condition::{compare_with_int, is_canonical};
 use super::{Emitted, Emitter, Label, Target};
 use crate::bytecode::{Op, Pattern, Reg};
 use crate::compile::bits::Bits;
-use crate::compile::tree::{Comparison, Expr, Shape, VarId};
+use crate::compile::tree::{Expr, Shape, VarId};
+use crate::number::Comparison;
 use crate::{Value, deep};
 
 /// A pattern whose pins have been evaluated, with the variables that it binds.

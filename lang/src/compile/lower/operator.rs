@@ -1,9 +1,9 @@
 //! Operators, built in or defined by the program.
 
 use super::{Lowered, Lowerer};
-use crate::compile::tree::{Comparison, Kind};
+use crate::compile::tree::Kind;
 use crate::grammar::BUILT_IN_OPERATORS;
-use crate::number::{Arithmetic, Bitwise};
+use crate::number::{Arithmetic, Bitwise, Comparison};
 use crate::{Fault, FaultKind, Sym, Value};
 
 impl Lowerer<'_> {

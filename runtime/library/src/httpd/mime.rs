@@ -1,10 +1,11 @@
 //! The types of files, by their extensions.
 
+use crate::load;
 use crate::module::Module;
 use foldhash::HashMap;
 use kc3_lang::{Fault, FaultKind, Place, Source, Sym, Value, sym};
-use kc3_vm::Builtin;
 use kc3_vm::arguments::Argument;
+use kc3_vm::{Builtin, Stop};
 use parking_lot::RwLock;
 use std::sync::{Arc, LazyLock};
 
@@ -30,15 +31,19 @@ pub(crate) static HTTP: Module = Module {
             TABLE.write().types.insert(a[0].bytes()?.to_ascii_lowercase(), Sym::new(a[1].text()?));
             Ok(true.into())
         }),
-        Builtin::blocking(
+        Builtin::effect(
             "mime_type_load(path)",
             "Adds the types of a file in nginx's form, which take the place of the built-in ones. Gives `true`.",
-            |a| {
-                let types = parse(&crate::load::read_source(crate::os::os_str(&a[0])?.as_ref())?)?;
-                let mut table = TABLE.write();
-                table.types.extend(types);
-                table.has_file = true;
-                Ok(Value::from(true))
+            |cx, a| {
+                let path = crate::os::os_str(&a[0])?.to_owned();
+                load::trace(cx, &path.to_string_lossy());
+                Err(Stop::offload(move || {
+                    let types = parse(&load::read_source(path.as_ref())?)?;
+                    let mut table = TABLE.write();
+                    table.types.extend(types);
+                    table.has_file = true;
+                    Ok(true.into())
+                }))
             },
         ),
     ],

@@ -1,5 +1,5 @@
 //! EKC3 templates. A template becomes the code of a function, which is compiled when it is
-//! rendered, since only then is it known which of its names are the caller's variables.
+//! first rendered, since only then is it known which of its names are the caller's variables.
 
 use crate::module::{Module, variables_of};
 use kc3_lang::compile::Variables;
@@ -7,8 +7,9 @@ use kc3_lang::read::Reader;
 use kc3_lang::value::{Code, Form, Handle};
 use kc3_lang::{Fault, FaultKind, Source, Sym, Value, sym};
 use kc3_vm::arguments::Argument;
-use kc3_vm::{Builtin, Context, Evaluation, Stop, World, offload_above};
+use kc3_vm::{Builtin, Context, Evaluation, Reusable, Stop, World, offload_above};
 use std::pin::Pin;
+use std::sync::Arc;
 
 /// A tag further right than this is reported at this column.
 const FURTHEST_COLUMN: usize = 400;
@@ -55,7 +56,16 @@ pub(crate) static EKC3: Module = Module {
     source: "",
 };
 
-struct Template(Value);
+struct Template(Value, Arc<Reusable>);
+
+impl Template {
+    fn run(&self, variables: Variables) -> Stop {
+        Evaluation::of_code(self.0.clone(), None)
+            .with_variables(variables)
+            .reusing(self.1.clone())
+            .start()
+    }
+}
 
 impl Handle for Template {
     fn type_name(&self) -> Sym {
@@ -64,8 +74,10 @@ impl Handle for Template {
 }
 
 static RUN: Builtin = Builtin::native("template()", "", |cx, _| {
-    let code = cx.captured.take().as_handle::<Template>().map(|template| template.0.clone());
-    Err(Evaluation::of_code(code.into(), None).with_variables(Variables::default()).start())
+    cx.captured
+        .take()
+        .as_handle()
+        .map_or(Ok(Value::VOID), |it: &Template| Err(it.run(Variables::default())))
 });
 
 /// Of two maps with one name, the earlier gives its value.
@@ -79,9 +91,7 @@ fn merged(maps: &[Value]) -> Result<Variables, Fault> {
 
 fn render(function: &Value, variables: Variables) -> Stop {
     match function.as_function().and_then(|function| function.captures.first()?.as_handle()) {
-        Some(Template(code)) => {
-            Evaluation::of_code(code.clone(), None).with_variables(variables).start()
-        }
+        Some(template) => Template::run(template, variables),
         None => Stop::call(function.clone(), []),
     }
 }
@@ -201,5 +211,5 @@ fn parse(name: &str, mut text: &[u8], world: &World) -> Result<Value, Fault> {
     let clause = Code::node(Form::Clause, [Value::NIL, Code::node(Form::Braces, body, None)], None);
     let function = Code::node(Form::Fn, [clause], None);
     let call = Code::node(Form::Call, [function], None);
-    Ok(RUN.with_captured(Value::handle(Template(call)), source))
+    Ok(RUN.with_captured(Value::handle(Template(call, Arc::default())), source))
 }

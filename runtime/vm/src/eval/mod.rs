@@ -1,7 +1,10 @@
 //! Evaluating code: each top-level expression is read, expanded, compiled and run before the next,
 //! so that it can define the macros and operators that the next one uses.
 
+mod reusable;
 pub mod session;
+
+pub use reusable::Reusable;
 
 use crate::machine::{Context, Next, Routine, State, Stop};
 use crate::output::Output;
@@ -73,6 +76,7 @@ pub struct Evaluation {
     /// Its own top-level variables before it starts, and the actor's while it runs.
     other_variables: Option<Variables>,
     has_started: bool,
+    reusable: Option<Arc<Reusable>>,
 }
 
 impl Evaluation {
@@ -89,6 +93,7 @@ impl Evaluation {
             is_value_used: true,
             other_variables: None,
             has_started: false,
+            reusable: None,
         }
     }
 
@@ -108,6 +113,16 @@ impl Evaluation {
     /// With top-level variables of its own, instead of the actor's.
     pub fn with_variables(self, variables: Variables) -> Self {
         Self { other_variables: Some(variables), outlives_errors: false, ..self }
+    }
+
+    /// For code that is one expression, and is always evaluated with this `reusable`.
+    pub fn reusing(self, reusable: Arc<Reusable>) -> Self {
+        Self { reusable: Some(reusable), ..self }
+    }
+
+    fn run(&mut self, function: Value) -> Next {
+        (self.last, self.statement, self.awaiting) = (Value::VOID, None, Awaiting::Value);
+        Next::Call(function, Default::default())
     }
 
     /// Nobody will look at the variables after an error.
@@ -207,11 +222,13 @@ impl Routine for Evaluation {
             let Some(statement) = &mut self.statement else {
                 return Ok(Next::Done(self.last.take()));
             };
-            let host = WorldHost {
-                world: cx.world(),
-                grammar: cx.world().grammar(),
-                output: cx.state.output(),
-            };
+            let (world, revision) = (cx.world(), cx.world().revision());
+            if let Some(function) =
+                self.reusable.as_ref().and_then(|it| it.find(world, cx.state.variables()))
+            {
+                return Ok(self.run(function));
+            }
+            let host = WorldHost { world, grammar: world.grammar(), output: cx.state.output() };
             let (place, variables) = (statement.place.as_ref(), &*cx.state.variables());
             let setting = Setting {
                 host: &host,
@@ -243,12 +260,16 @@ impl Routine for Evaluation {
                 return Ok(Next::Expand(call.callee.clone(), std::mem::take(&mut call.arguments)));
             }
             match compile(&statement.code, self.name, setting, &statement.expansions)? {
-                Compiled::NeedsExpansions(calls) => statement.calls.extend(calls.into_iter().rev()),
+                Compiled::NeedsExpansions(calls) => {
+                    self.reusable = None;
+                    statement.calls.extend(calls.into_iter().rev());
+                }
                 Compiled::Constant(value) => (self.last, self.statement) = (value, None),
                 Compiled::Statement(function) => {
-                    (self.last, self.statement, self.awaiting) =
-                        (Value::VOID, None, Awaiting::Value);
-                    return Ok(Next::Call(function, Default::default()));
+                    self.reusable
+                        .iter()
+                        .for_each(|it| it.keep(revision, variables, function.clone()));
+                    return Ok(self.run(function));
                 }
             }
         }

@@ -63,6 +63,7 @@ impl World {
                 Grammar { special: tables.grammar.special.clone(), ..Grammar::default() };
             operators.iter().for_each(|operator| operator.add_to(&mut grammar));
             tables.grammar = Arc::new(grammar);
+            self.revise();
         }
         tables.grammar.clone()
     }

@@ -19,7 +19,10 @@ use kc3_lang::grammar::{BUILT_IN_OPERATORS, Grammar, SpecialOperator};
 use kc3_lang::{Sym, Value, sym};
 use parking_lot::{Mutex, RwLock};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{
+    AtomicU64,
+    Ordering::{Acquire, Relaxed, Release},
+};
 
 #[derive(Clone, Copy, Default)]
 pub struct Settings {
@@ -52,6 +55,7 @@ pub struct World {
     /// What `args()` gives.
     pub arguments: Mutex<Vec<String>>,
     fresh_symbols: AtomicU64,
+    revision: AtomicU64,
 }
 
 struct Tables {
@@ -129,6 +133,7 @@ impl World {
             }),
             output: RwLock::new(Standard::shared()),
             arguments: Mutex::default(),
+            revision: AtomicU64::new(0),
             fresh_symbols: AtomicU64::new(BUILT_IN_OPERATORS.len() as u64),
         }))
     }
@@ -157,6 +162,15 @@ impl World {
     /// Where actors print that have no output of their own.
     pub fn set_output(&self, output: Arc<dyn Output>) {
         *self.output.write() = output;
+    }
+
+    /// Changes after each definition, and so whenever code might compile to something else.
+    pub(crate) fn revision(&self) -> u64 {
+        self.revision.load(Acquire)
+    }
+
+    fn revise(&self) {
+        self.revision.fetch_add(1, Release);
     }
 
     /// A symbol that nothing has used yet.
@@ -230,6 +244,7 @@ impl World {
         let old = tables.entry(module, name).own.get();
         tables.modules.insert(module);
         tables.store(module, name, value);
+        self.revise();
         old
     }
 

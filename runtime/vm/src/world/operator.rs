@@ -102,5 +102,6 @@ impl World {
         let mut tables = self.tables.lock();
         definition.add_to(Arc::make_mut(&mut tables.grammar));
         tables.operators.push(definition);
+        self.revise();
     }
 }

@@ -128,8 +128,8 @@ impl Cursor<'_, '_, '_> {
         let (distance, resume_at) = frame::follow(self.registers.skip(1).get());
         self.registers.clear(Reg::ARGUMENTS..used.into());
         self.registers.set(result);
-        (self.registers, self.pc) = (Registers(self.registers.0.wrapping_sub(distance)), resume_at);
+        self.registers = Registers(self.registers.0.wrapping_sub(distance));
         self.machine.calls_left += 1;
-        Ok(())
+        self.continue_at(resume_at)
     }
 }

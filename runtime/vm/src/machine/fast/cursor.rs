@@ -86,32 +86,35 @@ impl<'m, 'a, 't> Cursor<'m, 'a, 't> {
         self.registers.slice(frame::function_of(self.registers.get()).proto.frame_size())
     }
 
+    /// The loop moves on by one after every instruction. That step also lets the compiler give each
+    /// instruction a dispatch of its own, which it does not for paths that lead straight to the loop's head.
     #[inline(always)]
-    pub fn next(&mut self) -> Done {
-        self.pc = self.pc.offset(1);
+    pub fn continue_at(&mut self, target: Pc) -> Done {
+        self.pc = target.offset(-1);
         Ok(())
     }
 
-    /// Writes the instruction's result, and moves on.
+    /// Writes the instruction's result.
     #[inline(always)]
     pub fn set(&mut self, dst: Reg, value: Value) -> Done {
         self.at(dst).set(value);
-        self.next()
+        Ok(())
     }
 
     /// Each jump and call counts against the turn.
     #[inline(always)]
     pub fn go(&mut self, target: Pc) -> Done {
-        (self.pc, self.budget) = (target, self.budget - 1);
+        self.budget -= 1;
         if self.budget < 0 {
             cold_path();
+            self.pc = target;
             return Err(Detour::Yield);
         }
-        Ok(())
+        self.continue_at(target)
     }
 
     #[inline(always)]
     pub fn jump_if(&mut self, condition: bool, to: i32) -> Done {
-        if condition { self.go(self.pc.offset(to)) } else { self.next() }
+        if condition { self.go(self.pc.offset(to)) } else { Ok(()) }
     }
 }

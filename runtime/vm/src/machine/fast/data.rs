@@ -98,7 +98,7 @@ impl Cursor<'_, '_, '_> {
         } else if is_var(self.get(src)) {
             slow()
         } else {
-            self.next()
+            Ok(())
         }
     }
 
@@ -121,7 +121,7 @@ impl Cursor<'_, '_, '_> {
             None if is_var(self.get(src)) => return slow(),
             None => return self.jump_if(true, to),
         }
-        self.next()
+        Ok(())
     }
 
     #[inline(always)]
@@ -137,7 +137,7 @@ impl Cursor<'_, '_, '_> {
     #[inline(always)]
     pub fn bind(&mut self, take: bool, src: Reg, pattern: &Pattern) -> Done {
         pattern::bind(pattern, self.at(src).fetch(take), self.frame(), self.machine.cx.state);
-        self.next()
+        Ok(())
     }
 
     /// Each register comes with whether to take it.
@@ -209,7 +209,7 @@ impl Cursor<'_, '_, '_> {
         } else if self.machine.cx.turn.peek().is_none() {
             Err(Detour::Wait)
         } else {
-            self.next()
+            Ok(())
         }
     }
 

@@ -1,7 +1,7 @@
 //! The dispatch loop: the common cases of the common instructions, without bounds checks.
 //!
-//! Each arm calls a method of [`Cursor`] that does the instruction and moves on, or changes nothing
-//! and gives a [`Detour`]. All of them are inlined, so the cursor stays in the processor's registers.
+//! Each arm calls a method of [`Cursor`] that does the instruction, or changes nothing and gives a
+//! [`Detour`]. All of them are inlined, so the cursor stays in the processor's registers.
 
 mod calls;
 mod cursor;
@@ -16,8 +16,9 @@ use cursor::{Cursor, Detour};
 use kc3_lang::Value;
 use kc3_lang::bytecode::Op;
 use kc3_lang::number::Arithmetic::*;
+use kc3_lang::number::Comparison::*;
 use kc3_lang::value::Var;
-use numbers::{Test, scalar};
+use numbers::scalar;
 
 impl Machine<'_, '_> {
     /// Runs until the process cannot go on. `pc` is then the instruction that stopped it.
@@ -37,6 +38,7 @@ impl Machine<'_, '_> {
             if let Err(detour) = cursor.dispatch() {
                 break detour;
             }
+            cursor.pc = cursor.pc.offset(1);
         };
         if detour != Detour::Stopped {
             cursor.save();
@@ -87,16 +89,16 @@ impl Cursor<'_, '_, '_> {
             Op::Jump { to } => self.jump_if(true, to),
             Op::JumpIf { src, to } => self.jump_if(self.plain(src)?.is_true(), to),
             Op::JumpUnless { src, to } => self.jump_if(!self.plain(src)?.is_true(), to),
-            Op::JumpLess { a, b, to } => self.compare(Test::Less, a, self.get(b), to),
-            Op::JumpLessOrEqual { a, b, to } => self.compare(Test::LessOrEqual, a, self.get(b), to),
-            Op::JumpEqual { a, b, to } => self.compare(Test::Equal, a, self.get(b), to),
-            Op::JumpNotEqual { a, b, to } => self.compare(Test::NotEqual, a, self.get(b), to),
-            Op::JumpLessInt { a, to, b } => self.compare(Test::Less, a, &scalar(b), to),
-            Op::JumpLessOrEqualInt { a, to, b } => self.compare(Test::LessOrEqual, a, &scalar(b), to),
-            Op::JumpGreaterInt { a, to, b } => self.compare(Test::Greater, a, &scalar(b), to),
-            Op::JumpGreaterOrEqualInt { a, to, b } => self.compare(Test::GreaterOrEqual, a, &scalar(b), to),
-            Op::JumpEqualInt { a, to, b } => self.compare(Test::Equal, a, &scalar(b), to),
-            Op::JumpNotEqualInt { a, to, b } => self.compare(Test::NotEqual, a, &scalar(b), to),
+            Op::JumpLess { a, b, to } => self.compare(Less, a, self.get(b), to),
+            Op::JumpLessOrEqual { a, b, to } => self.compare(LessOrEqual, a, self.get(b), to),
+            Op::JumpEqual { a, b, to } => self.compare(Equal, a, self.get(b), to),
+            Op::JumpNotEqual { a, b, to } => self.compare(NotEqual, a, self.get(b), to),
+            Op::JumpLessInt { a, to, b } => self.compare(Less, a, &scalar(b), to),
+            Op::JumpLessOrEqualInt { a, to, b } => self.compare(LessOrEqual, a, &scalar(b), to),
+            Op::JumpGreaterInt { a, to, b } => self.compare(Greater, a, &scalar(b), to),
+            Op::JumpGreaterOrEqualInt { a, to, b } => self.compare(GreaterOrEqual, a, &scalar(b), to),
+            Op::JumpEqualInt { a, to, b } => self.compare(Equal, a, &scalar(b), to),
+            Op::JumpNotEqualInt { a, to, b } => self.compare(NotEqual, a, &scalar(b), to),
             Op::JumpLessFloat { when, a, to, b } => self.compare_float(a, b, |a| (a < b) == when, to),
             Op::JumpGreaterFloat { when, a, to, b } => self.compare_float(a, b, |a| (a > b || a.is_nan()) == when, to),
             Op::JumpSame { when, a, to, ref b } => self.jump_if((self.plain(a)?.words() == kept(b).words()) == when, to),

@@ -3,33 +3,9 @@
 use super::cursor::{Cursor, Done, slow};
 use kc3_lang::Value;
 use kc3_lang::bytecode::Reg;
-use kc3_lang::number::{Arithmetic, Bitwise, Divisor};
+use kc3_lang::number::{Arithmetic, Bitwise, Comparison, Divisor};
 use kc3_lang::value::Kind;
 use std::hint::cold_path;
-
-#[derive(Clone, Copy)]
-pub(super) enum Test {
-    Less,
-    LessOrEqual,
-    Greater,
-    GreaterOrEqual,
-    Equal,
-    NotEqual,
-}
-
-impl Test {
-    #[inline(always)]
-    fn holds<T: PartialOrd>(self, a: T, b: T) -> bool {
-        match self {
-            Self::Less => a < b,
-            Self::LessOrEqual => a <= b,
-            Self::Greater => a > b,
-            Self::GreaterOrEqual => a >= b,
-            Self::Equal => a == b,
-            Self::NotEqual => a != b,
-        }
-    }
-}
 
 /// A number as a value that needs no dropping.
 #[inline(always)]
@@ -53,7 +29,7 @@ impl Cursor<'_, '_, '_> {
     fn put(&mut self, dst: Reg, number: impl Into<Value>) -> Done {
         if self.get(dst).is_heap() {
             self.at(dst).release();
-            return Ok(());
+            return self.continue_at(self.pc);
         }
         self.set(dst, number.into())
     }
@@ -104,7 +80,7 @@ impl Cursor<'_, '_, '_> {
     }
 
     #[inline(always)]
-    pub fn compare(&mut self, test: Test, a: Reg, b: &Value, to: i32) -> Done {
+    pub fn compare(&mut self, test: Comparison, a: Reg, b: &Value, to: i32) -> Done {
         let a = self.get(a);
         let are_ordered = |(a, b): &(f64, f64)| a.partial_cmp(b).is_some();
         if let (Some(a), Some(b)) = (a.as_int(), b.as_int()) {
