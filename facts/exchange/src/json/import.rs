@@ -38,21 +38,28 @@ pub fn read_json(input: &Input, options: &JsonOptions, sink: &mut dyn Sink) -> R
         exact: Remark::default(),
         repeated_key: Remark::default(),
         beside: Remark::default(),
+        odd_fact: Remark::default(),
     };
     while items.peek()?.is_some() {
         import.under(&path, &mut items)?;
     }
-    let Import { subjects, exact, repeated_key, beside, .. } = import;
+    let Import { subjects, exact, repeated_key, beside, odd_fact, .. } = import;
     if subjects.count() == 0 && options.subject != Subject::Usual {
         sink.notice("there are no records, so --subject and --number-rows do nothing".into());
     }
-    sink.remarks([beside, exact, repeated_key]);
+    sink.remarks([beside, exact, repeated_key, odd_fact]);
     subjects.report(sink);
     Ok(())
 }
 
 fn as_record(value: &Value) -> Option<Map<'_>> {
     value.as_map().filter(|map| !is_escape(*map))
+}
+
+/// What is left of `path` if it starts with `key`, whole or cut at its dots.
+fn after_key<'a>(path: &'a [String], key: &str) -> Option<&'a [String]> {
+    let taken = [1, key.split('.').count()].into_iter().filter(|count| *count <= path.len());
+    taken.map(|count| path.split_at(count)).find(|it| it.0.join(".") == key).map(|it| it.1)
 }
 
 /// Where the records are in a file that is one object around them, as web services answer.
@@ -116,18 +123,19 @@ struct Import<'a> {
     exact: Remark,
     repeated_key: Remark,
     beside: Remark,
+    odd_fact: Remark,
 }
 
 impl Import<'_> {
     /// Reads one value, or the part of it that the keys of `path` lead to.
     fn under(&mut self, path: &[String], items: &mut Items<impl BufRead>) -> Result<(), Fault> {
-        let Some((wanted, rest)) = path.split_first() else {
+        let Some(wanted) = path.first() else {
             return if items.eat('[')? { self.array(items) } else { self.item(items.value()?) };
         };
         items.expect('{', &format!("an object with the key {}", shown(wanted)))?;
         let (line, mut found) = (items.line(), false);
         items.members('}', |items| match items.key()? {
-            key if key.as_str() == Some(wanted) => {
+            key if let Some(rest) = after_key(path, key.as_str().unwrap_or_default()) => {
                 found = true;
                 kc3_lang::deep(|| self.under(rest, items))
             }
@@ -175,6 +183,12 @@ impl Import<'_> {
     fn item(&mut self, item: Item) -> Result<(), Fault> {
         self.remark(&item);
         let Item { line, parsed: Parsed { value, first_key, .. } } = item;
+        if value.is_list() && as_fact(&value).is_some_and(is_odd) {
+            self.odd_fact.add(line, || {
+                let remedy = "write a table's rows as objects, and leave out `null` between them";
+                format!("{} is read as one fact; {remedy}", brief(&value))
+            });
+        }
         let outcome = match (as_fact(&value), value.as_map()) {
             (Some(terms), _) => fact(terms).and_then(|fact| self.sink.fact(fact)),
             (_, Some(record)) => self.record(line, record, first_key),
@@ -237,6 +251,11 @@ fn as_fact(value: &Value) -> Option<[&Value; 3]> {
     }
     let terms: [&Value; 3] = value.items().take(4).collect::<Vec<_>>().try_into().ok()?;
     as_record(terms[1]).is_none().then_some(terms)
+}
+
+/// Three records, three rows or one row of a table may have the form of a fact.
+fn is_odd([subject, name, _]: [&Value; 3]) -> bool {
+    as_record(subject).is_some() || name.as_bytes().is_none() && name.as_map().is_none()
 }
 
 fn fact([subject, name, object]: [&Value; 3]) -> Result<Triple, Fault> {

@@ -39,6 +39,15 @@ fn integer_type(integer: &Value) -> NamedNodeRef<'static> {
     sized.map_or(xsd::INTEGER, |(name, _)| *name)
 }
 
+/// Rust reads a number out of range as infinity or zero, and takes more words than RDF has.
+fn spells(text: &str, float: f64) -> bool {
+    let mut digits = text.bytes().take_while(|byte| !b"eE".contains(byte));
+    match float {
+        0.0 => !digits.any(|digit| (b'1'..=b'9').contains(&digit)),
+        _ => float.is_finite() || matches!(text, "INF" | "+INF" | "-INF" | "NaN"),
+    }
+}
+
 pub fn value_of(term: Term) -> Result<Value, Fault> {
     Ok(match term {
         Term::BlankNode(node) => Sym::new(&node.to_string()).into(),
@@ -59,8 +68,14 @@ pub fn value_of(term: Term) -> Result<Value, Fault> {
                 xsd::STRING => Some(text.into()),
                 xsd::INTEGER => decimal::integer(text),
                 xsd::DECIMAL if !text.contains(['e', 'E']) => decimal::ratio(text),
-                xsd::DOUBLE => text.parse::<f64>().ok().map(Value::from),
-                xsd::FLOAT => text.parse::<f32>().ok().map(Value::from),
+                xsd::DOUBLE => {
+                    text.parse::<f64>().ok().filter(|it| spells(text, *it)).map(Value::from)
+                }
+                xsd::FLOAT => text
+                    .parse::<f32>()
+                    .ok()
+                    .filter(|it| spells(text, (*it).into()))
+                    .map(Value::from),
                 xsd::BOOLEAN => matches!(text, "true" | "1" | "false" | "0")
                     .then(|| matches!(text, "true" | "1").into()),
                 _ if datatype.as_str() == SOURCE_TYPE => Some(read::read_data(SOURCE_TYPE, text)?),

@@ -12,6 +12,7 @@ pub struct TableOptions {
     pub quotes: Option<bool>,
     /// `.` or `,`.
     pub decimal: Option<char>,
+    /// 0 for a table without a header.
     pub header_line: Option<u64>,
     pub subject: Subject,
     /// Columns whose cells stay text.

@@ -5,7 +5,7 @@ use std::io::{BufRead, Read};
 use kc3_lang::Fault;
 
 use super::dialect;
-use super::number::{is_missing, is_number};
+use super::number::{boolean, is_missing, is_number};
 use super::options::TableOptions;
 use super::rows::{Dialect, Row, first_wide_row, rows, sample};
 use crate::input::Input;
@@ -59,6 +59,9 @@ impl Shape {
         if rows.is_empty() {
             return Ok(None);
         }
+        if options.header_line == Some(0) {
+            return Ok(Some(Self { dialect, header: numbered_header(&rows), skipped_lines }));
+        }
         let mut position = 0;
         if options.header_line.is_none() {
             position = header_position(&rows)?;
@@ -68,6 +71,14 @@ impl Shape {
                     rows[position].line
                 ))
             });
+            if let Some(cell) = cell_like_data(&rows[position..]) {
+                sink.notice(format!(
+                    "line {} is the header, though {} looks like the cells below it; \
+                     --header-line 0 reads a table that has none",
+                    rows[position].line,
+                    shown(cell)
+                ));
+            }
         }
         if rows.len() == position + 1 {
             sink.notice(format!(
@@ -94,6 +105,48 @@ fn open_after(input: &Input, lines: u64) -> Result<impl BufRead + use<>, Fault> 
         }
     }
     Ok(text)
+}
+
+/// Stands above the first line, and names as many columns as the widest of `rows` has.
+fn numbered_header(rows: &[Row]) -> Row {
+    let width = rows.iter().map(|row| row.width).max().unwrap_or(0);
+    let cells = (1..=width).map(|number| format!("column_{number}")).collect();
+    Row { line: 0, cells, width, after_gap: false }
+}
+
+/// What the dates, the amounts, the codes or the addresses of one column have in common.
+/// `None` for mere words, which names are too.
+fn pattern(cell: &str) -> Option<String> {
+    let pattern = match cell {
+        _ if boolean(cell).is_some() => "true".into(),
+        // A header may be a year, but hardly above other years.
+        _ if is_year(cell) => "1999".into(),
+        _ if cell.contains("://") => "://".into(),
+        _ if cell.trim_start_matches('@').contains('@') => "@".into(),
+        _ if cell.contains(|it: char| it.is_ascii_digit()) => {
+            cell.replace(|it: char| it.is_ascii_digit() || ".,".contains(it), "")
+        }
+        _ => return None,
+    };
+    Some(pattern)
+}
+
+/// A cell of the first row that comes again in its column, or has the pattern of all that.
+fn cell_like_data(rows: &[Row]) -> Option<&str> {
+    let (first, below) = rows.split_first()?;
+    let is_like_data = |&(at, name): &(usize, &str)| {
+        let rows = below.iter().filter(|row| row.has(at) && row.cells != first.cells);
+        let (mut cells, wanted) = (rows.map(|row| &row.cells[at]).peekable(), pattern(name));
+        match wanted {
+            Some(_) => cells.peek().is_some() && cells.all(|cell| pattern(cell) == wanted),
+            None => cells.any(|cell| cell == name),
+        }
+    };
+    first.filled().find(is_like_data).map(|(_, name)| name)
+}
+
+fn is_year(cell: &str) -> bool {
+    cell.parse().is_ok_and(|year: u32| (1800..2200).contains(&year))
 }
 
 pub fn is_comment(row: &Row) -> bool {
@@ -139,8 +192,9 @@ fn header_position(rows: &[Row]) -> Result<usize, Fault> {
     }
     let header = &rows[position];
     let ambiguous = |line: u64, why: String| {
-        Err(refusal(line, why)
-            .with_hint("--header-line gives the number of the line that names the columns"))
+        Err(refusal(line, why).with_hint(
+            "--header-line gives the number of the line that names the columns, or 0 if none does",
+        ))
     };
     if let Some(above) = rows[..position]
         .last()
@@ -168,7 +222,6 @@ fn header_position(rows: &[Row]) -> Result<usize, Fault> {
             format!("this may be the header, or a title above line {}", next.line),
         );
     }
-    let is_year = |cell: &str| cell.parse().is_ok_and(|year: u32| (1800..2200).contains(&year));
     match header.cells.iter().find(|cell| is_number(cell) && !is_year(cell)) {
         Some(number) => ambiguous(
             header.line,

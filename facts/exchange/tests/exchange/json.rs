@@ -101,3 +101,23 @@ fn written_json_is_linear_in_size_and_has_each_key_once() {
     let twice = read_data("", r#"%{"a" => 1, :a => 2}"#).unwrap();
     assert!(json::write(&twice, Layout::OneLine).unwrap_err().is(FaultKind::Type));
 }
+
+#[test]
+fn three_things_that_may_be_no_fact_are_told() {
+    for text in [
+        r#"[{"id": 1}, null, {"id": 2}]"#,
+        r#"[{"id": 1}, "x", {"id": 2}]"#,
+        "[[1, 2], [3, 4], [5, 6]]",
+        r#"[["name", "age", "city"], ["Ada", 36, "London"]]"#,
+    ] {
+        assert!(import(text).unwrap().notices.contains("is read as one fact"), "{text}");
+    }
+    let meant = r#"{"subject": 1, "predicate": 2, "object": 3} [{"$kc3": ":a"}, {"$kc3": "2"}, 3]"#;
+    assert_found(import(meant), "[{1, 2, 3}, {:a, 2, 3}]", &[]);
+}
+
+#[test]
+fn the_key_of_the_records_may_hold_a_dot() {
+    let text = r#"{"@odata.value": {"a": [{"id": 1, "v": 2}]}}"#;
+    assert_found(with(text, Subject::Usual, &["@odata", "value", "a"]), "[{1, :v, 2}]", &[]);
+}

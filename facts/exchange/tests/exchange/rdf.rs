@@ -51,3 +51,22 @@ fn a_blank_node_that_the_database_has_is_told_or_renamed() {
     let (first, second) = (fresh(), fresh());
     assert!(first[0] == first[2] && first[0] != second[0]);
 }
+
+#[test]
+fn only_inf_is_infinite() {
+    const XSD: &str = "http://www.w3.org/2001/XMLSchema#";
+    for (text, datatype, is_kept) in [
+        ("1e400", "double", true),
+        ("1e50", "float", true),
+        ("1e-400", "double", true),
+        ("infinity", "double", true),
+        ("-INF", "double", false),
+        ("NaN", "float", false),
+        ("0.0e-400", "double", false),
+    ] {
+        let line = format!("<a:s> <a:p> \"{text}\"^^<{XSD}{datatype}> .");
+        let found = read(line, None, |input, found| read_ntriples(input, Blanks::Kept, found));
+        let object = found.unwrap().facts.first().unwrap()[2].clone();
+        assert_eq!(object.as_tuple().is_some(), is_kept, "{text}");
+    }
+}

@@ -182,3 +182,30 @@ fn only_numbers_are_written_bare() {
     write_row(row.items().map(Some), ',', &mut out).unwrap();
     assert_eq!(out, b"\"007\",\"x;=1\",-0.25,\"'-1/3\",\"'-inf\",7\n");
 }
+
+#[test]
+fn a_first_row_that_looks_like_data_is_told() {
+    for text in [
+        "Ada,1990\nBo,1991\n",
+        "Ada,2024-01-02\nBo,2024-11-30\n",
+        "Ada,true\nBo,false\n",
+        "a@x.test,Ada\nb@x.test,Bo\n",
+        "Ada,$5\nBo,$12.50\n",
+        "A-17,Ada\nA-204,Bo\n",
+        "Ada,London\nBo,Paris\nCy,London\n",
+    ] {
+        let notices = table(text).unwrap().notices;
+        assert!(notices.contains("--header-line 0"), "{text}{notices}");
+    }
+    for text in ["name,2023,2024\nAda,5,7\n", "name,q1\nAda,5\n", "day,2024-01-02\nmon,x\n"] {
+        assert_eq!(table(text).unwrap().notices, "", "{text}");
+    }
+    assert_refused(table("x,1\ny,2\n"), &["--header-line", "0 if none"]);
+}
+
+#[test]
+fn a_table_may_have_no_header() {
+    let options = TableOptions { header_line: Some(0), ..Default::default() };
+    let expected = r#"[{"x", :column_2, 1}, {"y", :column_2, 2}, {"y", :column_3, "z"}]"#;
+    assert_found(with("x,1,\ny,2,z\n", options), expected, &[]);
+}

@@ -63,8 +63,8 @@ pub struct Import {
     /// The mark before the fraction of a number
     #[arg(long, value_enum, value_name = "MARK")]
     decimal: Option<Decimal>,
-    /// The line that names the columns; what is above it is left out
-    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u64).range(1..))]
+    /// The line that names the columns; what is above it is left out. With 0 they are column_1, column_2...
+    #[arg(long, value_name = "N")]
     header_line: Option<u64>,
     /// A column whose cells stay text; may be repeated
     #[arg(long, value_name = "NAME")]
