@@ -23,6 +23,7 @@ fn a_likely_mistake_is_told_once_and_keeps_its_meaning() {
         ("q = [[x = ?, :a, 1], [x = ?, :b, 2]]\nputs(0)", "0", "a second `x = ?`"),
         ("puts(50 * 2 ** 3)", "1000000", "a * (b ** c)"),
         ("puts(2 ** 3 ** 2)", "64", "a ** (b ** c)"),
+        ("x = 3\nputs(-x ** 2)", "9", "-(a ** b)"),
         ("puts(3 < 2 < 1)", "true", "a < b && b < c"),
         (r#"puts("C:\data")"#, "C:data", r"`\\d`"),
         ("try(fn () { puts(1) })\nputs(0)", "0", "never called"),
@@ -90,4 +91,14 @@ fn a_variable_matches_inside_tuples_and_lists_here_and_in_kc3db() {
     assert_eq!(folder.run("kc3s", &["--strict", "-e", &source]).clean(), "[{1, [:b], 30}]\n2\n3\n");
     let rows = folder.run("kc3db", &["query", "a.facts", query, "--format", "csv"]).clean();
     assert_eq!(rows, "id,rest,age\n1,\"[:b]\",30\n");
+}
+
+#[test]
+fn a_transaction_calls_a_function_that_is_given_by_name() {
+    let source = "def db = Facts.database()
+        def atomically = fn (body) { Facts.with_transaction(db, body) }
+        defmodule M do def fail = fn () { Facts.add_tags(db, 1, :a, 3); raise(:no) } end
+        atomically(fn () { Facts.add_tags(db, 1, :a, 2) })
+        puts({try(Facts.with_transaction(db, M.fail))[2], atomically(7), Facts.count(db)})";
+    assert_eq!(run(&["--strict"], source).clean(), "{:no, 7, 1}\n");
 }

@@ -61,8 +61,11 @@ impl Lowerer<'_> {
 
     fn transaction_body(&mut self, body: &Value) -> Lowered {
         let lowered = self.expr(body)?;
-        let is_function = without_parentheses(body).as_form(Form::Fn).is_some();
-        Ok(if is_function { self.make(Kind::Call(lowered, Vec::new())) } else { lowered })
+        Ok(match without_parentheses(body).as_code().map(|node| node.form) {
+            Some(Form::Fn) => self.make(Kind::Call(lowered, Vec::new())),
+            Some(Form::Ident) => self.primitive("call_if_function", vec![lowered]),
+            _ => lowered,
+        })
     }
 
     fn tried(&mut self, body: &Value) -> Lowered {

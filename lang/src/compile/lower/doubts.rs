@@ -60,6 +60,10 @@ impl Lowerer<'_> {
 
     /// `site` is `left symbol …`, with a built-in operator.
     pub(super) fn check_grouping(&self, site: &Value, symbol: &str, left: &Value) -> Lowered<()> {
+        if let (Some(("-", [_])), "**") = (operation(left, Form::Operator), symbol) {
+            let hint = "write `-(a ** b)`, or else those parentheses";
+            return self.warn(site, "`-a ** b` means `(-a) ** b`".into(), hint);
+        }
         let Some((inner, [_, _])) = operation(left, Form::Operator) else { return Ok(()) };
         let hint = match (inner, symbol) {
             ("*" | "/" | "mod" | "%" | "**", "**") => {
