@@ -61,8 +61,22 @@ fn parts(value: &Value) -> Complex<Part> {
     }
 }
 
+/// A quotient is found from the squares of the divisor's parts. This is the size of the larger
+/// part, if it is a float whose square may be out of range.
+fn extreme_size(divisor: &Complex<Part>) -> Option<Part> {
+    let size = |part: &Part| part.0.as_ref().ok().and_then(Value::as_f64).map_or(0.0, f64::abs);
+    let size = size(&divisor.re).max(size(&divisor.im));
+    let is_float_or_zero =
+        |part: &Part| part.is_zero() || part.0.iter().any(|it| it.as_f64().is_some());
+    let is_tiny = size < 1e-150 && is_float_or_zero(&divisor.re) && is_float_or_zero(&divisor.im);
+    (size.is_normal() && (size > 1e150 || is_tiny)).then(|| Part(Ok(size.into())))
+}
+
 pub(super) fn apply(operation: Arithmetic, a: &Value, b: &Value) -> Result<Value, Fault> {
-    let (a, b) = (parts(a), parts(b));
+    let (mut a, mut b) = (parts(a), parts(b));
+    if let (Arithmetic::Divide, Some(size)) = (operation, extreme_size(&b)) {
+        (a, b) = (a.unscale(size.clone()), b.unscale(size));
+    }
     let result = match operation {
         Arithmetic::Add => a + b,
         Arithmetic::Subtract => a - b,

@@ -107,7 +107,7 @@ static MODULES: &[&Module] = &[
 const TYPE_MODULES: &[&str] = &[
     "Config", "Env", "HTTPS", "Alist", "Block", "Bool", "Callable", "Complex", "Cow", "F32",
     "F128", "Integer", "Ptr", "Quote", "S8", "S16", "S32", "S64", "Sw", "Tuple", "U8", "U16",
-    "U32", "U64", "Uw", "Void",
+    "U32", "U64", "Uw", "Void", "BufRW", "Fact", "Var",
 ];
 
 /// A runtime's definitions, which start as the library's.

@@ -25,7 +25,7 @@ pub(crate) static KC3: Module = Module {
         Builtin::constant("i", "`0 +i 1`.", || Value::complex(0.into(), 1.into())),
         Builtin::native(
             "sqrt(x)",
-            "The square root: a float, but exact for an `Integer` or a ratio, and complex below zero.",
+            "The square root: a float, but rounded down for an `Integer`, a ratio if there is one for a ratio, and complex below zero.",
             |cx, a| {
                 if let Some(float) = a[0].as_f64().filter(|float| *float >= 0.0) {
                     return Ok(float.sqrt().into());

@@ -1,7 +1,7 @@
 //! Strings and characters. Sizes and positions are in bytes unless a function says otherwise.
 
 use crate::module::Module;
-use crate::unicode::{each_word, folded, recase};
+use crate::unicode::{each_word, folded, recase, trimmed, units};
 use kc3_lang::number::{self, IntType};
 use kc3_lang::value::ListBuilder;
 use kc3_lang::{Fault, FaultKind, Value, limits, print};
@@ -51,14 +51,17 @@ pub(crate) static STR: Module = Module {
             "has_characters?(s, set)",
             "Whether a character of the string `set` occurs in `s`.",
             |a| {
-                let set: foldhash::HashSet<char> = characters(a[1].bytes()?).collect();
-                Ok(characters(a[0].bytes()?).any(|character| set.contains(&character)).into())
+                let set: foldhash::HashSet<&[u8]> = units(a[1].bytes()?).collect();
+                Ok(units(a[0].bytes()?).any(|unit| set.contains(unit)).into())
             },
         ),
         Builtin::heavy(
             "has_reserved_characters?(s)",
             "Whether `inspect` would escape something in it.",
-            |a| Ok((a[0].bytes()?.len() + 2 != print::inspect(&a[0])?.len()).into()),
+            |a| {
+                let text = a[0].bytes()?;
+                Ok((text.len() + 2 != print::inspect(&Value::from_bytes(text))?.len()).into())
+            },
         ),
         Builtin::heavy("position_str(s, part)", "Where `part` first occurs; -1 if nowhere.", |a| {
             Ok(position(memmem::find(a[0].bytes()?, a[1].bytes()?)))
@@ -88,7 +91,17 @@ pub(crate) static STR: Module = Module {
         Builtin::heavy(
             "count_words(s)",
             "A map from each word, in lower case, to how often it occurs.",
-            |a| crate::list::count_items(&mut [words(&recase(a[0].bytes()?, str::to_lowercase))]),
+            |a| {
+                // Word by word, since the lower case of a sigma depends on what follows it.
+                let mut lower = ListBuilder::default();
+                each_word(a[0].bytes()?, |word| {
+                    match word.contains(|it: char| !it.is_ascii() || it.is_ascii_uppercase()) {
+                        true => lower.push(word.to_lowercase().into()),
+                        false => lower.push(word.into()),
+                    }
+                });
+                crate::list::count_items(&mut [lower.finish()])
+            },
         ),
         Builtin::heavy("subst(s, old, new)", "The string with every `old` replaced.", |a| {
             let (new, mut text) = (a[2].bytes()?, Vec::new());
@@ -100,9 +113,7 @@ pub(crate) static STR: Module = Module {
             Ok(Value::from_bytes(&text))
         }),
         Builtin::heavy("trim(s)", "The string without white space at either end.", |a| {
-            Ok(Value::from_bytes(
-                a[0].as_str().map_or(a[0].bytes()?.trim_ascii(), |text| text.trim().as_bytes()),
-            ))
+            Ok(Value::from_bytes(trimmed(a[0].bytes()?)))
         }),
         Builtin::heavy("to_lower(s)", "In lower case.", |a| {
             in_case(&a[0], u8::to_ascii_lowercase, str::to_lowercase)
@@ -181,9 +192,9 @@ pub(crate) static COMPARE: Module = Module {
     name: "Compare",
     builtins: &[Builtin::heavy(
         "str_case_insensitive(a, b)",
-        "-1, 0 or 1, as for the strings in lower case.",
+        "-1, 0 or 1, as `compare` gives for the strings without regard to case.",
         |a| {
-            let [a, b] = [a[0].bytes()?, a[1].bytes()?].map(|text| recase(text, str::to_lowercase));
+            let [a, b] = [a[0].bytes()?, a[1].bytes()?].map(folded);
             Ok(IntType::S8.wrap(a.cmp(&b) as i128))
         },
     )],
@@ -310,12 +321,9 @@ fn pad(cx: &mut Context<'_, '_>, arguments: &mut [Value], leading: bool) -> Outc
     limits::BYTES.check(width.saturating_mul(4).saturating_add(text.len()))?;
     offload_above(cx, width.saturating_mul(4) + text.len(), move || {
         let missing = width.saturating_sub(characters(&text).count());
-        let padding: Vec<char> = characters(&padding).collect();
-        let padding: String = padding.iter().cycle().take(missing).collect();
-        Ok(Value::from_bytes(
-            &if leading { [padding.as_bytes(), &text] } else { [&text, padding.as_bytes()] }
-                .concat(),
-        ))
+        let units: Vec<&[u8]> = units(&padding).collect();
+        let padding: Vec<u8> = units.into_iter().cycle().take(missing).flatten().copied().collect();
+        Ok(Value::from_bytes(&if leading { [padding, text] } else { [text, padding] }.concat()))
     })
 }
 

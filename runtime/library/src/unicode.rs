@@ -42,3 +42,21 @@ pub(crate) fn each_word<'a>(bytes: &'a [u8], mut visit: impl FnMut(&'a str)) {
         }
     }
 }
+
+/// The bytes of each character, and each piece that is none.
+pub(crate) fn units(bytes: &[u8]) -> impl Iterator<Item = &[u8]> {
+    bytes.utf8_chunks().flat_map(|chunk| {
+        let characters = chunk.valid().split_inclusive(|_: char| true).map(str::as_bytes);
+        characters.chain(Some(chunk.invalid()).filter(|it| !it.is_empty()))
+    })
+}
+
+pub(crate) fn trimmed(bytes: &[u8]) -> &[u8] {
+    if let Ok(text) = str::from_utf8(bytes) {
+        return text.trim().as_bytes();
+    }
+    let first = bytes.utf8_chunks().next().map_or("", |chunk| chunk.valid());
+    let last = bytes.utf8_chunks().last().filter(|chunk| chunk.invalid().is_empty());
+    let last = last.map_or("", |chunk| chunk.valid());
+    &bytes[first.len() - first.trim_start().len()..bytes.len() - last.len() + last.trim_end().len()]
+}

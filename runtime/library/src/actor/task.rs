@@ -50,7 +50,7 @@ pub(crate) static LIST: Module = Module {
     builtins: &[],
     source: "
 ## parallel_map(list, f)
-## As `List.map`, on all cores. When one item fails, the work on the others is stopped.
+## As `List.map`, on all cores. It raises the error of the first item that fails, once the work on the later ones is stopped.
 def parallel_map = fn (list, f) {
   tasks = []
   unwind_protect(do

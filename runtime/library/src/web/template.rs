@@ -160,7 +160,13 @@ impl Position {
         let mut reader = Reader::new(Source::from_line(name, &indented, self.line + 1));
         reader.set_grammar(world.grammar());
         let mut statements: Vec<Value> = Vec::new();
-        while let Some((statement, _)) = reader.statement()? {
+        let unfinished = |fault: Fault| match fault.wants_more_input() {
+            true => fault.within("each tag holds whole expressions").with_hint(
+                "an `if` or a loop cannot span tags; write `<%= raw str(List.map(…)) %>` to repeat",
+            ),
+            false => fault,
+        };
+        while let Some((statement, _)) = reader.statement().map_err(unfinished)? {
             reader.take_warnings().into_iter().try_for_each(|it| world.warn(it, world.output()))?;
             statements.push(statement);
         }
