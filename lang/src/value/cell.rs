@@ -26,12 +26,18 @@ impl Cow {
 /// A variable that is set once. What a query binds is kept by its actor, not here.
 pub struct Var {
     type_name: Option<Sym>,
+    is_blank: bool,
     value: OnceLock<Value>,
 }
 
 impl Var {
     pub fn new(type_name: Option<Sym>) -> Self {
-        Self { type_name, value: OnceLock::new() }
+        Self { type_name, is_blank: false, value: OnceLock::new() }
+    }
+
+    /// One that cannot be set, for a default that the whole process shares.
+    pub fn blank() -> Self {
+        Self { is_blank: true, ..Self::new(None) }
     }
 
     /// The only type that it takes, if it has one.
@@ -45,6 +51,10 @@ impl Var {
     }
 
     pub fn set(&self, value: Value) -> Result<(), Fault> {
+        if self.is_blank {
+            return Err(Fault::new(FaultKind::Type, "this `?` is the default of a struct's field")
+                .with_hint("make a changed struct, as in `%HTTP.Response{old | body: text}`"));
+        }
         self.value.set(value).map_err(|_| {
             Fault::new(FaultKind::Type, "the variable is already set")
                 .with_hint("a `?` is set once; use `cow` for a cell that changes")

@@ -192,14 +192,19 @@ impl Connection {
 
     /// Tells the client why it gets no answer, and ends the connection.
     pub async fn refuse(&mut self, failure: Failure) {
-        let Failure::Refused(status, why) = failure else { return };
+        if let Failure::Refused(status, why) = failure {
+            self.refuse_with(Response::text(status, format!("{why}\n"))).await;
+        }
+    }
+
+    pub async fn refuse_with(&mut self, response: Response) {
         // `hyper` answers only a request that it has read, so it gets one that stands for the bad one.
         let (stream, head) = (self.stream.clone(), b"GET / HTTP/1.1\r\n\r\n");
         let exchange = Exchange::new(stream, head.to_vec(), 0, head.len());
         let current =
             Current { exchange, is_head: false, is_old: false, keeps_alive: false, body: None };
         self.current = Some(Box::new(current));
-        self.respond(Response::text(status, format!("{why}\n"))).await;
+        self.respond(response).await;
     }
 
     /// Makes the response to the current request the last one.

@@ -5,6 +5,7 @@ use parking_lot::Mutex;
 use std::collections::HashMap;
 use std::future::poll_fn;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::task::{Poll, Waker};
 
 #[derive(Default)]
@@ -18,18 +19,25 @@ struct Open {
 pub struct Server {
     pub listener: Arc<Listener>,
     open: Mutex<Open>,
+    is_dismissed: AtomicBool,
 }
 
 impl Server {
     pub fn new(listener: Arc<Listener>) -> Arc<Self> {
-        Arc::new(Self { listener, open: Mutex::default() })
+        Arc::new(Self { listener, open: Mutex::default(), is_dismissed: AtomicBool::new(false) })
+    }
+
+    /// Ends each connection once it is idle. The listener stays open, for another server to use.
+    pub fn dismiss(&self) {
+        self.is_dismissed.store(true, SeqCst);
+        let idle: Vec<Waker> = self.open.lock().connections.values().flatten().cloned().collect();
+        idle.into_iter().for_each(Waker::wake);
     }
 
     /// Closes the listener and the idle connections, and waits for the others to send their response.
     pub async fn stop(&self) {
         self.listener.close();
-        let idle: Vec<Waker> = self.open.lock().connections.values().flatten().cloned().collect();
-        idle.into_iter().for_each(Waker::wake);
+        self.dismiss();
         poll_fn(|context| {
             let mut open = self.open.lock();
             if open.connections.is_empty() {
@@ -72,7 +80,7 @@ impl Admission {
     }
 
     pub fn is_stopping(&self) -> bool {
-        self.server.listener.is_closed()
+        self.server.is_dismissed.load(SeqCst) || self.server.listener.is_closed()
     }
 }
 

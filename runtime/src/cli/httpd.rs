@@ -32,6 +32,8 @@ struct Options {
     /// Threads that run requests [default: one a core]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=1024))]
     threads: Option<u16>,
+    #[command(flatten)]
+    rules: super::options::Rules,
     /// Print a completion script for a shell
     #[arg(long, value_name = "SHELL")]
     completions: Option<clap_complete::Shell>,
@@ -116,8 +118,10 @@ fn serve(options: &Options) -> Result<i32, Fault> {
             Fault::from(error).within(format!("cannot enter {}", folder.display()))
         })?;
     }
+    options.rules.set_limits()?;
     let world = kc3_library::new_world(Settings {
         scoping: Scoping::Dynamic,
+        warnings: options.rules.warnings(),
         traces_loading: options.trace,
         ..Settings::default()
     });

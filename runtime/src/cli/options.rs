@@ -1,7 +1,7 @@
 //! The flags of `ikc3` and `kc3s`.
 
 use super::Command;
-use clap::{CommandFactory, FromArgMatches, Parser};
+use clap::{Args, CommandFactory, FromArgMatches, Parser};
 use kc3_lang::{Fault, limits, print};
 use kc3_vm::output::{Output, Standard, Stream};
 use kc3_vm::{Scoping, Settings, Warnings};
@@ -35,30 +35,14 @@ pub(super) struct Options {
     /// Let a function read the variables of its callers, as the C implementation does
     #[arg(long)]
     dynamic_scope: bool,
-    /// Make each warning an error
-    #[arg(long)]
-    strict: bool,
-    /// Print no warnings
-    #[arg(long, conflicts_with = "strict")]
-    no_warnings: bool,
     /// Print pointers as 0 or 1
     #[arg(long)]
     bool_ptr: bool,
     /// Threads that run actors [default: one a core]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=1024))]
     threads: Option<u16>,
-    /// Levels of nesting in source, JSON, files and messages [default: 1000]
-    #[arg(long, value_name = "N")]
-    max_nesting: Option<usize>,
-    /// Calls in progress in one actor [default: 2000000]
-    #[arg(long, value_name = "N")]
-    max_calls: Option<usize>,
-    /// Bits in one integer [default: 2^30]
-    #[arg(long, value_name = "N")]
-    max_integer_bits: Option<usize>,
-    /// Bytes in one string, list or array made by a single call [default: 2^31]
-    #[arg(long, value_name = "N")]
-    max_bytes: Option<usize>,
+    #[command(flatten)]
+    rules: Rules,
     /// A script to run, and its arguments
     #[arg(value_name = "FILE [ARGS]", trailing_var_arg = true)]
     pub script: Vec<String>,
@@ -100,12 +84,7 @@ impl Options {
         const HINT: &str = "with --dynamic-scope, a function can read the variables of its callers";
         let scoping =
             if self.dynamic_scope { Scoping::Dynamic } else { Scoping::LexicalWithHint(HINT) };
-        let warnings = match (self.strict, self.no_warnings) {
-            (true, _) => Warnings::Errors,
-            (_, true) => Warnings::Hidden,
-            _ => Warnings::Shown,
-        };
-        Settings { scoping, warnings, ..Settings::default() }
+        Settings { scoping, warnings: self.rules.warnings(), ..Settings::default() }
     }
 
     pub fn program_arguments(&self) -> Vec<String> {
@@ -117,6 +96,43 @@ impl Options {
         if self.bool_ptr {
             print::hide_addresses();
         }
+        self.rules.set_limits()
+    }
+}
+
+// The flags that every command that runs KC3 has. A doc comment here would become its description.
+#[derive(Args)]
+pub(super) struct Rules {
+    /// Make each warning an error
+    #[arg(long)]
+    strict: bool,
+    /// Print no warnings
+    #[arg(long, conflicts_with = "strict")]
+    no_warnings: bool,
+    /// Levels of nesting in source, JSON, files and messages [default: 1000]
+    #[arg(long, value_name = "N")]
+    max_nesting: Option<usize>,
+    /// Calls in progress in one actor [default: 2000000]
+    #[arg(long, value_name = "N")]
+    max_calls: Option<usize>,
+    /// Bits in one integer [default: 2^30]
+    #[arg(long, value_name = "N")]
+    max_integer_bits: Option<usize>,
+    /// Bytes in one string, list or array made by a single call [default: 2^31]
+    #[arg(long, value_name = "N")]
+    max_bytes: Option<usize>,
+}
+
+impl Rules {
+    pub fn warnings(&self) -> Warnings {
+        match (self.strict, self.no_warnings) {
+            (true, _) => Warnings::Errors,
+            (_, true) => Warnings::Hidden,
+            _ => Warnings::Shown,
+        }
+    }
+
+    pub fn set_limits(&self) -> Result<(), Fault> {
         let given = [
             (&limits::NESTING, self.max_nesting),
             (&limits::CALLS, self.max_calls),

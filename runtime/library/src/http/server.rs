@@ -149,6 +149,10 @@ impl<A: App> Routine for Accepting<A> {
             cx.charge(EXCHANGE_COST);
         }
     }
+
+    fn close(&mut self, _: &mut State) {
+        self.server.dismiss();
+    }
 }
 
 struct Conversation {

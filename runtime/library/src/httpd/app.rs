@@ -82,14 +82,23 @@ impl Framework {
         if let Some(report) = report {
             output::post(self.output.clone(), report);
         }
-        if let Failure::Refused(status, _) = failure {
-            let client = structs::client_address(&head, connection.peer().ip().to_canonical());
-            let request =
-                structs::request(&head, head.method.as_bytes(), &Value::NIL, client, Value::VOID);
-            self.log(log_lines(&request, status, start)).await;
-        }
-        connection.refuse(failure).await;
+        self.refuse(&head, failure, start, connection).await;
         None
+    }
+
+    async fn refuse(
+        &self,
+        head: &Request,
+        failure: Failure,
+        start: Instant,
+        connection: &mut Connection,
+    ) {
+        let Failure::Refused(status, why) = failure else { return };
+        let client = structs::client_address(head, connection.peer().ip().to_canonical());
+        let request =
+            structs::request(head, head.method.as_bytes(), &Value::NIL, client, Value::VOID);
+        self.log(log_lines(&request, Some(why), status, start)).await;
+        connection.refuse_with(plain(status, why)).await;
     }
 }
 
@@ -104,7 +113,12 @@ impl App for Framework {
         match connection.next_head().await {
             Ok(head) => Box::pin(self.read(head, connection)).await,
             Err(failure) => {
-                Box::pin(connection.refuse(failure)).await;
+                Box::pin(async {
+                    let mut unread = Request::default();
+                    (unread.method, unread.path) = ("-".into(), "-".into());
+                    self.refuse(&unread, failure, Instant::now(), connection).await
+                })
+                .await;
                 None
             }
         }
@@ -127,21 +141,24 @@ impl App for Framework {
                 let report =
                     failure_report(&fault, &shown(field_of(&request, "method").ok()), &url);
                 output::post(self.output.clone(), report);
-                let page = structs::response(
-                    500,
-                    Value::list([structs::pair("Content-Type", "text/plain")]),
-                    "Internal Server Error\n".into(),
-                );
-                structs::to_response(&page, &OWN_HEADERS)
-                    .unwrap_or_else(|_| Response::text(500, ""))
+                plain(500, "Internal Server Error")
             }
         };
-        self.log(log_lines(&request, response.status(), running.start)).await;
+        self.log(log_lines(&request, None, response.status(), running.start)).await;
         response
     }
 }
 
 const OWN_HEADERS: [(&str, &[u8]); 2] = [("Server", b"kc3_httpd"), ("Accept-Ranges", b"bytes")];
+
+/// An answer of the server's own, in which no code of the app has a part.
+fn plain(status: u16, text: &str) -> Response {
+    let mut response = Response::text(status, format!("{text}\n"));
+    for (name, value) in OWN_HEADERS.into_iter().chain([("Connection", &b"keep-alive"[..])]) {
+        response.add_header(name.as_bytes(), value).expect("these headers are well formed");
+    }
+    response
+}
 
 fn finish(request: &Value, answer: &Value) -> Result<Response, Fault> {
     let params = field_of(request, "params")?.as_map();
@@ -162,9 +179,10 @@ pub(super) fn shown(value: Option<&Value>) -> String {
 }
 
 /// Both lines of a request, to be written in one piece.
-fn log_lines(request: &Value, status: u16, start: Instant) -> String {
+fn log_lines(request: &Value, refusal: Option<&str>, status: u16, start: Instant) -> String {
     let [client, method, url, note] =
         ["client_addr", "method", "url", "log_msg"].map(|name| shown(field_of(request, name).ok()));
+    let note = refusal.unwrap_or(&note);
     let agent = shown(structs::header(request, b"user-agent").ok().flatten());
     let seconds = field_of(request, "time").ok().and_then(Value::as_time).map_or(0, |time| time.0);
     let time = jiff::tz::Offset::UTC

@@ -1,5 +1,6 @@
 //! Reading a request: its body as a form, as uploads or as text.
 
+use super::disposition::Disposition;
 use super::structs::{self, pair};
 use crate::web::url::decode_form;
 use kc3_lang::bytecode::Global;
@@ -143,12 +144,14 @@ impl Reader {
             if count > MOST_FIELDS || uploads.0.len() >= MOST_UPLOADS {
                 return Err(TOO_MANY.into());
             }
-            let name = Value::from(part.name().ok_or(MALFORMED)?);
-            let value = match part.file_name().filter(|name| !name.is_empty()).map(str::to_owned) {
-                Some(filename) => self.store(&filename, part, uploads).await?,
-                None => Value::from_bytes(&part.bytes().await.map_err(failure)?),
+            let header = part.headers().get("content-disposition").ok_or(MALFORMED)?;
+            let Disposition { name, filename } =
+                Disposition::parse(header.as_bytes()).ok_or(MALFORMED)?;
+            let value = match filename.is_empty() {
+                false => self.store(&filename, part, uploads).await?,
+                true => Value::from_bytes(&part.bytes().await.map_err(failure)?),
             };
-            parts = Value::cons(pair(name, value), parts);
+            parts = Value::cons(pair(Value::from_bytes(&name), value), parts);
             head_room.store(PART_HEAD_BYTES, Relaxed);
         }
         drop(form);
@@ -158,19 +161,18 @@ impl Reader {
 
     async fn store(
         &self,
-        filename: &str,
+        filename: &[u8],
         mut part: multer::Field<'_>,
         uploads: &mut Uploads,
     ) -> Result<Value, Refusal> {
-        if filename.contains(['/', '\0']) {
+        if filename.contains(&b'/') || filename.contains(&0) {
             return Err(Failure::Refused(400, "the name of a file holds a / or a NUL").into());
         }
         let prefix = self.upload_prefix.get().unwrap_or_default();
         let random: String =
             std::iter::repeat_with(fastrand::alphanumeric).take(RANDOM_CHARACTERS).collect();
         let name =
-            [prefix.as_bytes().unwrap_or_default(), random.as_bytes(), b"_", filename.as_bytes()]
-                .concat();
+            [prefix.as_bytes().unwrap_or_default(), random.as_bytes(), b"_", filename].concat();
         let path = PathBuf::from(OsStr::from_bytes(&name));
         let blame = |error: io::Error| match error.kind() {
             ErrorKind::InvalidFilename => {
@@ -197,7 +199,7 @@ impl Reader {
             size += piece.len() as u64;
             file = offload(move || file.write_all(&piece).map(|()| file)).await.map_err(blame)?;
         }
-        Ok(structs::upload(filename, size, Value::from_bytes(&name)))
+        Ok(structs::upload(Value::from_bytes(filename), size, Value::from_bytes(&name)))
     }
 }
 

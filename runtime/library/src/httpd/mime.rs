@@ -3,7 +3,7 @@
 use crate::load;
 use crate::module::Module;
 use foldhash::HashMap;
-use kc3_lang::{Fault, FaultKind, Place, Source, Sym, Value, sym};
+use kc3_lang::{Fault, FaultKind, Place, Source, Sym, sym};
 use kc3_vm::arguments::Argument;
 use kc3_vm::{Builtin, Stop};
 use parking_lot::RwLock;

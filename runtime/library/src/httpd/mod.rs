@@ -4,6 +4,7 @@ mod app;
 mod body;
 pub(crate) mod client;
 mod conditions;
+mod disposition;
 pub(crate) mod message;
 pub(crate) mod mime;
 pub(crate) mod statics;
@@ -12,6 +13,7 @@ mod structs;
 use crate::actor::shared::new_counter;
 use crate::http::server::failure_report;
 use crate::module::Module;
+use crate::web::url::escape;
 use kc3_lang::{Fault, FaultKind, Sym, Value, sym};
 use kc3_vm::arguments::Argument;
 use kc3_vm::{Builtin, Context, Next, Outcome, Routine, Stop};
@@ -45,6 +47,8 @@ pub(crate) static HTTPD: Module = Module {
         Builtin::native("of_app(module, name)", "", |cx, a| {
             Ok(cx.world().lookup(a[0].sym()?, a[1].sym()?).into())
         }),
+        Builtin::heavy("location(url)", "", |a| Ok(target(a[0].bytes()?, |_| false))),
+        Builtin::heavy("link(path)", "", |a| Ok(target(a[0].bytes()?, is_misread_in_link))),
         Builtin::native("control(controller, request)", "", control),
         Builtin::effect("start(server)", "", app::start),
     ],
@@ -74,6 +78,23 @@ def match = fn (route, request) {
 }
 "#,
 };
+
+/// As `URL.escape`, but also for control characters and for where `is_unsafe` says so of the rest.
+fn target(url: &[u8], is_unsafe: fn(&[u8]) -> bool) -> Value {
+    let escaped = (0..url.len()).flat_map(|at| {
+        let is_escaped = url[at].is_ascii_control() || is_unsafe(&url[at..]);
+        escape(&url[at..=at], if is_escaped { &url[at..=at] } else { b"" })
+    });
+    Value::from_bytes(&escaped.collect::<Vec<u8>>())
+}
+
+/// In a link, `?` would start a query, and `&copy` would be read as `©`.
+fn is_misread_in_link(rest: &[u8]) -> bool {
+    match rest {
+        [b'&', first, second, ..] => first.is_ascii_alphabetic() && second.is_ascii_alphabetic(),
+        _ => rest.starts_with(b"?"),
+    }
+}
 
 /// Calls a controller, which sees the request's `params` as variables. Gives its response, `void`
 /// if it passes on, or `:failed` once its failure is logged.

@@ -18,9 +18,9 @@ pub(super) const PROTOCOLS: [&str; 2] = ["HTTP/1.1", "HTTP/1.0"];
 pub(super) static REQUEST_DEFAULTS: LazyLock<Value> = LazyLock::new(|| {
     let fields = vec![
         field("time", Value::time(0, 0), None),
-        field("method", Var::new(None), None),
+        field("method", Var::blank(), None),
         field("url", "/", None),
-        field("body", Var::new(None), None),
+        field("body", Var::blank(), None),
         field("protocol", PROTOCOLS[0], None),
         field("client_addr", "", None),
         field("headers", Value::NIL, None),
@@ -37,7 +37,7 @@ pub(super) static RESPONSE_DEFAULTS: LazyLock<Value> = LazyLock::new(|| {
         field("code", 200, Some("U16")),
         field("message", "", None),
         field("headers", Value::list([pair("Content-Type", "text/html")]), None),
-        field("body", Var::new(None), None),
+        field("body", Var::blank(), None),
     ];
     struct_defaults(sym!("HTTP.Response"), fields)
 });
@@ -46,14 +46,14 @@ pub(super) static UPLOAD_DEFAULTS: LazyLock<Value> = LazyLock::new(|| {
     let fields = vec![
         field("filename", "", None),
         field("replace", false, None),
-        field("size", Var::new(None), None),
+        field("size", Var::blank(), None),
         field("tmp_path", "", None),
     ];
     struct_defaults(sym!("HTTP.Upload"), fields)
 });
 
 pub(super) static ROUTE_DEFAULTS: LazyLock<Value> = LazyLock::new(|| {
-    let fields = vec![field("path", "/", None), field("controller", Var::new(None), None)];
+    let fields = vec![field("path", "/", None), field("controller", Var::blank(), None)];
     struct_defaults(sym!("HTTPd.Route"), fields)
 });
 
@@ -100,8 +100,8 @@ pub(super) fn route(path: Value, controller: Value) -> Value {
     build(ROUTE_DEFAULTS.record_shape(), [path, controller])
 }
 
-pub(super) fn upload(filename: &str, size: u64, tmp_path: Value) -> Value {
-    build(UPLOAD_DEFAULTS.record_shape(), [filename.into(), false.into(), size.into(), tmp_path])
+pub(super) fn upload(filename: Value, size: u64, tmp_path: Value) -> Value {
+    build(UPLOAD_DEFAULTS.record_shape(), [filename, false.into(), size.into(), tmp_path])
 }
 
 pub(super) fn response(code: u16, headers: Value, body: Value) -> Value {

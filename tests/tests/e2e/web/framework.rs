@@ -275,3 +275,73 @@ fn static_files_have_listings_ranges_and_conditions() {
     }
     assert_eq!(link.get("/dir/a%00").status, 400);
 }
+
+#[test]
+fn the_default_of_a_field_carries_nothing_to_the_next_request() {
+    let routes = r#"HTTPd.def_route("/set", fn (_) { r = %HTTP.Response{}; r.body <- "secret"; r })
+        HTTPd.def_route("/", fn (_) { %HTTP.Response{} })"#;
+    let home = site(&[("config/routes.kc3", routes)]);
+    let (mut service, mut link) = start(&home);
+    assert_eq!((link.get("/set").status, &*link.get("/").body), (500, ""));
+    assert!(line(&mut service.stderr).contains("the default of a struct's field"));
+}
+
+#[test]
+fn the_names_of_a_part_are_read_as_clients_write_them() {
+    let shown = "match r.body[0] do {k, (Str) ? = v} -> {k, v}; {k, u} -> [k, u.filename] end";
+    let home = site(&[("config/routes.kc3", &echo(shown))]);
+    let (_service, mut link) = start(&home);
+    for (names, expected) in [
+        (&b"name=\"f\"; filename=\"caf\xe9\""[..], r#"["f", "caf\xE9"]"#),
+        (b"name=\"\xe9\"", r#"{"\xE9", "x"}"#),
+        (br#"name="f"; filename="a\""#, r#"["f", "a\\"]"#),
+        (br#"filename="a\"; name="f""#, r#"["f", "a\\"]"#),
+        (br#"name="f"; filename="a\"b\c;d""#, r#"["f", "a\"b\\c;d"]"#),
+        (br#"name=f; filename=e; filename*=UTF-8''%C3%A9+"#, r#"["f", "é+"]"#),
+        (br#"name="t; filename=y""#, r#"{"t; filename=y", "x"}"#),
+        (br#"FileName = a b ; NAME="f""#, r#"["f", "a b"]"#),
+        (br#"name="t"; filename="""#, r#"{"t", "x"}"#),
+        (br#"name="f"; filename="a"#, "the multipart form is malformed\n"),
+    ] {
+        let form =
+            [b"--B\r\nContent-Disposition: form-data; ", names, b"\r\n\r\nx\r\n--B--"].concat();
+        let head = "POST / HTTP/1.1\r\nContent-Type: multipart/form-data; boundary=B";
+        link.send(format!("{head}\r\nContent-Length: {}\r\n\r\n", form.len())).send(form);
+        assert_eq!(link.reply().body, expected);
+    }
+}
+
+#[test]
+fn a_refused_head_is_logged_and_names_the_server() {
+    let home = site(&[("static/a", "")]);
+    let (mut service, mut link) = start(&home);
+    let reply = link.send("PUT / HTTP/1.1\r\nContent-Length: 67108865\r\n\r\n").reply();
+    assert_eq!((reply.status, reply.header("server")), (413, Some("kc3_httpd")));
+    assert!(line(&mut service.stdout).starts_with("--- 127.0.0.1 - - "));
+    let logged = line(&mut service.stdout);
+    assert!(logged.starts_with("413 ") && logged.ends_with("the body is too large"), "{logged}");
+}
+
+#[test]
+fn a_link_or_a_redirect_leads_to_the_name_that_it_was_made_of() {
+    let routes = r#"HTTPd.def_route(:"/away", fn (r) { HTTPd.redirect_to(r.url) })
+        HTTPd.Static.def_route("/s/", :static, 1)"#;
+    let home = site(&[("config/routes.kc3", routes), ("static/R&D&copy\u{1}?", "")]);
+    let (_service, mut link) = start(&home);
+    assert_eq!(link.get("/away%01%7F").header("location"), Some("/away%01%7F"));
+    let listing = link.get("/s/").body;
+    assert!(listing.contains("href=\"/s/R&D%26copy%01%3F\""), "{listing}");
+}
+
+#[test]
+fn it_has_the_flags_that_its_messages_name() {
+    let deep = "def f = fn (n) { if n == 0 do 0 else 1 + f(n - 1) end }\nf(500)";
+    for (flags, source, cause) in [
+        (&["--max-calls", "100"][..], deep, "--max-calls raises it"),
+        (&["--strict"], "fn () {\n1\nend\n}", "error: this `end` closes nothing"),
+    ] {
+        let home = site(&[("config/app.kc3", source)]);
+        let error = home.run("kc3_httpd", &[flags, &ARGUMENTS].concat(), "").failure();
+        assert!(error.contains(cause), "{error}");
+    }
+}

@@ -141,3 +141,18 @@ fn a_client_that_reads_slowly_gets_everything_and_one_that_stops_is_dropped() {
     assert_eq!(rest(&mut steady) + PIECES * piece.len(), SIZE);
     assert!(rest(&mut stalled) < SIZE);
 }
+
+#[test]
+fn a_stopped_supervisor_leaves_no_connection_serving() {
+    let script = r#"def top = Supervisor.start([%{name: :web, start: fn () { HTTP.run(server, fn (request) {
+          if request.path == "/stop" do Supervisor.stop(top) end
+          "answered" }) }}])
+        ready()
+        Actor.wait()"#;
+    let (_service, port) = start(&Home::new(), script);
+    let [mut idle, mut busy] = [(); 2].map(|()| Link::to(&port));
+    assert_eq!(idle.get("/").body, "answered");
+    let reply = busy.get("/stop");
+    assert_eq!((&*reply.body, reply.header("connection")), ("answered", Some("close")));
+    assert!(idle.is_closed());
+}
