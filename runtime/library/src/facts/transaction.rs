@@ -215,6 +215,12 @@ impl kc3_vm::Transactions for Transactions {
         self.open.iter_mut().for_each(|open| open.awaits_errand = false);
     }
 
+    fn let_go(&mut self) -> bool {
+        self.abandon_wait();
+        *self = Transactions { unsettled: std::mem::take(&mut self.unsettled), ..Self::default() };
+        self.unsettled.is_empty()
+    }
+
     fn may_end(&mut self, turn: &mut Turn<'_, Process>) -> bool {
         self.abandon_wait();
         let mut gates = self.unsettled.iter();

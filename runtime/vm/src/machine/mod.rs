@@ -208,7 +208,7 @@ impl kc3_scheduler::Process for Process {
 
     #[inline]
     fn may_end(&mut self, turn: &mut Turn<'_, Self>) -> bool {
-        self.state.any_transactions().is_none_or(|transactions| transactions.may_end(turn))
+        self.state.may_end(turn)
     }
 
     fn unwatched(&mut self, me: &Actor, _reason: &Value) {

@@ -1,14 +1,14 @@
 //! What an actor keeps beside its stack.
 
 use super::frame::Pc;
-use super::{Actor, Routine, Transactions};
+use super::{Actor, Process, Routine, Transactions};
 use crate::output::{self, Output, Unheard};
 use crate::world::{Warnings, World};
 use kc3_lang::bytecode::Reg;
 use kc3_lang::compile::Variables;
 use kc3_lang::value::Function;
 use kc3_lang::{Fault, FaultKind, Value, sym};
-use kc3_scheduler::{Job, Resolver};
+use kc3_scheduler::{Job, Resolver, Turn};
 use std::any::Any;
 use std::sync::Arc;
 
@@ -75,6 +75,8 @@ pub struct Extras {
     /// `None` is the standard streams.
     pub output: Option<Arc<dyn Output>>,
     pub report: Option<Report>,
+    /// The outcome to report once a commit that was under way at the end is decided.
+    late_report: Option<Box<(Report, Result<Value, Fault>)>>,
     owned: Vec<Box<dyn Owned>>,
     /// The reason, once the actor is ending.
     pub(super) ending: Option<Value>,
@@ -258,7 +260,9 @@ impl State {
             self.extras().owned.iter().for_each(|thing| thing.abandon());
         }
         // What it holds is let go before anyone hears that it has ended.
-        let Extras { report, ending, output, .. } = std::mem::take(self.extras());
+        let Extras { report, ending, output, mut transactions, .. } = std::mem::take(self.extras());
+        transactions.take_if(|transactions| transactions.let_go());
+        self.extras().transactions = transactions;
         self.extras().output = output;
         let reason = ending.clone().unwrap_or_else(|| {
             outcome.as_ref().map_or_else(Fault::to_value, |_| sym!("normal").into())
@@ -270,12 +274,27 @@ impl State {
         let outcome = ending.map_or(outcome, |reason| Err(exit_fault(&reason)));
         let is_error = |fault: &&Fault| !fault.is(FaultKind::Exit) || fault.place().is_some();
         let failure = outcome.as_ref().err().filter(is_error).cloned();
-        let unheard = report.map(|report| {
-            report.outcome.resolve(outcome);
-            report.unheard
-        });
+        let unheard = report.as_ref().map(|report| report.unheard.clone());
+        match report {
+            Some(report) if self.any_transactions().is_some() => {
+                self.extras().late_report = Some(Box::new((report, outcome)))
+            }
+            Some(report) => report.outcome.resolve(outcome),
+            None => {}
+        }
         self.extras().failure = failure.map(|fault| (fault, unheard));
         reason
+    }
+
+    /// Whether no commit of this actor can still be made, so that others may hear of its end.
+    #[inline]
+    pub(super) fn may_end(&mut self, turn: &mut Turn<'_, Process>) -> bool {
+        let Some(transactions) = self.any_transactions() else { return true };
+        let may_end = transactions.may_end(turn);
+        if let Some(late) = self.extras().late_report.take_if(|_| may_end) {
+            late.0.outcome.resolve(late.1);
+        }
+        may_end
     }
 
     pub(super) fn log_failure(&mut self, me: &Actor) {

@@ -17,6 +17,9 @@ pub trait Transactions: Any + Send {
     /// The call that was waiting will not be made again.
     fn abandon_wait(&mut self);
 
+    /// Drops all that an actor holds at its end. False if a commit of it can still be made.
+    fn let_go(&mut self) -> bool;
+
     /// Whether no commit of this actor, which is ending, can still be made. If one can, the actor
     /// is woken when that is decided.
     fn may_end(&mut self, turn: &mut Turn<'_, Process>) -> bool;
