@@ -34,14 +34,18 @@ pub struct Contents {
     pub transactions: u64,
     /// The bytes at the end that are what a crash left of a write.
     pub torn_bytes: u64,
+    /// For the user, if values that an earlier release told apart have become one.
+    pub notice: Option<String>,
 }
 
 /// Reads a file of any format without changing it, also beside a running writer.
 pub fn read(path: &Path, options: &Options) -> Result<Contents> {
-    let Recovered { engine, format, bytes, dump_bytes, transactions, torn_bytes, .. } =
+    let Recovered { engine, format, bytes, dump_bytes, transactions, torn_bytes, merged, .. } =
         Recovered::of(&options.read_bytes(path)?, path, options, &Dictionary::new())?;
     let database = Database(Pipeline::new(engine));
-    Ok(Contents { database, format, bytes, dump_bytes, transactions, torn_bytes })
+    let notice =
+        (merged > 0).then(|| format!("{}: {}", path.display(), log::merged_notice(merged)));
+    Ok(Contents { database, format, bytes, dump_bytes, transactions, torn_bytes, notice })
 }
 
 /// Reads all that is sound in a damaged file. Gives the facts, and the ranges of bytes left out.

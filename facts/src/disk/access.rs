@@ -5,7 +5,7 @@ use std::io;
 use std::os::unix::fs::{MetadataExt, PermissionsExt, fchown};
 use std::path::Path;
 
-use rustix::fs::{XattrFlags, fgetxattr, fsetxattr};
+use rustix::fs::{XattrFlags, fgetxattr, fremovexattr, fsetxattr};
 
 const OWNER_WRITES: u32 = 0o600;
 const GROUP: u32 = 0o070;
@@ -63,6 +63,8 @@ impl Access {
             .or_else(|_| fchown(file, None, Some(self.group)));
         let has_group = file.metadata()?.gid() == self.group;
         let mode = if has_group { self.mode } else { self.first_mode() };
+        // It may have inherited a list from its folder, and mostly has none to remove.
+        let _ = fremovexattr(file, ACL);
         // Some file systems have no permissions and refuse this. It only ever widens them.
         let _ = file.set_permissions(Permissions::from_mode(mode));
         if let Some(acl) = self.acl.as_ref().filter(|_| has_group) {

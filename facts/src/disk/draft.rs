@@ -14,8 +14,13 @@ pub(super) const DRAFT_SUFFIX: &str = ".kc3-draft";
 
 /// Where the file that is to replace `path` is written.
 pub fn draft_path(path: &Path) -> PathBuf {
-    let mut name = OsString::from(".");
-    name.extend([path.file_name().unwrap_or_default(), DRAFT_SUFFIX.as_ref()]);
+    const LONGEST_NAME: usize = 255;
+    let (mut name, own) = (OsString::from("."), path.file_name().unwrap_or_default());
+    match 1 + own.len() + DRAFT_SUFFIX.len() {
+        ..=LONGEST_NAME => name.push(own),
+        _ => name.push(format!("{:08x}", crc32fast::hash(own.as_encoded_bytes()))),
+    }
+    name.push(DRAFT_SUFFIX);
     path.with_file_name(name)
 }
 

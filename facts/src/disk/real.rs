@@ -5,7 +5,7 @@ use std::fs::{self, DirBuilder, File};
 use std::io::{self, ErrorKind};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt};
-use std::path::{Path, PathBuf};
+use std::path::{Component, Path, PathBuf};
 use std::sync::Arc;
 
 use parking_lot::Mutex;
@@ -33,7 +33,8 @@ struct RealPlace {
     like: Option<Access>,
     file: Mutex<Option<Locked>>,
     draft: Mutex<Option<Locked>>,
-    _name_lock: Option<NameLock>,
+    /// That of the file's name, and that of the link by which it was reached.
+    _name_locks: [Option<NameLock>; 2],
 }
 
 /// The path without symbolic links, also those that lead to what does not exist yet.
@@ -42,12 +43,17 @@ fn resolve(path: &Path, links: &mut usize) -> io::Result<PathBuf> {
         Err(error) if error.kind() == ErrorKind::NotFound => {}
         found => return found,
     }
-    let name = path.file_name().ok_or_else(|| io::Error::other("the path names no file"))?;
+    let last = path.components().next_back();
+    let name = last.ok_or_else(|| io::Error::other("the path names no file"))?;
     let parent = path.parent().filter(|parent| !parent.as_os_str().is_empty());
-    let folder = match parent {
+    let mut folder = match parent {
         Some(parent) => resolve(parent, links)?,
         None => std::env::current_dir()?,
     };
+    if name == Component::ParentDir {
+        folder.pop();
+        return Ok(folder);
+    }
     let Ok(target) = fs::read_link(folder.join(name)) else { return Ok(folder.join(name)) };
     *links += 1;
     if *links > MOST_LINKS {
@@ -69,6 +75,17 @@ fn create_folder(folder: &Path, like: Option<&Access>) -> io::Result<()> {
     File::open(parent)?.sync_all()
 }
 
+/// Release 43f28d9 locks the name of a link that leads to no file yet. Where no lock can be made
+/// beside the link, it does not start either.
+fn lock_link(path: &Path, access: Option<&Access>) -> io::Result<Option<NameLock>> {
+    let Some(name) = path.file_name().filter(|_| path.is_symlink()) else { return Ok(None) };
+    let folder = File::open(path.with_file_name("."));
+    match folder.and_then(|folder| NameLock::take(&Arc::new(folder), name, access)) {
+        Err(error) if error.kind() != ErrorKind::WouldBlock => Ok(None),
+        taken => taken,
+    }
+}
+
 impl Disk for RealDisk {
     fn open_to_read(&self, path: &Path) -> io::Result<Arc<dyn DiskFile>> {
         if !fs::metadata(path)?.is_file() {
@@ -77,8 +94,11 @@ impl Disk for RealDisk {
         Ok(Arc::new(File::open(path)?))
     }
 
-    fn claim(&self, path: &Path, like: Option<&Path>) -> io::Result<Box<dyn Place>> {
-        let path = resolve(path, &mut 0)?;
+    fn claim(&self, given: &Path, like: Option<&Path>) -> io::Result<Box<dyn Place>> {
+        if given.as_os_str().as_bytes().ends_with(b"/") {
+            return Err(not_regular());
+        }
+        let path = resolve(given, &mut 0)?;
         let (folder, name) = path.parent().zip(path.file_name()).ok_or_else(not_regular)?;
         if name.as_bytes().ends_with(DRAFT_SUFFIX.as_bytes()) {
             return Err(io::Error::other(format!("names that end in {DRAFT_SUFFIX} are reserved")));
@@ -94,8 +114,9 @@ impl Disk for RealDisk {
         }
         let existing =
             open_in(&folder, name, OFlags::RDONLY, 0).and_then(|it| Access::of(&it)).ok();
+        let access = existing.as_ref().or(like.as_ref());
         Ok(Box::new(RealPlace {
-            _name_lock: NameLock::take(&folder, name, existing.as_ref().or(like.as_ref()))?,
+            _name_locks: [NameLock::take(&folder, name, access)?, lock_link(given, access)?],
             name: name.into(),
             draft_name: draft_path(name.as_ref()).into(),
             folder,

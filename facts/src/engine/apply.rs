@@ -26,7 +26,7 @@ impl<'a, 'store> Applier<'a, 'store> {
         Applier { locked, origin, serial, changed: false, gained: 0, lost: 0 }
     }
 
-    /// `secondary indexes` is given for the commits that merge into all indexes. Gives the weight of
+    /// `secondary` is given for the commits that merge into all indexes. Gives the weight of
     /// the facts that went.
     #[inline]
     pub fn apply(mut self, commit: Commit, secondary: Option<&mut SecondaryIndexes>) -> u64 {

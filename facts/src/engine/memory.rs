@@ -2,9 +2,12 @@
 
 use std::sync::LazyLock;
 
+use hashbrown::{HashMap, HashSet};
+
 use super::{Engine, SerialState};
-use crate::base::{Error, Result};
-use crate::change::Volume;
+use crate::base::fact::Dot;
+use crate::base::{Error, Fact, Result};
+use crate::change::{Commit, PeerState, Volume};
 
 impl Engine {
     /// The facts and the history that is kept for peers. Commits must be serial, or stopped.
@@ -30,6 +33,31 @@ impl Engine {
             ))),
             _ => Ok(()),
         }
+    }
+
+    /// As `check_room`. Of a peer's whole state, what it takes away is counted too if need be.
+    pub fn check_room_for(&self, commit: &Commit) -> Result<()> {
+        let growth = commit.growth();
+        self.check_room(growth).or_else(|refusal| match commit {
+            Commit::Merge(state) => self.check_room(growth.saturating_sub(self.freed_by(state))),
+            _ => Err(refusal),
+        })
+    }
+
+    /// The memory of the facts that a peer has seen and no longer holds.
+    fn freed_by(&self, state: &PeerState) -> u64 {
+        let image = self.image(false);
+        let theirs: HashMap<u64, u32> = state.origins.iter().map(|it| it.name).zip(0..).collect();
+        let sent = state.visible.iter().chain(&state.shadows).map(Fact::dot);
+        let held: HashSet<Dot> = sent.chain(state.kept.iter().copied()).collect();
+        let was_removed = |row: &Fact| {
+            let Dot { origin, counter } = row.dot();
+            theirs.get(&image.origins[origin as usize].name).is_some_and(|&origin| {
+                counter <= state.origins[origin as usize].seen.counter
+                    && !held.contains(&Dot { origin, counter })
+            })
+        };
+        image.facts.rows().filter(was_removed).map(|row| row.memory()).sum()
     }
 
     /// The bytes of memory that one message from a peer may take. It may be the whole database.

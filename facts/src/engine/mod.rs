@@ -19,7 +19,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicI16, AtomicI64, AtomicU32, AtomicU64, Ordering::*};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use kc3_lang::{Value, codec};
+use kc3_lang::{Fault, Value, codec};
 use parking_lot::Mutex;
 
 pub(crate) use commit::Verdict;
@@ -83,10 +83,15 @@ impl Engine {
             || terms.iter().all(|term| codec::check_storable(term).is_ok())
     }
 
+    /// Interns the terms. If they are to leave the process, they must pass `check`.
     #[inline]
-    pub fn admit_terms(&self, terms: [Value; 3]) -> Result<[Value; 3]> {
+    pub fn admit_terms(
+        &self,
+        terms: [Value; 3],
+        check: impl Fn(&Value) -> Result<(), Fault>,
+    ) -> Result<[Value; 3]> {
         if self.mode().has(Mode::PORTABLE) {
-            terms.iter().try_for_each(codec::check_portable).map_err(Error::NotPortable)?;
+            terms.iter().try_for_each(check).map_err(Error::NotPortable)?;
         }
         Ok(terms.map(|value| self.dictionary.intern(value)))
     }

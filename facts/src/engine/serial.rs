@@ -51,6 +51,8 @@ pub(crate) struct SerialState {
     /// How many facts there are.
     pub len: usize,
     pub memory_limit: Option<u64>,
+    /// A peer's message was refused for that limit, and no whole state has come since.
+    pub wants_state: bool,
     /// The process is ending, and takes no more transactions of its own.
     pub is_stopped: bool,
     /// The version at which commits last stopped using this state.
@@ -65,6 +67,7 @@ impl SerialState {
             sink_mode: Mode::default(),
             len: 0,
             memory_limit: None,
+            wants_state: false,
             is_stopped: false,
             left_at: 0,
         }

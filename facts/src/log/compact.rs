@@ -9,9 +9,9 @@ use crate::change::{Image, Volume};
 use crate::disk::Draft;
 use crate::disk::frame::{self, HEADER_BYTES, Header};
 use crate::engine::{Engine, Warner};
-use crate::wire::write_image;
+use crate::wire::{Chunks, write_image};
 
-/// Starts a draft with a header and a dump.
+/// Starts a draft with a header, a dump and the mark of equality.
 pub(crate) fn write_dump(draft: &mut Draft, image: &Image, salt: u32) -> Result<()> {
     draft.append(&Header { salt, has_dump: true }.to_bytes())?;
     let mut bytes = Vec::new();
@@ -19,7 +19,13 @@ pub(crate) fn write_dump(draft: &mut Draft, image: &Image, salt: u32) -> Result<
         bytes.clear();
         frame::put(&mut bytes, salt, chunk, (draft.len == HEADER_BYTES as u64, last), draft.len);
         draft.append(&bytes)
-    })
+    })?;
+    bytes.clear();
+    for (at, chunk) in Chunks::equality_mark().chunks.iter().enumerate() {
+        let unflushed = draft.len + bytes.len() as u64;
+        frame::put(&mut bytes, salt, chunk, (at == 0, at == 1), unflushed);
+    }
+    draft.append(&bytes)
 }
 
 /// A state, and how the file was when it held just that.

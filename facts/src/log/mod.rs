@@ -11,7 +11,7 @@ use std::sync::{Arc, Weak};
 use parking_lot::{Condvar, Mutex};
 
 pub(crate) use compact::write_dump;
-pub(crate) use open::{close, close_for_good, open};
+pub(crate) use open::{close, close_for_good, merged_notice, open};
 use recover::Recovered;
 
 use crate::base::limits::{CHUNK_BYTES, FLUSH_INTERVAL, GROUP_SIZE};

@@ -21,7 +21,8 @@ use crate::wire::{Chunks, Items, write_state};
 pub(crate) fn open(db: &Arc<Pipeline>, path: &Path, options: &Options) -> Result<Vec<String>> {
     db.engine.exclusively(|all| check_can_open(db, all))?;
     let mut notices = Vec::new();
-    let (log, loaded) = load(&db.engine, path, options, &mut notices)?;
+    let (log, Recovered { engine: loaded, is_marked, .. }) =
+        load(&db.engine, path, options, &mut notices)?;
     let log = Arc::new(log);
     // The facts are about to change under whoever has read them.
     let _token = db.await_token("the opening of a file")?;
@@ -29,7 +30,9 @@ pub(crate) fn open(db: &Arc<Pipeline>, path: &Path, options: &Options) -> Result
         check_can_open(db, all)?;
         let mut commits = vec![Commit::Session(fresh_name())];
         commits.extend(carry_over(&db.engine, all, &loaded)?);
-        log.append(&commits.iter().map(Chunks::of).collect::<Result<Vec<_>>>()?, true)?;
+        let mark = (!is_marked).then(|| Ok(Chunks::equality_mark()));
+        let records = mark.into_iter().chain(commits.iter().map(Chunks::of));
+        log.append(&records.collect::<Result<Vec<_>>>()?, true)?;
         commits.into_iter().for_each(|commit| loaded.apply(commit));
 
         let (own, weak) = (log.clone(), Arc::downgrade(db));
@@ -62,7 +65,7 @@ fn load(
     path: &Path,
     options: &Options,
     notices: &mut Vec<String>,
-) -> Result<(Log, Engine)> {
+) -> Result<(Log, Recovered)> {
     let failed = |error| Error::io("open", path, &error);
     let place: Arc<dyn Place> = options.claim(path).map_err(failed)?.into();
     let mut file = place.open(true).map_err(failed)?;
@@ -76,18 +79,25 @@ fn load(
         ));
     }
     let is_native = matches!(found.format, Format::Native(_));
-    if !is_native {
+    let is_replaceable = place.check_replaceable().is_ok();
+    let has_merged = found.merged > 0 && is_replaceable;
+    if !is_native || has_merged {
         let copy = keep_original(options, place.path(), &bytes)?;
-        notices.push(format!("{name}: converted; the original is {}", copy.display()));
+        let change = if has_merged { merged_notice(found.merged) } else { "converted".into() };
+        notices.push(format!("{name}: {change}; the original is {}", copy.display()));
     }
 
     let salt = found.header.map_or_else(|| fresh_name() as u32, |header| header.salt);
-    if !is_native || (place.check_replaceable().is_ok() && found.engine.fold_private_origins()) {
+    if !is_native
+        || has_merged
+        || (is_replaceable && (found.is_literal || found.engine.fold_private_origins()))
+    {
         drop(bytes);
         let (image, volume) = found.engine.image_with(true, |serial| found.engine.volume(serial));
         let mut draft = Draft::create(&*place)?;
         write_dump(&mut draft, &image, salt)?;
         draft.publish()?;
+        found.is_marked = true;
         (file, found.bytes, found.dump_bytes, found.volume) =
             (draft.file.clone(), draft.len, draft.len, volume);
     } else {
@@ -100,10 +110,17 @@ fn load(
         found.bytes = bytes.len() as u64;
     }
     found.torn_bytes = 0;
-    Ok((Log::new(place, file, &found, salt, options.sync), found.engine))
+    Ok((Log::new(place, file, &found, salt, options.sync), found))
 }
 
-/// Copies a reference file to `PATH.orig`, or to `PATH.orig.2` and so on if that is another file.
+/// Says what [`Recovered::merged`] counts.
+pub fn merged_notice(merged: usize) -> String {
+    format!(
+        "of facts and keys of maps that differ only in how a struct or a time is written, one is kept: {merged} left out"
+    )
+}
+
+/// Copies a file to `PATH.orig`, or to `PATH.orig.2` and so on if that is another file.
 fn keep_original(options: &Options, path: &Path, bytes: &[u8]) -> Result<PathBuf> {
     let mut copy = with_suffix(path, ".orig");
     for number in 2.. {

@@ -1,4 +1,7 @@
 //! From the bytes of a file to a database. Nothing here writes.
+//!
+//! Release 43f28d9 told apart structs that are equal now. Where its records hold such, they are
+//! replayed as it would, or the removal of one would take the other along.
 
 use std::ops::Range;
 use std::path::Path;
@@ -6,13 +9,13 @@ use std::path::Path;
 use kc3_lang::codec::Malformed;
 use rayon::prelude::*;
 
-use crate::base::Fact;
 use crate::base::dictionary::Dictionary;
+use crate::base::{Error, Fact};
 use crate::change::{Commit, Entry, Volume, Write};
 use crate::disk::frame::{Flaw, Frames, HEADER_BYTES, Header, MAGIC, VERSION};
 use crate::disk::{Format, Options, damaged, reference};
 use crate::engine::{Engine, Mode};
-use crate::wire::{Head, Items};
+use crate::wire::{Head, Items, write_image};
 
 /// Chunks that are decoded side by side, between two reports of progress.
 const CHUNKS_AT_ONCE: usize = 32;
@@ -28,6 +31,12 @@ pub(crate) struct Recovered {
     pub transactions: u64,
     /// The bytes at the end that are what a crash left of a write.
     pub torn_bytes: u64,
+    /// Facts, and entries of maps, that gave way to others that are equal to them now.
+    pub merged: usize,
+    /// Whether it has the [mark of equality](crate::wire::Chunks::equality_mark).
+    pub(super) is_marked: bool,
+    /// Whether transactions before that mark have to be replayed with literal structs.
+    pub(super) is_literal: bool,
     /// `None` if the file is empty or not ours.
     pub(super) header: Option<Header>,
     /// The facts written in the file, whether or not they still hold.
@@ -57,6 +66,9 @@ impl Recovered {
             dump_bytes: 0,
             transactions: 0,
             torn_bytes: 0,
+            merged: 0,
+            is_marked: false,
+            is_literal: false,
             header: None,
             volume: Volume::default(),
             flushed: 0,
@@ -65,6 +77,24 @@ impl Recovered {
 
     fn add_all(&mut self, facts: Vec<Fact>) {
         self.engine.apply(Commit::load(facts));
+    }
+
+    fn start_from(&mut self, items: Items) -> Result<(), &'static str> {
+        let named = items.visible.len() + items.spellings.merged_keys;
+        let dump = items.into_dump()?;
+        self.merged += named - dump.facts.len();
+        self.engine = replaying(Engine::of_dump(dump));
+        Ok(())
+    }
+
+    /// Turns literal structs into usual ones.
+    fn respell(&mut self, dictionary: &Dictionary) -> Result<(), String> {
+        let mut items = Items::default();
+        let mut take = |chunk: &[u8], _| {
+            items.read(chunk, dictionary).map_err(|flaw| Error::Io(flaw.to_string()))
+        };
+        write_image(&self.engine.image(true), &mut take).map_err(|error| error.to_string())?;
+        Ok(self.start_from(items)?)
     }
 }
 
@@ -78,10 +108,11 @@ fn decode(
     file: &[u8],
     chunks: &[Range<usize>],
     dictionary: &Dictionary,
+    is_literal: bool,
     progress: &dyn Fn(u64),
 ) -> Result<Items, Flaw> {
     let read = |chunk: &Range<usize>| {
-        let mut items = Items::default();
+        let mut items = Items { is_literal, ..Items::default() };
         let flaw = |Malformed { offset, cause }| (chunk.start + offset, cause);
         items.read(&file[chunk.clone()], dictionary).map_err(flaw).map(|()| items)
     };
@@ -110,6 +141,10 @@ fn recover(
         contents.torn_bytes = contents.bytes;
     } else if file.starts_with(MAGIC) {
         replay(&mut contents, file, dictionary, progress)?;
+        if contents.is_literal {
+            contents = Recovered { is_literal: true, ..Recovered::empty(contents.format, file) };
+            replay(&mut contents, file, dictionary, progress)?;
+        }
     } else {
         let read = reference::read(file, dictionary, progress).ok_or_else(foreign)?;
         read.flaw.map_or(Ok(()), Err)?;
@@ -132,6 +167,7 @@ fn replay(
     // The end of the last whole record, and of the last sound frame.
     let (mut whole, mut sound) = (HEADER_BYTES, HEADER_BYTES);
     let mut chunks = Vec::new();
+    let (mut for_literals, mut has_unusual) = (contents.is_literal.then(Dictionary::new), false);
     while let Some(frame) = frames.at(sound) {
         if frame.first != chunks.is_empty() {
             return Err((sound, "the file is damaged: a frame is out of place".into()));
@@ -142,19 +178,27 @@ fn replay(
             continue;
         }
         if !chunks[0].is_empty() {
-            let items = decode(file, &chunks, dictionary, progress)?;
+            let dictionary = for_literals.as_ref().unwrap_or(dictionary);
+            let items = decode(file, &chunks, dictionary, for_literals.is_some(), progress)?;
+            has_unusual |= items.spellings.has_unusual;
             let flaw = |cause: &str| (whole, cause.to_owned());
             contents.volume = contents.volume + items.volume();
             if std::mem::take(&mut awaits_dump) {
-                contents.engine = replaying(Engine::of_dump(items.into_dump().map_err(flaw)?));
+                contents.start_from(items).map_err(flaw)?;
                 (contents.dump_bytes, contents.flushed) = (sound as u64, sound);
             } else {
                 let commit = items.into_commit().map_err(flaw)?;
                 contents.transactions +=
                     u64::from(!matches!(commit, Commit::Share | Commit::Session(_)));
+                contents.is_literal |= has_unusual && !contents.is_marked;
                 contents.engine.apply(commit);
             }
             progress(sound as u64);
+        } else if chunks.len() > 1 {
+            contents.is_marked = true;
+            if for_literals.take().is_some() {
+                contents.respell(dictionary).map_err(|cause| (whole, cause))?;
+            }
         }
         whole = sound;
         chunks.clear();
@@ -166,6 +210,9 @@ fn replay(
         let cause =
             "the file is damaged: a record's checksum does not match, and sound ones follow";
         return Err((sound, cause.into()));
+    }
+    if for_literals.is_some() {
+        contents.respell(dictionary).map_err(|cause| (whole, cause))?;
     }
     contents.torn_bytes = (file.len() - whole) as u64;
     Ok(())

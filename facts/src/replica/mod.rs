@@ -127,10 +127,21 @@ impl Replica {
         seen.0.iter().all(|(name, mark)| lineage.has(*name, *mark))
     }
 
+    /// Whether a new link should [start with the peer's state](Feed::start_with_state). That may
+    /// fit the limit on memory where the history that led to it does not.
+    pub fn wants_state(&self) -> bool {
+        self.0.engine.serial.lock().wants_state
+    }
+
     /// The two ends of a link to a peer that says it has seen `theirs`.
     pub fn link(&self, theirs: Seen) -> (Feed, Inbox) {
         let known = Arc::new(Mutex::new(theirs));
-        let feed = Feed { replica: self.clone(), known: known.clone(), position: None };
+        let feed = Feed {
+            replica: self.clone(),
+            known: known.clone(),
+            position: None,
+            skips_history: false,
+        };
         (feed, Inbox { replica: self.clone(), known, arrival: Arrival::default() })
     }
 }
@@ -142,6 +153,7 @@ pub struct Feed {
     known: Arc<Mutex<Seen>>,
     /// The epoch, and the next entry of history to look at.
     position: Option<(u64, u64)>,
+    skips_history: bool,
 }
 
 /// One message for a peer.
@@ -154,6 +166,11 @@ enum Content {
 }
 
 impl Feed {
+    /// Has what the peer lacks so far sent as the whole state.
+    pub fn start_with_state(&mut self) {
+        self.skips_history = true;
+    }
+
     /// The next message. If there is none, `waker` is woken when there may be one.
     pub fn next(&mut self, waker: &Waker) -> Option<Outgoing> {
         let engine = &self.replica.0.engine;
@@ -166,7 +183,8 @@ impl Feed {
             }
             _ => first_missed(lineage, &known),
         };
-        let Some(mut at) = at else {
+        let skips_history = std::mem::take(&mut self.skips_history);
+        let Some(mut at) = at.filter(|at| !skips_history || *at == lineage.history.len()) else {
             drop(serial);
             let image = engine.image(false);
             let before = known.clone();
@@ -267,6 +285,14 @@ impl Inbox {
     /// Takes a chunk, and after the last commits the message. It may block. After an error the
     /// link must start anew.
     pub fn receive(&mut self, chunk: &[u8], last: bool) -> Result<()> {
+        let outcome = self.take_in(chunk, last);
+        if let Err(Error::Limit(_)) = outcome {
+            self.replica.0.engine.serial.lock().wants_state = true;
+        }
+        outcome
+    }
+
+    fn take_in(&mut self, chunk: &[u8], last: bool) -> Result<()> {
         let db = &self.replica.0;
         let nonsense =
             |cause: &dyn std::fmt::Display| Error::Io(format!("the peer sent nonsense: {cause}"));
@@ -305,7 +331,9 @@ impl Inbox {
         if db.engine.serial.lock().lineage.origins.len() + origins > MAX_ORIGINS {
             return Err(Error::Io(format!("more than {MAX_ORIGINS} sessions have written here")));
         }
+        let is_state = matches!(commit, Commit::Merge(_));
         self.replica.commit(commit)?;
+        db.engine.serial.lock().wants_state &= !is_state;
         match self.replica.holds(&sent) {
             true => Ok(()),
             false => Err(nonsense(&"a transaction before one that it follows")),

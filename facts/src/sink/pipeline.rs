@@ -63,7 +63,7 @@ impl Pipeline {
             ));
         }
         if basis.route.has(Mode::LIMITED) {
-            self.engine.check_room(commit.growth())?;
+            self.engine.check_room_for(&commit)?;
         }
         if matches!(basis.hold, Hold::Lease(_)) && !basis.route.has(Mode::CLUSTERED) {
             return Err(Error::Conflict);

@@ -14,6 +14,7 @@ use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
 use kc3_lang::Value;
+use kc3_lang::codec::{check_portable, check_storable};
 use smallvec::SmallVec;
 
 use family::{Family, Membership};
@@ -137,13 +138,16 @@ impl Transaction {
 
     #[inline]
     pub fn add(&mut self, terms: [Value; 3]) -> Result<()> {
-        let terms = self.db.engine.admit_terms(terms)?;
+        let terms = self.db.engine.admit_terms(terms, check_portable)?;
         self.grow(Write::Add(Fact::new(terms)))
     }
 
-    /// Adds all facts of a snapshot, in the order of their ids.
+    /// Adds all facts of a snapshot, in the order of their ids, however deeply they are nested.
     pub fn add_all(&mut self, facts: &Snapshot) -> Result<()> {
-        facts.by_id().iter().try_for_each(|fact| self.add(fact.terms().clone()))
+        facts.by_id().iter().try_for_each(|fact| {
+            let terms = self.db.engine.admit_terms(fact.terms().clone(), check_storable)?;
+            self.grow(Write::Add(Fact::new(terms)))
+        })
     }
 
     #[inline]
@@ -157,7 +161,7 @@ impl Transaction {
     /// Makes the object the only one of its subject and predicate.
     #[inline]
     pub fn replace(&mut self, terms: [Value; 3]) -> Result<()> {
-        let terms = self.db.engine.admit_terms(terms)?;
+        let terms = self.db.engine.admit_terms(terms, check_portable)?;
         self.grow(Write::Replace(Fact::wide(terms, 0)))
     }
 
@@ -199,6 +203,10 @@ impl Transaction {
             passed?;
         }
         clustered.caught_up = true;
+        if self.reads.is_empty() {
+            // The leader may remember no older changes than those of its last snapshot.
+            self.since = self.db.engine.store.version();
+        }
         Poll::Ready(Ok(()))
     }
 
@@ -291,11 +299,16 @@ impl Transaction {
 
     /// Forgets all reads, writes and nesting after a conflict. One that keeps losing gets the token.
     pub fn restart(&mut self) {
+        self.gate.take_if(|gate| gate.is_closed());
+        self.restart_behind_gate();
+    }
+
+    /// As `restart`, but a commit that was withdrawn stays so.
+    fn restart_behind_gate(&mut self) {
         self.conflicts += 1;
         (self.reads, self.writes) = Default::default();
         self.savepoints.clear();
         (self.lost, self.finishing, self.growth) = (false, None, 0);
-        self.gate.take_if(|gate| gate.is_closed());
         if self.membership.is_none()
             && self.lease_version.is_some_and(|version| {
                 version != self.db.engine.store.version() || !self.hold.is_granted()
@@ -347,7 +360,7 @@ impl Transaction {
                 .and_then(|()| body(&mut self))
                 .and_then(|value| self.commit().map(|()| value));
             match outcome {
-                Err(Error::Conflict) if !self.irrevocable => self.restart(),
+                Err(Error::Conflict) if !self.irrevocable => self.restart_behind_gate(),
                 outcome => return outcome,
             }
         }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use hashbrown::HashSet;
 use kc3_lang::Value;
-use kc3_lang::codec::{Decoder, Malformed};
+use kc3_lang::codec::{Decoder, Malformed, Spellings};
 
 use super::{flag, head, item};
 use crate::base::Fact;
@@ -37,6 +37,9 @@ pub(crate) struct Items {
     pub shadows: Vec<Fact>,
     pub kept: Vec<Dot>,
     pub history: Vec<Entry>,
+    /// As those of a [`Decoder`].
+    pub is_literal: bool,
+    pub spellings: Spellings,
 }
 
 struct Reader<'a> {
@@ -124,6 +127,7 @@ impl Items {
     /// Adds the items of a chunk.
     pub fn read(&mut self, chunk: &[u8], dictionary: &Dictionary) -> Decoded<()> {
         let mut reader = Reader { input: Decoder::new(chunk), dictionary, previous: None };
+        (reader.input.is_literal, reader.input.spellings) = (self.is_literal, self.spellings);
         while !reader.input.is_at_end() {
             if reader.input.offset() >= CHUNK_BYTES {
                 return reader.input.malformed("a chunk goes on past its size");
@@ -156,6 +160,7 @@ impl Items {
                 }
             }
         }
+        self.spellings = reader.input.spellings;
         Ok(())
     }
 
@@ -168,6 +173,8 @@ impl Items {
         self.shadows.extend(later.shadows);
         self.kept.extend(later.kept);
         self.history.extend(later.history);
+        self.spellings.has_unusual |= later.spellings.has_unusual;
+        self.spellings.merged_keys += later.spellings.merged_keys;
     }
 
     /// The facts that the message mentions, and one row at least.
@@ -243,7 +250,7 @@ impl Items {
 
     pub fn into_commit(self) -> Result<Commit, &'static str> {
         self.check()?;
-        let Items { head, writes, origins, visible, shadows, kept, history } = self;
+        let Items { head, writes, origins, visible, shadows, kept, history, .. } = self;
         Ok(match head.ok_or("a message has no head")? {
             Head::Transaction => Commit::of_writes(writes),
             Head::Load if writes.iter().all(|write| matches!(write, Write::Add(_))) => {

@@ -19,6 +19,12 @@ pub(crate) struct Chunks {
 }
 
 impl Chunks {
+    /// The record of a file from which on structs are equal in any order of their keys, and times
+    /// by their instant. Release 43f28d9 skips it as a seal.
+    pub fn equality_mark() -> Chunks {
+        Chunks { chunks: vec![Vec::new(); 2], volume: Volume::default() }
+    }
+
     pub fn of(commit: &Commit) -> Result<Chunks> {
         let mut chunks = Vec::new();
         write_commit(commit, &mut |chunk, _| {

@@ -131,3 +131,16 @@ fn a_sibling_waits_for_one_that_has_the_token_and_has_read_what_it_writes() {
     blind.replace(ints([0, 0, 5])).unwrap();
     assert!(blind.poll_commit(&mut cx()).is_pending());
 }
+
+#[test]
+fn a_write_that_is_held_back_does_not_overtake_a_later_one_of_a_child() {
+    let db = Database::new();
+    let mut parent = db.begin(().into());
+    let [mut holder, mut later] = [(); 2].map(|()| parent.child(&Value::VOID).unwrap());
+    holder.make_irrevocable().and_then(|()| holder.count([Some(&1.into()), None, None])).unwrap();
+    parent.add(ints([1, 0, 0])).and_then(|()| parent.replace(ints([2, 0, 1]))).unwrap();
+    later.replace(ints([2, 0, 2])).unwrap();
+    assert!(later.poll_commit(&mut cx()).is_pending());
+    holder.commit().and_then(|()| later.commit()).and_then(|()| parent.commit()).unwrap();
+    assert_eq!(all(&db), "{1, 0, 0} {2, 0, 2}");
+}

@@ -1,6 +1,6 @@
 //! Each kind of fault at each operation of the disk, in a workload that does all that files do.
 
-use kc3_facts::file::{self, DiskFault, RecordFile};
+use kc3_facts::file::{self, Disk, DiskFault, RecordFile};
 
 use super::*;
 
@@ -131,7 +131,19 @@ fn no_fault_in_a_conversion_loses_the_facts_or_the_original() {
         disk.put(path(), text);
         disk
     };
-    at_each_operation(start, |disk, case| {
+    // As a process leaves it that has ended before the name of the copy was durable.
+    let with_copy = || {
+        let disk = start();
+        let place = disk.claim(Path::new("test.facts.orig"), None).unwrap();
+        let draft = place.create_draft().unwrap();
+        draft
+            .write_at(text, 0)
+            .and_then(|()| draft.flush())
+            .and_then(|()| place.rename_draft())
+            .unwrap();
+        disk
+    };
+    let trial = |disk: &SimulatedDisk, case: &str| {
         let db = Database::new();
         db.on_warning(|_| {});
         let is_acknowledged = db.open(path(), &on(disk, Sync::Commit)).is_ok() && commit(&db, 0);
@@ -147,7 +159,9 @@ fn no_fault_in_a_conversion_loses_the_facts_or_the_original() {
             assert_eq!(after.contents(Path::new("test.facts.orig")).unwrap(), text, "{case}");
         }
         has_struck
-    });
+    };
+    at_each_operation(start, trial);
+    at_each_operation(with_copy, trial);
 }
 
 #[test]
@@ -195,4 +209,37 @@ fn a_write_with_an_interval_is_flushed_without_another_call() {
         assert!(std::time::Instant::now() < deadline);
         std::thread::sleep(std::time::Duration::from_millis(10));
     }
+}
+
+#[test]
+fn a_record_whose_flush_has_failed_is_not_found_later() {
+    let disk = SimulatedDisk::default();
+    let mut file = RecordFile::open(path(), &on(&disk, Sync::Commit)).unwrap().0;
+    file.append(&[b"kept"]).unwrap();
+    disk.plan(DiskFault::FailedFlush, 0);
+    assert!(file.append(&[b"refused"]).is_err());
+    assert_eq!(RecordFile::read(path(), &on(&disk, Sync::Commit)).unwrap().records, [b"kept"]);
+}
+
+#[test]
+fn after_a_failed_flush_of_an_interval_closing_fails() {
+    let (disk, db) = (SimulatedDisk::default(), Database::new());
+    db.open(path(), &on(&disk, Sync::Interval)).unwrap();
+    db.on_warning(|_| {});
+    disk.plan(DiskFault::FailedFlush, 0);
+    commit(&db, 0);
+    while !disk.has_struck() {
+        std::thread::yield_now();
+    }
+    assert!(db.close().is_err());
+}
+
+#[test]
+fn a_torn_tail_is_gone_once_it_has_been_cut() {
+    let disk = SimulatedDisk::default();
+    assert!(commit(&open(&disk), 0));
+    let file = disk.contents(path()).unwrap();
+    disk.put(path(), &file[..file.len() - 100]);
+    drop(open(&disk));
+    assert_eq!(file::read(path(), &on(&disk, Sync::Commit)).unwrap().torn_bytes, 0);
 }

@@ -129,6 +129,7 @@ fn after_a_failed_flush_or_a_full_disk_the_commit_fails_and_so_do_later_ones() {
         assert!(db.add(t(":c, :n, 1")).unwrap_err().to_string().contains("no more writes"));
         assert!(db.close().is_err());
         assert_eq!((all(&db), disk.flushes()), ("{:a, :n, 1}".into(), flushes));
+        assert_eq!(all(&open(&disk.copy())), "{:a, :n, 1}");
         assert_eq!(all(&open(&disk.reboot(0))), "{:a, :n, 1}");
     }
 }
@@ -181,6 +182,10 @@ fn a_value_without_meaning_outside_the_process_is_refused() {
     let opened = db.open(path(), &on(&SimulatedDisk::default(), Sync::Commit));
     assert!(matches!(opened, Err(Error::NotPortable(_))));
     assert!(matches!(db.replica(), Err(Error::NotPortable(_))));
+    let db = Database::new();
+    let mut begun = db.begin(().into());
+    begun.add(terms()).and_then(|()| db.replica()).unwrap();
+    assert!(matches!(begun.commit(), Err(Error::NotPortable(_))));
 }
 
 #[test]

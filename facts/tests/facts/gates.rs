@@ -103,3 +103,39 @@ fn the_wait_that_would_close_a_circle_of_databases_fails_at_once() {
         inner.pop().unwrap().commit().unwrap();
     }
 }
+
+#[test]
+fn a_commit_stays_withdrawn_after_a_conflict_and_in_a_child() {
+    let db = Database::new();
+    let (mut tx, mut runs) = (db.begin(().into()), 0);
+    let gate = tx.gate();
+    let outcome = tx.run(|tx| {
+        runs += 1;
+        gate.close();
+        if runs == 1 { Err(Error::Conflict) } else { tx.add(ints([1, 0, 0])) }
+    });
+    assert!(outcome.is_err() && db.is_empty());
+    let mut parent = db.begin(().into());
+    let mut child = parent.child(&Value::VOID).unwrap();
+    child.add(ints([1, 0, 0])).unwrap();
+    assert!(child.gate().close() && child.commit().is_err());
+    drop(child);
+    assert!(parent.commit().is_ok() && db.is_empty());
+}
+
+#[test]
+fn a_commit_that_meets_the_opening_of_a_file_is_logged() {
+    let (disk, db, (begin, begins)) = (SimulatedDisk::default(), Database::new(), channel());
+    let (again, (ended, has_ended)) = (disk.clone(), channel::<()>());
+    // The second flush is made with every stripe locked, so the commit cannot end before it.
+    disk.before_next_flush(move || {
+        again.before_next_flush(move || {
+            _ = (begin.send(()), has_ended.recv_timeout(std::time::Duration::from_millis(100)))
+        })
+    });
+    let mut tx = writer(&db, 1, 1);
+    let commit = std::thread::spawn(move || (begins.recv(), tx.commit(), ended.send(())).1);
+    db.open(path(), &on(&disk, Sync::Commit)).unwrap();
+    commit.join().unwrap().unwrap();
+    assert_eq!(all(&open(&disk.as_flushed())), "{1, 0, 0}");
+}

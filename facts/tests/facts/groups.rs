@@ -50,3 +50,13 @@ fn the_holder_of_the_token_does_not_read_past_a_commit_that_is_being_flushed() {
         assert_eq!(early.or_else(|_| told.recv()), Ok(1));
     });
 }
+
+#[test]
+fn a_commit_beside_a_compaction_is_in_the_new_file() {
+    let disk = SimulatedDisk::default();
+    let db = open(&disk);
+    let writer = db.clone();
+    disk.before_next_flush(move || writer.add(ints([1, 0, 0])).unwrap());
+    db.compact().unwrap();
+    assert_eq!(all(&open(&disk.as_flushed())), "{1, 0, 0}");
+}

@@ -156,3 +156,57 @@ fn a_compaction_that_fails_is_told_and_writes_go_on() {
     assert!(warned.try_recv().unwrap().contains("is not compacted"));
     assert_eq!(folder.facts("a"), "{0, 0, 3999}");
 }
+
+#[test]
+fn the_first_release_is_kept_out_under_the_link_that_both_are_given() {
+    let folder = Folder::new();
+    symlink("volume/a", folder.at("link")).unwrap();
+    let db = folder.open("link").unwrap();
+    assert!(fs::File::open(folder.at("link.lock")).unwrap().try_lock().is_err());
+    drop(db);
+    let theirs = fs::File::create_new(folder.at("link.lock")).unwrap();
+    theirs.lock().unwrap();
+    folder.assert_locked("link");
+}
+
+#[test]
+fn a_file_with_the_longest_name_that_can_be_locked_is_compacted() {
+    Folder::new().open(&"n".repeat(250)).unwrap().compact().unwrap();
+}
+
+#[test]
+fn a_compaction_lets_nobody_in_by_the_default_list_of_the_folder() {
+    use rustix::fs::{XattrFlags, getxattr, setxattr};
+    let folder = Folder::new();
+    let db = folder.open("a").unwrap();
+    // Version 2; then the owner, user 60001, the group, the mask and others, who may all read.
+    let entry = |tag: u8| [tag, 0, 4, 0, 0x61, 0xea, 0, 0];
+    let list = [&[2, 0, 0, 0], &[1, 2, 4, 16, 32].map(entry).concat()[..]].concat();
+    // Not every file system has such lists.
+    if setxattr(folder.at(""), "system.posix_acl_default", &list, XattrFlags::empty()).is_ok() {
+        db.compact().unwrap();
+        assert!(getxattr(folder.at("a"), "system.posix_acl_access", &mut [0; 256]).is_err());
+    }
+}
+
+/// The commands ignore the signal for this, and a program that embeds the store need not.
+#[test]
+fn past_the_limit_on_the_size_of_files_a_commit_fails_and_the_process_lives() {
+    if std::env::var_os("IS_LIMITED").is_some() {
+        let folder = Folder::new();
+        let large = [0.into(), 0.into(), "x".repeat(100_000).into()];
+        return assert!(folder.open("a").unwrap().add(large).is_err());
+    }
+    let mut again = std::process::Command::new("sh");
+    again.args(["-c", r#"ulimit -f 64; exec "$0" past_the_limit_on_the_size"#]);
+    let output =
+        again.env("IS_LIMITED", "1").arg(std::env::current_exe().unwrap()).output().unwrap();
+    assert!(String::from_utf8_lossy(&output.stdout).contains("1 passed"), "{output:?}");
+}
+
+#[test]
+fn a_path_may_lead_through_a_missing_folder_and_may_not_end_as_one() {
+    let folder = Folder::new();
+    assert!(folder.open("missing/../a").is_ok() && folder.at("a").is_file());
+    assert!(folder.open("b/").is_err() && !folder.at("b").exists());
+}

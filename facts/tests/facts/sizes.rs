@@ -161,3 +161,35 @@ fn each_subscriber_hears_once_of_each_fact_that_it_matches() {
     assert_eq!(heard.try_iter().collect::<Vec<_>>(), expected);
     drop(others);
 }
+
+#[test]
+fn a_peer_at_its_limit_takes_a_state_that_fits_though_the_way_to_it_does_not() {
+    let (db, peer) = (Database::new(), Database::new());
+    db.set_memory_limit(Some(100_000));
+    (0..3).for_each(|n| peer.add(page(n)).unwrap());
+    replicas::exchange(&db, &peer);
+    let (own, theirs) = (db.replica().unwrap(), peer.replica().unwrap());
+    let link = || {
+        let ((mut feed, _), (_, mut inbox)) = (theirs.link(own.seen()), own.link(theirs.seen()));
+        if own.wants_state() {
+            feed.start_with_state();
+        }
+        let mut chunks = std::iter::from_fn(|| feed.next(Waker::noop())).flat_map(replicas::bytes);
+        chunks.try_for_each(|(chunk, last)| inbox.receive(&chunk, last))
+    };
+    (3..6).for_each(|n| peer.add(page(n)).unwrap());
+    assert!(link().is_err() && link().is_err());
+    (0..3).for_each(|n| peer.remove(page(n)).unwrap());
+    assert!(link().is_ok() && all(&db) == all(&peer) && !own.wants_state());
+}
+
+#[test]
+fn a_message_past_twice_the_limit_is_refused_before_its_end() {
+    let (db, peer) = (Database::new(), Database::new());
+    db.set_memory_limit(Some(100_000));
+    (0..20).for_each(|n| peer.add(page(n)).unwrap());
+    let (mut feed, _) = peer.replica().unwrap().link(Default::default());
+    let (chunk, last) = replicas::bytes(feed.next(Waker::noop()).unwrap()).remove(0);
+    let outcome = db.replica().unwrap().link(Default::default()).1.receive(&chunk, last);
+    assert!(!last && matches!(outcome, Err(Error::Limit(_))));
+}

@@ -245,3 +245,12 @@ fn a_subscriber_hears_the_net_change_of_each_commit_until_it_ends() {
     db.add(t(":b, :n, 1")).unwrap();
     assert_eq!(heard.iter().collect::<Vec<_>>(), ["+{:a, :n, 1} -", "+{:a, :n, 2} -{:a, :n, 1}"]);
 }
+
+#[test]
+fn a_transaction_whose_reads_have_changed_does_not_become_irrevocable() {
+    let db = Database::new();
+    let mut tx = db.begin(().into());
+    assert_eq!(tx.count(ALL).unwrap(), 0);
+    db.add(ints([1, 0, 0])).unwrap();
+    assert!(matches!(tx.make_irrevocable(), Err(Error::Conflict)));
+}

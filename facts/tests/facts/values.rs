@@ -102,3 +102,46 @@ fn a_struct_is_the_same_in_any_order_of_its_keys() {
     let [a, b] = ["%Account{name: 3, age: 1}", "%Account{age: 1, name: 3}"].map(value);
     assert!(a.hash64() == b.hash64() && !a.identical(&b));
 }
+
+#[test]
+fn facts_that_are_stored_are_copied_however_deep_they_are() {
+    let (from, to) = (Database::new(), open(&SimulatedDisk::default()));
+    let deep = (0..1500).fold(Value::VOID, |inner, _| Value::tuple([inner]));
+    from.add([0.into(), 0.into(), deep]).unwrap();
+    to.transaction(|tx| tx.add_all(&from.snapshot())).unwrap();
+    assert_eq!(to.len(), 1);
+}
+
+/// Release 43f28d9 wrote the sample. For `:moved` and `:user` it added a value that is equal now to
+/// the one that was there, and then removed that one. `:both` has two such, and `:map` two such keys.
+#[test]
+fn a_removal_by_the_first_release_takes_nothing_along_that_it_told_apart() {
+    let (sample, disk) = (include_bytes!("../samples/spellings.facts"), SimulatedDisk::default());
+    disk.put(path(), sample);
+    let subjects = |db: &Database| {
+        Vec::from_iter(db.matches(ALL).map(|it| it.subject().to_string())).join(" ")
+    };
+    let read = kc3_facts::file::read(path(), &on(&disk, Sync::Commit)).unwrap();
+    assert_eq!(subjects(&read.database), ":both :map :moved :user");
+    assert!(read.notice.unwrap().contains("2 left out"));
+
+    let db = Database::new();
+    let notices = db.open(path(), &on(&disk, Sync::Commit)).unwrap();
+    assert!(notices.len() == 1 && notices[0].contains("test.facts.orig"), "{notices:?}");
+    assert_eq!(disk.contents(Path::new("test.facts.orig")).unwrap(), sample);
+    assert_eq!(all(&db), all(&read.database));
+    db.remove(t(r#":user, :is, %User{name: "a", age: 3}"#)).unwrap();
+    assert_eq!(subjects(&open(&disk.copy())), ":both :map :moved");
+}
+
+#[test]
+fn a_removal_in_another_spelling_holds_in_a_log_and_after_a_dump() {
+    for compacts in [false, true] {
+        let disk = SimulatedDisk::default();
+        let db = open(&disk);
+        db.add(t(":u, :is, %Member{name: 1, age: 3}")).unwrap();
+        compacts.then(|| db.compact().unwrap());
+        db.remove(t(":u, :is, %Member{age: 3, name: 1}")).unwrap();
+        assert!(open(&disk.copy()).is_empty());
+    }
+}

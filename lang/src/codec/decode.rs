@@ -54,17 +54,36 @@ enum Opened {
     Container(Container, usize),
 }
 
+/// What a decoder has met that is equal now, and was not in release 43f28d9.
+#[derive(Clone, Copy, Default)]
+pub struct Spellings {
+    /// Whether a struct [is respelled](Value::is_respelled).
+    pub has_unusual: bool,
+    /// Entries of maps that gave way to one with an equal key.
+    pub merged_keys: usize,
+}
+
 /// Reads one piece that an [`Encoder`](super::Encoder) wrote.
 pub struct Decoder<'a> {
     rest: &'a [u8],
     len: usize,
     symbols: Vec<Sym>,
     shapes: HashMap<Layout, Value>,
+    /// Whether structs get [literal shapes](Shape::of_literal_struct).
+    pub is_literal: bool,
+    pub spellings: Spellings,
 }
 
 impl<'a> Decoder<'a> {
     pub fn new(bytes: &'a [u8]) -> Self {
-        Self { rest: bytes, len: bytes.len(), symbols: Vec::new(), shapes: HashMap::new() }
+        Self {
+            rest: bytes,
+            len: bytes.len(),
+            symbols: Vec::new(),
+            shapes: HashMap::new(),
+            is_literal: false,
+            spellings: Spellings::default(),
+        }
     }
 
     pub fn is_at_end(&self) -> bool {
@@ -181,7 +200,7 @@ impl<'a> Decoder<'a> {
         }
     }
 
-    fn close(&self, container: Container, items: &mut [Value]) -> Decoded<Value> {
+    fn close(&mut self, container: Container, items: &mut [Value]) -> Decoded<Value> {
         let taken = |items: &mut [Value]| items.iter_mut().map(Value::take).collect::<Vec<_>>();
         Ok(match (container, items) {
             (Container::Complex, [re, im]) if re.is_real() && im.is_real() => {
@@ -195,9 +214,18 @@ impl<'a> Decoder<'a> {
             }
             (Container::Tuple, items) => Value::tuple(items.iter_mut().map(Value::take)),
             (Container::Map, items) => {
-                Value::map(items.chunks_exact_mut(2).map(|pair| (pair[0].take(), pair[1].take())))
+                let map = Value::map(
+                    items.chunks_exact_mut(2).map(|pair| (pair[0].take(), pair[1].take())),
+                );
+                self.spellings.merged_keys +=
+                    items.len() / 2 - map.as_map().map_or(0, |map| map.len());
+                map
             }
-            (Container::Struct(shape), items) => Value::record(&shape, |at| items[at].take()),
+            (Container::Struct(shape), items) => {
+                let record = Value::record(&shape, |at| items[at].take());
+                self.spellings.has_unusual |= record.is_respelled();
+                record
+            }
             (Container::Array(item_type, dimensions), items) => {
                 Array { item_type, dimensions, items: taken(items).into() }.into()
             }
@@ -272,7 +300,9 @@ impl<'a> Decoder<'a> {
             }
             None => {
                 let field = |&(key, cast)| (key, Field { default: Value::VOID, cast });
-                let shape = Value::from(Shape::of_struct(module, layout.1.iter().map(field)));
+                let make =
+                    if self.is_literal { Shape::of_literal_struct } else { Shape::of_struct };
+                let shape = Value::from(make(module, layout.1.iter().map(field)));
                 self.shapes.insert(layout, shape.clone());
                 shape
             }

@@ -6,7 +6,7 @@
 mod decode;
 mod encode;
 
-pub use decode::{Decoder, Malformed};
+pub use decode::{Decoder, Malformed, Spellings};
 pub use encode::Encoder;
 
 use crate::value::Kind;

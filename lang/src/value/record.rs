@@ -16,6 +16,8 @@ pub struct Shape {
     /// The positions of a struct's keys in the order in which they are compared, unless that is
     /// the order written.
     compared: Option<Box<[usize]>>,
+    /// See [`Shape::of_literal_struct`].
+    is_literal: bool,
 }
 
 /// What `defstruct` says of one key.
@@ -58,14 +60,22 @@ fn compared_positions(module: Sym, keys: &[Sym]) -> Option<Box<[usize]>> {
 impl Shape {
     /// The keys are distinct.
     pub fn of_map(keys: impl Into<Box<[Sym]>>) -> Self {
-        Self { module: None, keys: keys.into(), fields: Box::default(), compared: None }
+        let (keys, fields) = (keys.into(), Box::default());
+        Self { module: None, keys, fields, compared: None, is_literal: false }
     }
 
     /// The keys are distinct.
     pub fn of_struct(module: Sym, fields: impl IntoIterator<Item = (Sym, Field)>) -> Self {
+        let shape = Self::of_literal_struct(module, fields);
+        Self { compared: compared_positions(module, &shape.keys), is_literal: false, ..shape }
+    }
+
+    /// For structs that are equal only with the same fields in the same order, times too, as all
+    /// were in release 43f28d9. They serve to replay its files, and must meet no other struct.
+    pub fn of_literal_struct(module: Sym, fields: impl IntoIterator<Item = (Sym, Field)>) -> Self {
         let (keys, fields): (Vec<Sym>, Vec<Field>) = fields.into_iter().unzip();
-        let compared = compared_positions(module, &keys);
-        Self { module: Some(module), keys: keys.into(), fields: fields.into(), compared }
+        let (keys, fields) = (keys.into(), fields.into());
+        Self { module: Some(module), keys, fields, compared: None, is_literal: true }
     }
 
     /// The shape of `%Time{}`.
@@ -140,7 +150,7 @@ impl<'a> Record<'a> {
     }
 
     pub fn is_time(self) -> bool {
-        self.module() == Some(sym!("Time"))
+        self.module() == Some(sym!("Time")) && !self.shape.is_literal
     }
 }
 
@@ -177,6 +187,14 @@ impl Value {
     pub fn as_instant(&self) -> Option<i128> {
         let (seconds, nanoseconds) = self.as_time()?;
         Some(i128::from(seconds) * NANOSECONDS + i128::from(nanoseconds))
+    }
+
+    /// Whether it is a struct that is not written as the usual one of those equal to it.
+    pub fn is_respelled(&self) -> bool {
+        let carries =
+            |(_, nanoseconds): (i64, i64)| !(0..NANOSECONDS).contains(&nanoseconds.into());
+        self.as_struct().is_some_and(|record| record.shape.compared.is_some())
+            || self.as_time().is_some_and(carries)
     }
 
     /// The `%Time{}` of that many nanoseconds, if its seconds fit their field.

@@ -78,6 +78,7 @@ impl Attempts {
             }
             Ok(Reply::Refused(cause)) if !self.in_doubt => return Err(unavailable(cause)),
             Ok(Reply::NotNow(cause) | Reply::Refused(cause)) => cause,
+            Ok(Reply::Busy(holder)) => format!("the leader is busy with {holder}"),
             Ok(_) => "the leader changed".into(),
             Err(failure) => failure.to_string(),
         };
@@ -110,6 +111,28 @@ impl Member {
             }
         }
         Ok(())
+    }
+
+    /// One attempt at a commit. How long a heavy one takes depends on the load, and another attempt
+    /// would only start it over. So past its time it is awaited while the leader has a majority.
+    async fn attempt(self: &Arc<Member>, commit: Commit, time: Duration) -> Result<Reply, Failure> {
+        if commit.request.len() <= HEAVY_BYTES {
+            return self.ask_leader(Request::Commit(commit), time).await;
+        }
+        let lose_majority = async {
+            let mut deadline = Instant::now() + time;
+            while Instant::now() < deadline {
+                sleep(BUSY).await;
+                if let Ok(Reply::Index(_)) = self.ask_leader(Request::ReadIndex, ATTEMPT).await {
+                    deadline = deadline.max(Instant::now() + PATIENCE);
+                }
+            }
+        };
+        tokio::select! {
+            biased;
+            outcome = self.ask_leader(Request::Commit(commit), time * MOST_SLOWDOWN) => outcome,
+            () = lose_majority => Err(Failure::Lost("the leader hears from no majority".into())),
+        }
     }
 
     /// One attempt to apply all that the leader has, by `ReadIndex` or `Nudge`.
@@ -183,7 +206,7 @@ impl Client {
             }
             let commit =
                 Commit { id, request: request.clone(), lease, in_doubt: attempts.in_doubt };
-            match self.member.ask_leader(Request::Commit(commit), ATTEMPT + extra).await {
+            match self.member.attempt(commit, ATTEMPT + extra).await {
                 Ok(Reply::Done) => break Ok(()),
                 Ok(Reply::Conflict) => break Err(Error::Conflict),
                 other => {

@@ -18,6 +18,12 @@ pub fn is_folder(path: &Path) -> bool {
     log_file(path).is_file()
 }
 
+/// The folder of the cluster that a file has seeded, also if `path` is a link to that file.
+pub fn seeded_by(path: &Path) -> Option<PathBuf> {
+    let names = [Some(path.into()), path.canonicalize().ok()].into_iter().flatten();
+    names.map(|name: PathBuf| name.with_added_extension("cluster")).find(|it| is_folder(it))
+}
+
 /// The file whose permissions are those of the member's facts.
 pub fn log_file(folder: &Path) -> PathBuf {
     folder.join(LOG_FILE)
@@ -162,32 +168,4 @@ pub fn read_folder(folder: &Path, options: &Options) -> Result<FolderContents> {
 }
 
 #[cfg(test)]
-mod tests {
-    use std::sync::Arc;
-
-    use kc3_facts::file::SimulatedDisk;
-    use openraft::testing::{StoreBuilder, Suite};
-
-    use super::super::log_store::Stored;
-    use super::super::protocol::Types;
-    use super::*;
-
-    struct OnSimulatedDisk;
-
-    impl StoreBuilder<Types, LogStore, StateMachine, ()> for OnSimulatedDisk {
-        async fn build(&self) -> Stored<((), LogStore, StateMachine)> {
-            let mut options = Options::default();
-            options.disk = Arc::new(SimulatedDisk::default());
-            let folder = Folder::lock("m".as_ref(), 1, &options).unwrap();
-            let (mut log, machine) = folder.load(1, Machine::detached(), Arc::new(drop)).unwrap();
-            // The suite purges entries that no snapshot has, which openraft itself never does.
-            log.awaits_snapshots = false;
-            Ok(((), log, machine))
-        }
-    }
-
-    #[test]
-    fn the_storage_passes_the_suite_of_openraft() {
-        Suite::test_all(OnSimulatedDisk).unwrap();
-    }
-}
+mod tests;

@@ -22,6 +22,9 @@ pub const CHANGE: Duration = Duration::from_secs(120);
 /// The slowest that a large message is expected to be sent, flushed and applied.
 pub const BYTES_PER_SECOND: usize = 2 << 20;
 
+/// How many times longer than that a heavy commit is awaited, if the leader has a majority.
+pub const MOST_SLOWDOWN: u32 = 20;
+
 /// A lease ends this long after it was last renewed.
 pub const LEASE: Duration = Duration::from_secs(2);
 pub const LEASE_RENEWAL: Duration = Duration::from_millis(400);

@@ -33,7 +33,7 @@ use tokio::runtime::Runtime;
 pub use admin::Admin;
 pub use config::{Config, Event};
 use folder::Folder;
-pub use folder::{FolderContents, is_folder, log_file, read_folder};
+pub use folder::{FolderContents, is_folder, log_file, read_folder, seeded_by};
 use member::Member;
 pub use protocol::Status;
 use start::Unstarted;
@@ -148,6 +148,11 @@ impl Drop for Cluster {
         let Some(runtime) = self.runtime.take() else { return };
         // First, so that no commit is taken for made from here on.
         self.machine.stop();
+        if self.member.hindrance.borrow().is_none() {
+            // A follower is told of its own commit before it has applied it.
+            let catch_up = self.member.catch_up(protocol::Request::ReadIndex);
+            let _ = runtime.block_on(async { tokio::time::timeout(limits::PROBE, catch_up).await });
+        }
         self.member.fail("the member has stopped".into());
         self.member.state.shelf.close();
         if let Some(raft) = self.member.raft.get() {

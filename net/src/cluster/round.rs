@@ -48,11 +48,12 @@ fn validate(
         if !taken.insert((id.session, id.serial)) {
             return Reply::InDoubt;
         }
-        let small = large.is_none().then(|| applied.machine.read_request(request));
-        let read = match (large, &small) {
-            (Some(Ready { request, .. }), _) | (_, Some(Ok(request))) => request,
-            (_, Some(Err(error))) => return Reply::Refused(error.to_string()),
-            (None, None) => unreachable!("one of the two is there"),
+        let read = match large {
+            Some(large) => &large.request,
+            None => &match applied.machine.read_request(request) {
+                Ok(read) => read,
+                Err(error) => return Reply::Refused(error.to_string()),
+            },
         };
         if key.is_some_and(|key| {
             (key, read.commit_bytes) != (applied.staged.key, applied.staged.bytes())
@@ -77,3 +78,6 @@ fn validate(
     });
     (replies, command)
 }
+
+#[cfg(test)]
+mod tests;

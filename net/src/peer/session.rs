@@ -29,7 +29,8 @@ const LINGER: Duration = Duration::from_micros(300);
 const MAX_HELLO_BYTES: usize = 32 << 20;
 
 mod kind {
-    /// The protocol's version, the sender's name, and all that it has seen.
+    /// The protocol's version, the sender's name, all that it has seen, and perhaps a 1 to ask for
+    /// the whole state.
     pub const HELLO: u8 = 1;
     pub const CHUNK: u8 = 2;
     pub const LAST_CHUNK: u8 = 3;
@@ -164,16 +165,18 @@ struct Writer {
     told: (Seen, u64, u64),
 }
 
-fn say_hello(frames: &mut FrameWriter, name: u64, seen: &Seen) -> io::Result<()> {
+fn say_hello(frames: &mut FrameWriter, own: &Replica, seen: &Seen) -> io::Result<()> {
     let mut hello = Encoder::default();
     hello.number(PROTOCOL);
-    hello.number(name);
+    hello.number(own.name());
     seen.encode(&mut hello);
+    hello.byte(own.wants_state().into());
     frames.send(kind::HELLO, hello.bytes())?;
     frames.flush()
 }
 
-fn hear_hello(frames: &mut FrameReader, own_name: u64) -> io::Result<Seen> {
+/// Gives what the peer has seen, and whether it asks for the whole state.
+fn hear_hello(frames: &mut FrameReader, own_name: u64) -> io::Result<(Seen, bool)> {
     let (kind::HELLO, hello) =
         frames.next(|kind, _| if kind == kind::HELLO { MAX_HELLO_BYTES } else { 0 })?
     else {
@@ -189,7 +192,7 @@ fn hear_hello(frames: &mut FrameReader, own_name: u64) -> io::Result<Seen> {
     if hello.number().map_err(nonsense)? == own_name {
         return Err(io::Error::other("the peer is this very database"));
     }
-    Seen::decode(&mut hello).map_err(nonsense)
+    Ok((Seen::decode(&mut hello).map_err(nonsense)?, matches!(hello.byte(), Ok(1))))
 }
 
 impl Session {
@@ -204,15 +207,15 @@ impl Session {
         let establish = if dialed.is_some() { secure::connect } else { secure::accept };
         let (mut input, mut output) =
             frames(establish(stream, Purpose::Peer, secret.as_ref())?, SILENCE, STALL)?;
-        let (name, ours) = (replica.name(), replica.seen());
+        let ours = replica.seen();
         // The side that accepts answers only once it lists the link, so that when `connect`
         // returns, a `sync` on either side counts it.
         if dialed.is_some() {
-            say_hello(&mut output, name, &ours)?;
+            say_hello(&mut output, replica, &ours)?;
         }
-        let theirs = hear_hello(&mut input, name).inspect_err(|_| {
+        let (theirs, wants_state) = hear_hello(&mut input, replica.name()).inspect_err(|_| {
             // Lets the other side name the mismatch too.
-            let _ = dialed.is_none().then(|| say_hello(&mut output, name, &Seen::default()));
+            let _ = dialed.is_none().then(|| say_hello(&mut output, replica, &Seen::default()));
         })?;
         let address = dialed.map_or_else(|| remote.to_string(), String::from);
         let link = Arc::new(Link {
@@ -230,14 +233,17 @@ impl Session {
             return Err(io::Error::other("a secret was set while the link was being made"));
         }
         if dialed.is_none() {
-            say_hello(&mut output, name, &ours)?;
+            say_hello(&mut output, replica, &ours)?;
         }
         hub.traffic.links_made.fetch_add(1, Relaxed);
         if secret.is_none() && !remote.ip().to_canonical().is_loopback() {
             (hub.observer)(&Event::Unprotected { address: address.clone() });
         }
         (hub.observer)(&Event::Connected { address });
-        let (feed, inbox) = replica.link(theirs);
+        let (mut feed, inbox) = replica.link(theirs);
+        if wants_state {
+            feed.start_with_state();
+        }
         let writer = Writer { frames: output, feed, told: (ours, 0, 0) };
         Ok(Session { listed, reader: Reader { frames: input, inbox }, writer })
     }

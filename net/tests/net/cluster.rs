@@ -323,7 +323,7 @@ fn a_large_commit_goes_into_the_log_in_parts_and_counts_against_the_limit() {
 }
 
 #[test]
-fn a_call_that_waits_behind_a_large_commit_for_longer_than_its_patience_succeeds() {
+fn a_large_commit_that_outlasts_the_patience_of_a_call_succeeds_and_so_do_those_behind_it() {
     let members = Members::three();
     let (leader, (entered, has_entered)) = (members.leader(), std::sync::mpsc::channel());
     // Stands in for a commit that takes the leader ten seconds to apply.
@@ -334,11 +334,30 @@ fn a_call_that_waits_behind_a_large_commit_for_longer_than_its_patience_succeeds
     });
     let large = [1.into(), 1.into(), "x".repeat(2 << 20).into()];
     std::thread::scope(|scope| {
-        scope.spawn(|| members.db(leader).add(large));
+        let sender = members.db((leader + 1) % 3 + 1);
+        sender.set_lock_timeout(Duration::from_secs(1));
+        let large = scope.spawn(|| sender.add(large));
         has_entered.recv().unwrap();
         let read = scope.spawn(|| members.db(leader).transaction(counter));
         let mut blind = members.db(leader % 3 + 1).begin(Value::VOID);
         blind.add(ints([2, 2, 2])).and_then(|()| blind.commit()).unwrap();
         read.join().unwrap().unwrap();
+        large.join().unwrap().unwrap();
     });
+}
+
+#[test]
+fn a_follower_that_stops_has_its_own_last_write() {
+    let mut members = Members::three();
+    // Each round is a race between the leader's answer and the news of the agreement.
+    for round in 1..=10 {
+        let follower = members.leader() % 3 + 1;
+        members.count_on(follower);
+        let (db, cluster) = members.running.remove(&follower).unwrap();
+        patiently(|| db.add(ints([1, round, 0])));
+        cluster.leave();
+        let folder = read_folder(&members.config(follower).folder, &Default::default()).unwrap();
+        assert_eq!([db.len(), folder.database.len()], [round as usize; 2]);
+        members.start(follower);
+    }
 }

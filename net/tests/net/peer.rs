@@ -214,3 +214,15 @@ fn a_long_message_of_a_kind_that_is_short_is_refused_at_its_first_frame() {
         assert!(host.next_trouble().contains("nonsense"));
     }
 }
+
+#[test]
+fn a_host_at_its_limit_gets_level_with_a_peer_that_was_past_it_and_has_removed() {
+    let (host, peer) = (Host::new(None), Host::new(None));
+    host.db.set_memory_limit(Some(10_000));
+    peer.peers.connect(&host.address).unwrap();
+    let fact = |n: i64| [n, 0, 0].map(Value::from);
+    peer.db.transaction(|tx| (0..2100).try_for_each(|n| tx.add(fact(n)))).unwrap();
+    assert!(host.next_trouble().contains("limit"));
+    (1..2100).for_each(|n| peer.db.remove(fact(n)).unwrap());
+    assert!(peer.peers.sync(LONG) && host.db.len() == 1);
+}

@@ -81,16 +81,28 @@ fn the_end_of_an_actor_waits_for_a_commit_that_is_with_the_disk() {
         }"#,
     );
     let source = r#"
-        db = Facts.open("a.facts")
-        File.write_str("hold", "")
-        victim = Actor.spawn(fn () { Facts.add_tags(db, 1, 2, 3) })
-        Actor.monitor(victim)
-        while ! File.exists?("flushing") do Actor.sleep(1) end
-        Actor.kill(victim); Actor.kill(victim)
-        puts(receive do {:down, _, _} -> :too_soon after 100 -> :waits end)
-        File.unlink("hold")
-        receive do {:down, _, why} -> puts({why, Facts.count(db)}) after 60000 -> void end"#;
-    assert_eq!(run(kc3s.args(["-e", source]), b"").clean(), ":waits\n{:killed, 1}\n");
+        {db, me, seed} = {Facts.open("a.facts"), Actor.self(), Facts.open("seed.facts")}
+        Facts.add_tags(seed, :seed, :is, 1)
+        fill = fn (size) { Facts.with_transaction(db, List.each(List.count(size), fn (n) { Facts.add_tags(db, size, :has, n) })) }
+        attempt = fn (kills, write) {
+          File.write_str("hold", "")
+          task = Task.async(fn () { Actor.send(me, {:victim, Actor.self()}); write() })
+          victim = receive do {:victim, victim} -> victim end
+          Actor.monitor(victim)
+          while ! File.exists?("flushing") do Actor.sleep(1) end
+          List.each(List.count(kills), fn (_) { Actor.kill(victim) })
+          puts({try(Task.await(task, 100))[2], receive do {:down, _, _} -> :too_soon after 0 -> :waits end})
+          File.unlink("hold"); File.unlink("flushing")
+          receive do {:down, _, why} -> puts({why, Facts.count(db), try(Task.await(task))[2]}) after 5000 -> void end
+        }
+        attempt(1, fn () { Facts.add_tags(db, 1, 2, 3) })
+        attempt(2, fn () { Facts.add_tags(db, 1, 2, 4) })
+        attempt(1, fn () { fill(10) })
+        attempt(1, fn () { Facts.load_file(db, "seed.facts") })
+        attempt(1, fn () { fill(2048) })"#;
+    let expected = [1, 2, 12, 13, 2061]
+        .map(|facts| format!("{{:timeout, :waits}}\n{{:killed, {facts}, :exit}}\n"));
+    assert_eq!(run(kc3s.args(["-e", source]), b"").clean(), expected.concat());
 }
 
 #[test]
@@ -238,13 +250,16 @@ fn a_seed_stands_for_its_cluster_and_keeps_it_private() {
             + "Facts.add_tags(db, :new, :is, 2)"),
     )
     .clean();
-    let backup = folder.run("kc3db", &["backup", "seed", "copy"]);
+    std::os::unix::fs::symlink("seed", folder.path().join("link")).unwrap();
+    let backup = folder.run("kc3db", &["backup", "link", "copy"]);
     assert!(
         backup.stdout.contains("2 facts") && backup.stderr.contains("seed.cluster"),
         "{backup:?}"
     );
     let mode = |name| fs::metadata(folder.path().join(name)).unwrap().mode() & 0o777;
     assert_eq!(["seed.cluster", "seed.cluster/raft.log", "copy"].map(mode), [0o700, 0o600, 0o600]);
+    fs::set_permissions(folder.path().join("seed"), fs::Permissions::from_mode(0o600)).unwrap();
+    assert!(script(&folder, r#"Facts.open("seed")"#).stderr.contains("has seeded the cluster"));
 }
 
 #[test]
@@ -310,7 +325,11 @@ fn with_samples() -> Folder {
 #[test]
 fn a_file_that_the_first_release_could_not_read_back_opens_whole() {
     let folder = with_samples();
-    for command in ["check", "compact", "dump"] {
+    for command in ["check", "compact"] {
+        let output = folder.run("kc3db", &[command, "unreadable.facts"]);
+        assert!(output.status == Some(0) && output.stderr.contains("1 left out"), "{output:?}");
+    }
+    for command in ["check", "dump"] {
         folder.run("kc3db", &[command, "unreadable.facts"]).clean();
     }
     let source = format!(

@@ -118,6 +118,7 @@ fn load_file(cx: &mut Context<'_, '_>, arguments: &mut [Value]) -> Outcome {
             );
             super::tell("notice", notice);
         }
+        contents.notice.iter().for_each(|notice| super::tell("notice", notice));
         Ok(contents.database.snapshot())
     };
     let owner = cx.me();

@@ -40,7 +40,20 @@ pub(super) fn open(
     }
     let database = wanted.unwrap_or_default();
     database.open(path, options)?.iter().for_each(|notice| super::tell("notice", notice));
+    if let Some(folder) = kc3_net::cluster::seeded_by(path) {
+        let (path, folder) = (path.display(), folder.display());
+        super::tell(
+            "warning",
+            format_args!(
+                "{path} has seeded the cluster in {folder}, which does not see changes to it"
+            ),
+        );
+    }
     opened.retain(|(.., other)| !other.is(&database));
-    opened.push((path.canonicalize()?, options.sync, database.downgrade()));
+    opened.push((
+        path.canonicalize().unwrap_or_else(|_| path.into()),
+        options.sync,
+        database.downgrade(),
+    ));
     Ok(database)
 }

@@ -12,7 +12,7 @@ use indicatif::{ProgressBar, ProgressStyle};
 use kc3_facts::Database;
 use kc3_facts::file::{self, Contents, Options};
 use kc3_lang::Fault;
-use kc3_net::cluster::{FolderContents, is_folder, read_folder};
+use kc3_net::cluster::{FolderContents, is_folder, read_folder, seeded_by};
 use std::io::{self, BufWriter, IsTerminal, Write};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
@@ -154,13 +154,15 @@ fn with_progress<T>(path: &Path, work: impl FnOnce(&mut Options) -> T) -> T {
 
 /// Reads a file without changing it.
 fn read_contents(path: &Path) -> Outcome<Contents> {
-    with_progress(path, |options| file::read(path, options))
-        .map_err(|error| with_advice(error, path))
+    let found = with_progress(path, |options| file::read(path, options))
+        .map_err(|error| with_advice(error, path))?;
+    found.notice.iter().for_each(|notice| tell(format_args!("notice: {notice}")));
+    Ok(found)
 }
 
 /// The member's folder that a path stands for: itself, or that of the cluster that it has seeded.
 fn member_folder(path: &Path) -> Option<PathBuf> {
-    [path.into(), path.with_added_extension("cluster")].into_iter().find(|it| is_folder(it))
+    if is_folder(path) { Some(path.into()) } else { seeded_by(path) }
 }
 
 fn read_member(folder: &Path, named: &Path) -> Outcome<FolderContents> {
@@ -191,7 +193,7 @@ fn read(path: &Path) -> Outcome<Database> {
 
 /// Opens a file for writing, creating it if need be.
 fn open(path: &Path, sync: file::Sync) -> Outcome<Database> {
-    if let Some(folder) = member_folder(path).filter(|folder| folder != path) {
+    if let Some(folder) = seeded_by(path) {
         let (path, folder) = (path.display(), folder.display());
         tell(format_args!(
             "warning: {path} has seeded the cluster in {folder}, which does not see changes to it"
