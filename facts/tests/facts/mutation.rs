@@ -92,6 +92,13 @@ fn records_mutated_under_a_good_checksum_never_panic_the_reader() {
 }
 
 #[test]
+fn mutated_records_of_the_first_release_never_panic_their_migration() {
+    let (original, mut random) = (include_bytes!("../samples/spellings.facts"), Rng::with_seed(3));
+    let accepted = (0..1000).filter(|_| try_file(&mutate_records(original, &mut random))).count();
+    assert!((10..900).contains(&accepted), "{accepted}");
+}
+
+#[test]
 fn mutated_messages_never_panic_a_peer() {
     let (rich, mut random) = (rich_database().0, Rng::with_seed(3));
     let source = rich.replica().unwrap();
