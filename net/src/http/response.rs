@@ -60,6 +60,10 @@ impl Response {
         let code = code.and_then(|code| StatusCode::from_u16(code).ok());
         let mut response = Self::of(body.into());
         *response.message.status_mut() = code.ok_or(BadResponse::Status(status))?;
+        // Or `hyper` would write `<none>`.
+        if standard_reason(response.status()).is_empty() {
+            response.set_reason(b"")?;
+        }
         Ok(response)
     }
 

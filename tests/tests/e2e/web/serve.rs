@@ -95,10 +95,12 @@ fn the_handler_can_tell_data_from_separators_and_knows_the_host() {
 fn lengths_and_blank_lines_follow_the_rfcs() {
     let handler = r#"fn (r) { match r.path do
         "/reset" -> %{status: 205, body: "text"}
+        "/rare" -> %{status: 299}
         "/stated" -> %{headers: %{"Content-Length" => "5"}}
         _ -> "hello#{r.body}" end }"#;
     let (_service, port) = serve(handler, "%{}");
     let mut link = Link::to(&port);
+    assert!(link.get("/rare").head.starts_with("HTTP/1.1 299 \r\n"));
     for (request, length) in
         [("HEAD /stated", "5"), ("HEAD /", "5"), ("GET /stated", "0"), ("GET /reset", "0")]
     {

@@ -74,6 +74,8 @@ fn only_an_editor_changes_a_page() {
     let cookie = login.header("set-cookie").unwrap().split(';').next().unwrap();
     assert_eq!(post("/Home", "session=guess", "_method=PUT&text=a").status, 403);
     assert_eq!(post("/Home", cookie, "_method=PUT&text=b").status, 303);
+    // A browser drops the first line break of a text area, so that must not be the page's own.
+    assert!(post("/Home", cookie, "_method=GET").body.contains(">\nb</textarea>"));
     assert_eq!(post("/session", cookie, "_method=DELETE").status, 303);
     assert_eq!(post("/Home", cookie, "_method=PUT&text=c").status, 403);
     assert!(link.get("/Home").body.contains("<article><p>b</p>"));
