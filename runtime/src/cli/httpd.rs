@@ -123,7 +123,6 @@ fn serve(options: &Options) -> Result<i32, Fault> {
         scoping: Scoping::Dynamic,
         warnings: options.rules.warnings(),
         traces_loading: options.trace,
-        ..Settings::default()
     });
     let arguments = std::env::args_os().filter(|argument| argument != COPY_FLAG);
     *world.arguments.lock() = arguments.map(|it| it.to_string_lossy().into_owned()).collect();
