@@ -13,5 +13,6 @@ pub mod peer;
 mod reactor;
 pub mod secure;
 pub mod socket;
+pub mod tls;
 
 pub use crew::listen;

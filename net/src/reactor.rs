@@ -182,9 +182,17 @@ impl<S: Source> Watched<S> {
                 }
             }
         }
-        if !side.wakers.iter().any(|known| known.will_wake(context.waker())) {
-            side.wakers.push(context.waker().clone());
+        remember(&mut side.wakers, context.waker());
+        Poll::Pending
+    }
+
+    /// Waits until the other end has closed or failed, without reading what it sent before.
+    pub fn poll_ended(&self, context: &Context<'_>) -> Poll<()> {
+        let slot = &mut *self.slot.lock();
+        if slot.has_ended || slot.source.is_none() {
+            return Poll::Ready(());
         }
+        remember(&mut slot.sides[Direction::Read as usize].wakers, context.waker());
         Poll::Pending
     }
 
@@ -217,6 +225,13 @@ impl<S: Source> Watched<S> {
 impl<S: Source> Drop for Watched<S> {
     fn drop(&mut self) {
         self.close();
+    }
+}
+
+/// Adds a task to those that wait, once.
+pub(crate) fn remember(wakers: &mut Vec<Waker>, waker: &Waker) {
+    if !wakers.iter().any(|known| known.will_wake(waker)) {
+        wakers.push(waker.clone());
     }
 }
 

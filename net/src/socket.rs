@@ -1,8 +1,8 @@
-//! TCP sockets whose waits are futures. They can be shared between tasks and threads.
+//! TCP sockets, plain or with TLS, whose waits are futures. They can be shared between tasks and threads.
 
 use std::cell::RefCell;
 use std::future::poll_fn;
-use std::io::{self, ErrorKind, IoSlice, Read, Write};
+use std::io::{self, ErrorKind, IoSlice, Read};
 use std::net::{IpAddr, Shutdown, SocketAddr, ToSocketAddrs};
 use std::os::fd::{AsRawFd, RawFd};
 use std::pin::pin;
@@ -11,11 +11,12 @@ use std::time::Duration;
 
 use mio::event::Source;
 use parking_lot::Mutex;
-use rustix::net::SendFlags;
 use socket2::{Domain, Socket, Type};
 
-use crate::reactor::{Direction, Watched};
+use crate::reactor::{Direction, Watched, remember};
 pub use crate::reactor::{file_limit_before_raising, raise_file_limit};
+use crate::tls::session::{Session, send};
+use crate::tls::{Identity, Trust};
 
 /// The longest line that [`Stream::read_line`] gives.
 pub const LINE_BYTES: usize = 16 << 20;
@@ -194,6 +195,7 @@ pub struct Stream {
     peer: SocketAddr,
     unread: Mutex<Unread>,
     writers: Mutex<Writers>,
+    tls: Option<Box<Mutex<Session>>>,
 }
 
 impl Stream {
@@ -201,7 +203,7 @@ impl Stream {
         // This fails only on a connection that is already dead, which its first use reports.
         let _ = stream.set_nodelay(true);
         let socket = Watched::new(stream)?;
-        Ok(Self { socket, peer, unread: Mutex::default(), writers: Mutex::default() })
+        Ok(Self { socket, peer, unread: Mutex::default(), writers: Mutex::default(), tls: None })
     }
 
     /// Connects to the first address of `host` that answers.
@@ -230,6 +232,32 @@ impl Stream {
         Ok(stream)
     }
 
+    /// Connects with TLS to a server whose certificate `trust` vouches for.
+    pub async fn connect_securely(host: &str, port: u16, trust: &Trust) -> io::Result<Self> {
+        let session = trust.session(host).await?;
+        Self::connect(host, port).await?.shake_hands(session).await
+    }
+
+    /// The server's side of TLS on a new connection.
+    pub async fn secured_as(self, identity: &Identity) -> io::Result<Self> {
+        self.shake_hands(identity.session().await?).await
+    }
+
+    async fn shake_hands(mut self, mut session: Session) -> io::Result<Self> {
+        poll_fn(|context| session.poll_handshake(&self.socket, context)).await?;
+        self.tls = Some(Box::new(Mutex::new(session)));
+        Ok(self)
+    }
+
+    pub fn is_secure(&self) -> bool {
+        self.tls.is_some()
+    }
+
+    /// Whether both ends chose HTTP/2 in their handshake.
+    pub fn speaks_http2(&self) -> bool {
+        self.tls.as_ref().is_some_and(|tls| tls.lock().speaks_http2())
+    }
+
     pub fn local_addr(&self) -> io::Result<SocketAddr> {
         self.socket.with(|socket| socket.local_addr())
     }
@@ -247,6 +275,9 @@ impl Stream {
         context: &Context<'_>,
         buffer: &mut [u8],
     ) -> Poll<io::Result<usize>> {
+        if let Some(tls) = &self.tls {
+            return tls.lock().poll_read(&self.socket, context, buffer);
+        }
         let room = buffer.len();
         let has_drained = |count: &usize| (1..room).contains(count);
         self.socket.poll_draining(
@@ -287,10 +318,26 @@ impl Stream {
         context: &Context<'_>,
         parts: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        self.socket.poll(Direction::Write, context, |socket| {
-            socket2::SockRef::from(&*socket)
-                .send_vectored_with_flags(parts, SendFlags::NOSIGNAL.bits() as i32)
-        })
+        match &self.tls {
+            Some(tls) => tls.lock().poll_write(&self.socket, context, parts),
+            None => self.socket.poll(Direction::Write, context, |socket| send(socket, parts)),
+        }
+    }
+
+    /// Sends what TLS still holds of the writes.
+    pub(crate) fn poll_flush(&self, context: &Context<'_>) -> Poll<io::Result<()>> {
+        let flush = |tls: &Mutex<Session>| tls.lock().poll_flush(&self.socket, context);
+        self.tls.as_deref().map_or(Poll::Ready(Ok(())), flush)
+    }
+
+    /// Ready once the other end will send no more.
+    pub(crate) fn poll_ended(&self, context: &Context<'_>) -> Poll<()> {
+        self.socket.poll_ended(context)
+    }
+
+    /// Makes the next read look, though the reactor has told of nothing yet.
+    pub(crate) fn retry_reading(&self) {
+        self.socket.retry(Direction::Read);
     }
 
     /// The kernel tells of room only once there is much of it. This makes the next write look.
@@ -362,10 +409,10 @@ impl Stream {
     /// Writes some of the bytes, and counts them.
     async fn write_some(&self, bytes: &[u8]) -> io::Result<usize> {
         let bytes = &bytes[..bytes.len().min(16 * READ_CHUNK_BYTES)];
-        wait_on(&self.socket, Direction::Write, |context| {
-            self.socket.poll(Direction::Write, context, |socket| socket.write(bytes))
-        })
-        .await
+        let parts = &[IoSlice::new(bytes)];
+        let count =
+            wait_on(&self.socket, Direction::Write, |it| self.poll_write(it, parts)).await?;
+        wait_on(&self.socket, Direction::Write, |it| self.poll_flush(it)).await.map(|()| count)
     }
 
     /// Writes all the bytes, unmixed with those of other writers.
@@ -375,9 +422,7 @@ impl Stream {
             if !std::mem::replace(&mut writers.busy, true) {
                 return Poll::Ready(WriteTurn(&self.writers));
             }
-            if !writers.waiting.iter().any(|known| known.will_wake(context.waker())) {
-                writers.waiting.push(context.waker().clone());
-            }
+            remember(&mut writers.waiting, context.waker());
             Poll::Pending
         })
         .await;
@@ -392,17 +437,29 @@ impl Stream {
 
     /// Tells the other end that nothing more will be written.
     pub fn finish_writing(&self) -> io::Result<()> {
+        self.say_goodbye();
         self.socket.with(|socket| socket.shutdown(Shutdown::Write))
+    }
+
+    fn say_goodbye(&self) {
+        self.tls.iter().for_each(|tls| tls.lock().say_goodbye(&self.socket));
     }
 
     /// Those who wait on the stream get an error of kind `NotConnected`.
     pub fn close(&self) {
+        self.say_goodbye();
         self.socket.close();
         *self.unread.lock() = Unread::default();
     }
 
     pub fn is_closed(&self) -> bool {
         self.socket.is_closed()
+    }
+}
+
+impl Drop for Stream {
+    fn drop(&mut self) {
+        self.say_goodbye();
     }
 }
 

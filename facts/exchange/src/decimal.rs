@@ -22,7 +22,10 @@ pub fn integer(text: &str) -> Option<Value> {
 
 /// An integer if it has only digits and a sign, else the nearest float, if that is finite.
 pub fn nearest(text: &str) -> Option<Value> {
-    integer(text).or_else(|| text.parse::<f64>().ok().filter(|it| it.is_finite()).map(Value::from))
+    let whole = (!text.bytes().any(|it| matches!(it, b'.' | b'e' | b'E'))).then(|| integer(text));
+    whole
+        .flatten()
+        .or_else(|| text.parse::<f64>().ok().filter(|it| it.is_finite()).map(Value::from))
 }
 
 /// As [`nearest`], but a ratio where a float would lose some of the digits.

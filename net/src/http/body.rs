@@ -1,5 +1,7 @@
-//! What a response sends: bytes, or a part of a file in pieces.
+//! What a message sends: bytes, a part of a file in pieces, or what a writer brings.
 
+use super::gzip::Packer;
+use super::pipe::{Pipe, Reader, Writer};
 use bytes::Bytes;
 use hyper::body::{Frame, SizeHint};
 use kc3_scheduler::{Job, offload};
@@ -26,6 +28,8 @@ enum Content {
     Bytes(Bytes),
     /// With the read that is under way on another thread.
     File(FilePart, Option<Job<io::Result<Vec<u8>>>>),
+    Piped(Reader),
+    Packed(Box<(Body, Packer)>),
 }
 
 impl From<Bytes> for Body {
@@ -41,20 +45,64 @@ impl From<FilePart> for Body {
 }
 
 impl Body {
-    /// How many bytes are left.
-    pub fn size(&self) -> u64 {
+    /// A body that is sent while it is written.
+    pub fn streamed() -> (Writer, Self) {
+        let (writer, reader) = super::pipe::open(false);
+        (writer, Self(Content::Piped(reader)))
+    }
+
+    /// The same for server-sent events. It sends a comment when it has been silent for a while, and
+    /// ends when its server stops.
+    pub fn events() -> (Writer, Self) {
+        let (writer, reader) = super::pipe::open(true);
+        (writer, Self(Content::Piped(reader)))
+    }
+
+    /// How many bytes are left, if that is known.
+    pub fn length(&self) -> Option<u64> {
         match &self.0 {
-            Content::Bytes(bytes) => bytes.len() as u64,
-            Content::File(part, _) => part.range.end - part.range.start,
+            Content::Bytes(bytes) => Some(bytes.len() as u64),
+            Content::File(part, _) => Some(part.range.end - part.range.start),
+            Content::Piped(_) | Content::Packed(_) => None,
+        }
+    }
+
+    /// `None` if it can be sent only once.
+    pub(super) fn again(&self) -> Option<Self> {
+        match &self.0 {
+            Content::Bytes(bytes) => Some(bytes.clone().into()),
+            Content::File(part, _) => Some(part.clone().into()),
+            Content::Piped(_) | Content::Packed(_) => None,
+        }
+    }
+
+    pub(super) fn pipe(&self) -> Option<Arc<Pipe>> {
+        match &self.0 {
+            Content::Piped(reader) => Some(reader.pipe()),
+            Content::Packed(packed) => packed.0.pipe(),
+            _ => None,
+        }
+    }
+
+    /// A short one is packed at once, and so keeps a known length.
+    pub(super) fn gzipped(self) -> Self {
+        match &self.0 {
+            Content::Bytes(bytes) if let Some(packed) = Packer::at_once(bytes) => packed.into(),
+            _ => Self(Content::Packed(Box::new((self, Packer::default())))),
         }
     }
 
     /// The next piece. What the kernel has cached is read here, and the rest on another thread.
     pub fn poll_piece(&mut self, context: &mut Context<'_>) -> Poll<io::Result<Option<Bytes>>> {
-        let size = self.size().min(PIECE_BYTES) as usize;
+        let size = self.length().unwrap_or(u64::MAX).min(PIECE_BYTES) as usize;
         let (part, job) = match &mut self.0 {
             _ if size == 0 => return Poll::Ready(Ok(None)),
-            Content::Bytes(bytes) => return Poll::Ready(Ok(Some(std::mem::take(bytes)))),
+            Content::Bytes(bytes) => return Poll::Ready(Ok(Some(bytes.split_to(size)))),
+            Content::Piped(reader) => return reader.poll_piece(context),
+            Content::Packed(packed) => {
+                let (source, packer) = &mut **packed;
+                return packer.poll_piece(context, |context| source.poll_piece(context));
+            }
             Content::File(part, job) => (part, job),
         };
         let piece = loop {
@@ -94,11 +142,11 @@ impl hyper::body::Body for Body {
     }
 
     fn is_end_stream(&self) -> bool {
-        self.size() == 0
+        self.length() == Some(0)
     }
 
     fn size_hint(&self) -> SizeHint {
-        SizeHint::with_exact(self.size())
+        self.length().map_or_else(SizeHint::new, SizeHint::with_exact)
     }
 }
 

@@ -1,51 +1,77 @@
-//! The server's side of one connection: its requests in turn, each within the limits.
+//! The server's side of a connection: its requests in turn, each within the limits.
 
 use super::alarm::{Alarm, after};
-use super::exchange::Exchange;
+use super::caller::{Caller, Piece, Presence};
+use super::multiplex::{Multiplexer, Strand};
+use super::serial::Serial;
 use super::server::{Admission, Server};
-use super::{Failure, Limits, Request, Response};
+use super::websocket::Upgraded;
+use super::{BODY_TOO_LARGE, Failure, Limits, Request, Response, TOO_SLOW};
 use crate::socket::{Stream, pause, within};
-use bytes::Bytes;
+use crate::tls::Identity;
 use std::future::poll_fn;
 use std::net::SocketAddr;
+use std::pin::pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 use std::time::{Duration, Instant};
 
 /// A body may take `read_time`, and a second more for each such share of it that has arrived.
 const SLOWEST_BODY_BYTES_PER_SECOND: f64 = 1024.0;
-/// How long a client may go on sending after the last response. Closing with its bytes unread
-/// would reset the connection, and it might never see that response.
-const LINGER: Duration = Duration::from_secs(2);
 
-const TOO_SLOW: Failure = Failure::Refused(408, "the request came too slowly");
-const BODY_TOO_LARGE: Failure = Failure::Refused(413, "the body is too large");
+enum Protocol {
+    One(Serial),
+    Two(Box<Strand>),
+}
 
-/// The request that is being served.
-struct Current {
-    exchange: Exchange,
-    is_head: bool,
-    is_old: bool,
-    keeps_alive: bool,
-    /// While more of the body may come: when it began, and how much of it has arrived.
-    body: Option<(Instant, usize)>,
+/// A body of which more may come. Only the time spent waiting for it counts against the client.
+#[derive(Default)]
+struct Upload {
+    size: usize,
+    waited: Duration,
+    /// When the wait for the next piece began, and when it must end.
+    wait: Option<(Instant, Instant)>,
 }
 
 pub struct Connection {
-    stream: Arc<Stream>,
+    protocol: Protocol,
     limits: Limits,
-    /// Received, and not yet part of an exchange.
-    buffer: Vec<u8>,
-    current: Option<Box<Current>>,
+    upload: Option<Box<Upload>>,
+    presence: Option<Presence>,
     alarm: Alarm,
     admission: Option<Admission>,
 }
 
+/// A connection of HTTP/2, which must be polled for as long as its requests run.
+pub struct Multiplexed {
+    multiplexer: Multiplexer,
+    limits: Limits,
+    admission: Option<Admission>,
+}
+
+impl Multiplexed {
+    /// The connection that carries the next request, or `None` when all is over.
+    pub fn poll_next(&mut self, context: &mut Context<'_>) -> Poll<Option<Connection>> {
+        if let Some(admission) = &mut self.admission {
+            admission.watch(context.waker());
+            if admission.is_stopping() {
+                self.multiplexer.take_leave();
+            }
+        }
+        Poll::Ready(ready!(self.multiplexer.poll_next(context)).map(|strand| {
+            let admission = self.admission.as_ref().map(Admission::another);
+            Connection::of(Protocol::Two(Box::new(strand)), self.limits, admission)
+        }))
+    }
+}
+
 impl Connection {
+    fn of(protocol: Protocol, limits: Limits, admission: Option<Admission>) -> Self {
+        Self { protocol, limits, upload: None, presence: None, alarm: Alarm::default(), admission }
+    }
+
     pub fn new(stream: impl Into<Arc<Stream>>, limits: Limits) -> Self {
-        let stream: Arc<Stream> = stream.into();
-        let buffer = stream.take_unread();
-        Self { stream, limits, buffer, current: None, alarm: Alarm::default(), admission: None }
+        Self::of(Protocol::One(Serial::new(stream.into())), limits, None)
     }
 
     /// It ends when the server stops, though not in the middle of a request.
@@ -53,8 +79,37 @@ impl Connection {
         Self { admission: Some(Admission::new(server)), ..Self::new(stream, limits) }
     }
 
+    /// The same after a handshake of TLS, or else a connection of HTTP/2 if the client chose that.
+    /// `None` if the handshake fails.
+    pub async fn secured(
+        stream: Stream,
+        identity: &Identity,
+        limits: Limits,
+        server: Arc<Server>,
+    ) -> Option<Result<Self, Box<Multiplexed>>> {
+        let stream = within(limits.read_time, stream.secured_as(identity)).await?.ok()?;
+        Some(if stream.speaks_http2() {
+            let (multiplexer, admission) =
+                (Multiplexer::new(stream.into(), limits), Some(Admission::new(server)));
+            Err(Box::new(Multiplexed { multiplexer, limits, admission }))
+        } else {
+            Ok(Self::of_server(stream, limits, server))
+        })
+    }
+
+    fn stream(&self) -> &Arc<Stream> {
+        match &self.protocol {
+            Protocol::One(serial) => &serial.stream,
+            Protocol::Two(strand) => &strand.stream,
+        }
+    }
+
     pub fn peer(&self) -> SocketAddr {
-        self.stream.peer_addr()
+        self.stream().peer_addr()
+    }
+
+    pub fn is_secure(&self) -> bool {
+        self.stream().is_secure()
     }
 
     fn is_stopping(&self) -> bool {
@@ -64,9 +119,16 @@ impl Connection {
     /// The next request with its whole body, or `None` when the connection is over. A bad request
     /// is answered here.
     pub async fn next_request(&mut self) -> Option<Request> {
+        self.next_or_refuse(true).await
+    }
+
+    /// The same, but without `with_body` that is left to be read.
+    pub async fn next_or_refuse(&mut self, with_body: bool) -> Option<Request> {
         let read = async {
             let mut request = self.next_head().await?;
-            request.body = self.whole_body().await?;
+            if with_body {
+                request.body = self.whole_body().await?;
+            }
             Ok(request)
         };
         match read.await {
@@ -79,102 +141,62 @@ impl Connection {
         }
     }
 
-    /// Waits for the first byte of a request. Empty lines before one do not count.
-    fn poll_start(
-        &mut self,
-        context: &mut Context<'_>,
-        deadline: Instant,
-    ) -> Poll<Result<(), Failure>> {
-        self.admission.iter_mut().for_each(|admission| admission.watch(context.waker()));
-        let arrival = match self.buffer.is_empty() {
-            true => self.stream.poll_append(context, &mut self.buffer),
-            false => Poll::Ready(Ok(self.buffer.len())),
-        };
-        let blank = self.buffer.iter().take_while(|byte| b"\r\n".contains(byte)).count();
-        self.buffer.drain(..blank);
-        match arrival {
-            Poll::Ready(Ok(1..)) if !self.buffer.is_empty() => return Poll::Ready(Ok(())),
-            Poll::Ready(Ok(1..)) => context.waker().wake_by_ref(),
-            Poll::Ready(_) => return Poll::Ready(Err(Failure::Closed)),
-            Poll::Pending => self.buffer = Vec::new(),
-        }
-        if !self.is_stopping() {
-            ready!(self.alarm.poll(context, deadline));
-        }
-        Poll::Ready(Err(Failure::Closed))
-    }
-
     /// The next request, whose body is still to be read.
     pub async fn next_head(&mut self) -> Result<Request, Failure> {
-        let idle_until = after(self.limits.idle_time);
-        poll_fn(|context| self.poll_start(context, idle_until)).await?;
-        let mut deadline: Option<Instant> = None;
-        loop {
-            let allowed = &self.buffer[..self.buffer.len().min(self.limits.header_bytes)];
-            if let Some(request) = Request::parse(allowed)? {
-                return self.begin(&request).map(|()| request);
-            } else if allowed.len() == self.limits.header_bytes {
-                return Err(match allowed.contains(&b'\n') {
-                    true => Failure::Refused(431, "the headers are too large"),
-                    false => Failure::Refused(414, "the request line is too long"),
-                });
+        let (request, length) = match &mut self.protocol {
+            Protocol::One(serial) => {
+                let request =
+                    serial.next_head(&self.limits, &mut self.alarm, &mut self.admission).await?;
+                let length = request.announced_length()?;
+                (request, length)
             }
-            let deadline = *deadline.get_or_insert_with(|| after(self.limits.read_time));
-            pause().await;
-            poll_fn(|context| match self.stream.poll_append(context, &mut self.buffer) {
-                Poll::Ready(Ok(0)) => {
-                    Poll::Ready(Err(Failure::Refused(400, "the request ends early")))
-                }
-                Poll::Ready(arrival) => Poll::Ready(arrival.map_err(|_| Failure::Closed)),
-                Poll::Pending => self.alarm.poll(context, deadline).map(|()| Err(TOO_SLOW)),
-            })
-            .await?;
-        }
-    }
-
-    fn begin(&mut self, request: &Request) -> Result<(), Failure> {
-        let length = request.announced_length()?;
+            Protocol::Two(strand) => {
+                (strand.head.take().ok_or(Failure::Closed)?, strand.announced_length())
+            }
+        };
         if length.is_some_and(|length| length > self.limits.body_bytes as u64) {
             return Err(BODY_TOO_LARGE);
+        } else if let Protocol::One(serial) = &mut self.protocol {
+            serial.begin(&request, self.limits.header_bytes);
         }
-        let mut received = std::mem::take(&mut self.buffer);
-        request.simplify(&mut received);
-        let (headers, header_bytes) = (request.headers().len(), self.limits.header_bytes);
-        self.current = Some(Box::new(Current {
-            exchange: Exchange::new(self.stream.clone(), received, headers, header_bytes),
-            is_head: request.method == "HEAD",
-            is_old: request.is_old,
-            keeps_alive: request.keeps_alive(),
-            body: (length != Some(0)).then(|| (Instant::now(), 0)),
-        }));
-        Ok(())
+        self.upload = (length != Some(0)).then(Box::default);
+        Ok(request)
     }
 
     pub fn expects_body(&self) -> bool {
-        self.current.as_ref().is_some_and(|current| current.body.is_some())
+        self.upload.is_some()
+    }
+
+    fn poll_piece(&mut self, context: &mut Context<'_>) -> Poll<Piece> {
+        let Some(upload) = &mut self.upload else { return Poll::Ready(Ok(None)) };
+        let arrival = match &mut self.protocol {
+            Protocol::One(serial) => serial.poll_piece(context)?,
+            Protocol::Two(strand) => strand.poll_piece(context)?,
+        };
+        let Poll::Ready(piece) = arrival else {
+            let (_, deadline) = *upload.wait.get_or_insert_with(|| {
+                let earned = upload.size as f64 / SLOWEST_BODY_BYTES_PER_SECOND;
+                let all = self.limits.read_time.saturating_add(Duration::from_secs_f64(earned));
+                (
+                    Instant::now(),
+                    after(all.saturating_sub(upload.waited).min(self.limits.read_time)),
+                )
+            });
+            return self.alarm.poll(context, deadline).map(|()| Err(TOO_SLOW));
+        };
+        upload.waited += upload.wait.take().map_or(Duration::ZERO, |(since, _)| since.elapsed());
+        upload.size += piece.as_ref().map_or(0, |piece| piece.len());
+        if upload.size > self.limits.body_bytes {
+            return Poll::Ready(Err(BODY_TOO_LARGE));
+        } else if piece.is_none() {
+            self.upload = None;
+        }
+        Poll::Ready(Ok(piece))
     }
 
     /// The next piece of the current request's body.
-    pub async fn next_piece(&mut self) -> Result<Option<Bytes>, Failure> {
-        let Some(Current { exchange, body: body @ Some(_), .. }) = self.current.as_deref_mut()
-        else {
-            return Ok(None);
-        };
-        let (start, size) = body.unwrap_or((Instant::now(), 0));
-        let earned = Duration::from_secs_f64(size as f64 / SLOWEST_BODY_BYTES_PER_SECOND);
-        let left = self.limits.read_time.saturating_add(earned).saturating_sub(start.elapsed());
-        let deadline = after(left.min(self.limits.read_time));
-        let piece = poll_fn(|context| match exchange.poll_piece(context) {
-            Poll::Pending => self.alarm.poll(context, deadline).map(|()| Err(TOO_SLOW)),
-            piece => piece,
-        })
-        .await?;
-        *body = piece.as_ref().map(|piece| (start, size + piece.len()));
-        if body.is_some_and(|(_, size)| size > self.limits.body_bytes) {
-            Err(BODY_TOO_LARGE)
-        } else {
-            Ok(piece)
-        }
+    pub async fn next_piece(&mut self) -> Piece {
+        poll_fn(|context| self.poll_piece(context)).await
     }
 
     pub async fn whole_body(&mut self) -> Result<Vec<u8>, Failure> {
@@ -190,6 +212,44 @@ impl Connection {
         Ok(body)
     }
 
+    /// The client of the current request, for another task. It is served during [`Self::attend`]
+    /// and [`Self::respond`].
+    pub fn caller(&mut self) -> Caller {
+        self.presence.get_or_insert_default().0.clone()
+    }
+
+    /// A client of HTTP/1.1 that has closed its side counts as gone.
+    fn poll_gone(&self, context: &Context<'_>) -> Poll<()> {
+        match &self.protocol {
+            Protocol::One(serial) => serial.stream.poll_ended(context),
+            Protocol::Two(strand) => strand.poll_over(context),
+        }
+    }
+
+    fn serve_caller(&mut self, context: &mut Context<'_>) {
+        let Some(Presence(caller)) = &self.presence else { return };
+        let (wants_piece, wants_farewell) = caller.wishes(context.waker());
+        if wants_farewell && self.poll_gone(context).is_ready() {
+            caller.leave();
+        }
+        if wants_piece && let Poll::Ready(piece) = self.poll_piece(context) {
+            self.caller().bring(piece);
+        }
+    }
+
+    /// Awaits the work on the current request, and meanwhile serves its [`Caller`].
+    pub async fn attend<F: Future>(&mut self, work: F) -> F::Output {
+        let mut work = pin!(work);
+        poll_fn(|context| {
+            let progress = work.as_mut().poll(context);
+            if progress.is_pending() {
+                self.serve_caller(context);
+            }
+            progress
+        })
+        .await
+    }
+
     /// Tells the client why it gets no answer, and ends the connection.
     pub async fn refuse(&mut self, failure: Failure) {
         if let Failure::Refused(status, why) = failure {
@@ -198,87 +258,70 @@ impl Connection {
     }
 
     pub async fn refuse_with(&mut self, response: Response) {
-        // `hyper` answers only a request that it has read, so it gets one that stands for the bad one.
-        let (stream, head) = (self.stream.clone(), b"GET / HTTP/1.1\r\n\r\n");
-        let exchange = Exchange::new(stream, head.to_vec(), 0, head.len());
-        let current =
-            Current { exchange, is_head: false, is_old: false, keeps_alive: false, body: None };
-        self.current = Some(Box::new(current));
+        if let Protocol::One(serial) = &mut self.protocol {
+            serial.begin_stand_in();
+        }
         self.respond(response).await;
     }
 
     /// Makes the response to the current request the last one.
     pub fn close_after_response(&mut self) {
-        self.current.iter_mut().for_each(|current| current.keeps_alive = false);
+        if let Protocol::One(serial) = &mut self.protocol {
+            serial.close_after_response();
+        }
     }
 
     /// Answers the current request. True if the connection can take another.
-    pub async fn respond(&mut self, response: Response) -> bool {
-        let Some(mut current) = self.current.take() else { return false };
-        let keeps_alive = current.keeps_alive
-            && current.body.is_none()
-            && !response.closes()
-            && !self.is_stopping();
-        current.exchange.answer(response.into_message(
-            current.is_head,
-            current.is_old,
-            keeps_alive,
-        ));
-        let mut stall: Option<(usize, Instant)> = None;
-        if !poll_fn(|context| self.poll_sent(&mut current.exchange, &mut stall, context)).await {
-            return false;
+    pub async fn respond(&mut self, mut response: Response) -> bool {
+        if self.expects_body() || self.is_stopping() {
+            self.close_after_response();
         }
-        self.buffer = current.exchange.into_rest();
-        if !keeps_alive && self.stream.finish_writing().is_ok() {
-            Box::pin(within(LINGER, self.discard_input())).await;
+        let (pipe, successor) = (response.body().pipe(), response.successor.take());
+        match &mut self.protocol {
+            Protocol::One(serial) => serial.answer(response),
+            Protocol::Two(strand) => strand.answer(response),
+        }
+        let is_sent = poll_fn(|context| {
+            if let Some(pipe) = &pipe {
+                self.admission.iter_mut().for_each(|admission| admission.watch(context.waker()));
+                if self.is_stopping() {
+                    pipe.dismiss();
+                }
+                self.serve_caller(context);
+            }
+            let (alarm, idle_time) = (&mut self.alarm, self.limits.idle_time);
+            match match &mut self.protocol {
+                Protocol::One(serial) => serial.poll_sent(context, alarm, idle_time),
+                Protocol::Two(strand) => strand.poll_sent(context, alarm, idle_time),
+            } {
+                // With nothing to write, no write would fail.
+                Poll::Pending if pipe.is_some() => self.poll_gone(context).map(|()| false),
+                progress => progress,
+            }
+        })
+        .await;
+        self.presence = None;
+        let Protocol::One(serial) = &mut self.protocol else { return false };
+        let keeps_alive = serial.end_exchange();
+        if !is_sent {
+            return false;
+        } else if let Some(successor) = successor {
+            serial.put_back();
+            successor.resolve(Upgraded::new(serial.stream.clone(), self.admission.take()));
+            return false;
+        } else if !keeps_alive && serial.stream.finish_writing().is_ok() {
+            Box::pin(serial.linger()).await;
         }
         keeps_alive
     }
 
-    /// `stall` is how much had been written when it last moved, and until when that may last.
-    fn poll_sent(
-        &mut self,
-        exchange: &mut Exchange,
-        stall: &mut Option<(usize, Instant)>,
-        context: &mut Context<'_>,
-    ) -> Poll<bool> {
-        let mut has_retried = false;
-        loop {
-            if let Poll::Ready(is_sent) = exchange.poll_sent(context) {
-                return Poll::Ready(is_sent);
-            }
-            match *stall {
-                Some((written, _)) if written == exchange.written() && has_retried => {
-                    return Poll::Ready(false);
-                }
-                Some((written, deadline)) if written == exchange.written() => {
-                    ready!(self.alarm.poll(context, deadline));
-                    self.stream.retry_writing();
-                    has_retried = true;
-                }
-                _ => {
-                    let deadline = after(self.limits.idle_time);
-                    *stall = Some((exchange.written(), deadline));
-                    ready!(self.alarm.poll(context, deadline));
-                }
-            }
-        }
-    }
-
-    async fn discard_input(&mut self) {
-        while self.stream.append_to(&mut self.buffer).await.is_ok_and(|count| count > 0) {
-            self.buffer.clear();
-            pause().await;
-        }
-    }
-
     /// Gives the socket back without an answer. What follows the request stays to be read.
     pub async fn release(mut self) {
-        if let Some(mut current) = self.current.take() {
+        if let Protocol::One(serial) = &mut self.protocol {
             // `hyper` must have taken the head, even if no body was asked of it.
-            poll_fn(|context| Poll::Ready(current.exchange.poll_piece(context).is_ready())).await;
-            self.buffer = current.exchange.into_rest();
+            poll_fn(|context| Poll::Ready(serial.poll_piece(context).is_ready())).await;
+            serial.end_exchange();
+            serial.put_back();
         }
-        self.stream.put_back(self.buffer);
     }
 }

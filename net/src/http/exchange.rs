@@ -66,7 +66,9 @@ impl hyper::body::Body for Outgoing {
         mut self: Pin<&mut Self>,
         context: &mut Context<'_>,
     ) -> Poll<Option<io::Result<Frame<Bytes>>>> {
-        Pin::new(&mut self.0).poll_frame(context)
+        let frame = Pin::new(&mut self.0).poll_frame(context);
+        self.1.is_starved.store(frame.is_pending(), Relaxed);
+        frame
     }
 
     fn is_end_stream(&self) -> bool {
@@ -133,6 +135,10 @@ impl Exchange {
         self.advance(context);
         let is_sent = self.progress.is_sent.load(Relaxed);
         if is_sent || self.is_over { Poll::Ready(is_sent) } else { Poll::Pending }
+    }
+
+    pub fn is_starved(&self) -> bool {
+        self.progress.is_starved.load(Relaxed)
     }
 
     pub fn written(&self) -> usize {

@@ -1,23 +1,31 @@
-//! HTTP/1.1 on `hyper`, polled by whoever awaits it.
+//! HTTP on `hyper`, polled by whoever awaits it.
 //!
-//! `hyper` frames every body and writes every response. It gets a connection for one exchange at a
-//! time, once the head is whole: so a waiting connection holds none of its buffers, and a head is
-//! kept in the order and the case that it was sent in, which `hyper` forgets.
+//! `hyper` frames every body and writes every response. In HTTP/1.1 it gets a connection for one
+//! exchange at a time, once the head is whole: so a waiting connection holds none of its buffers,
+//! and a head is kept in the order and the case that it was sent in, which `hyper` forgets. In
+//! HTTP/2 each stream is a [`Connection`] of its own, which carries one request.
 
 mod alarm;
 mod body;
-mod client;
+mod caller;
+pub mod client;
 mod connection;
 mod exchange;
+mod gzip;
+mod multiplex;
+mod pipe;
 mod reply;
 mod request;
 mod response;
+mod serial;
 mod server;
+pub mod websocket;
 mod wire;
 
 pub use body::{Body, FilePart};
-pub use client::Client;
-pub use connection::Connection;
+pub use caller::Caller;
+pub use connection::{Connection, Multiplexed};
+pub use pipe::{Gone, Writer, event};
 pub use reply::{Reply, read_reply};
 pub use request::Request;
 pub use response::{BadResponse, Response, check_header, standard_reason};
@@ -26,6 +34,9 @@ pub use server::Server;
 use std::time::Duration;
 
 const HEADER_COUNT: usize = 128;
+
+const TOO_SLOW: Failure = Failure::Refused(408, "the request came too slowly");
+const BODY_TOO_LARGE: Failure = Failure::Refused(413, "the body is too large");
 
 #[derive(Clone, Copy, Debug)]
 pub struct Limits {

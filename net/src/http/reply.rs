@@ -1,6 +1,6 @@
 //! Reading a response from a socket on which a program has written its own request.
 
-use super::client::Link;
+use super::client::link::Link;
 use super::wire::Wire;
 use super::{HEADER_COUNT, Limits};
 use crate::socket::Stream;
@@ -96,7 +96,13 @@ pub async fn read_reply(stream: Arc<Stream>, with_body: bool, limits: Limits) ->
     }
     let wire = Wire::new(stream.clone(), received, Arc::default());
     let mut link = Link::open(Overheard { wire, has_asked: false }).await?;
-    reply.body = link.ask(hyper::Request::new(Bytes::new().into()), limits.body_bytes).await?;
+    let mut body = link.ask(hyper::Request::new(Bytes::new().into())).await?.into_body();
+    while let Some(piece) = link.next_piece(&mut body).await? {
+        if reply.body.len() + piece.len() > limits.body_bytes {
+            return Err(ErrorKind::QuotaExceeded.into());
+        }
+        reply.body.extend_from_slice(&piece);
+    }
     let (overheard, unused) = link.into_parts();
     stream.put_back(overheard.wire.into_rest(&unused));
     Ok(reply)

@@ -37,6 +37,34 @@ impl Request {
         self.values(name).any(|value| lists(value, token))
     }
 
+    /// Whether its `Accept-Encoding` allows gzip.
+    pub fn accepts_gzip(&self) -> bool {
+        let codings = self.values("accept-encoding").flat_map(|it| it.split(|byte| *byte == b','));
+        codings.filter_map(|coding| str::from_utf8(coding).ok()).any(|coding| {
+            let (name, weight) = coding.split_once(';').unwrap_or((coding, "q=1"));
+            let weight = weight.split_once('=').and_then(|(_, it)| it.trim().parse::<f32>().ok());
+            name.trim().eq_ignore_ascii_case("gzip") && weight.is_some_and(|it| it > 0.0)
+        })
+    }
+
+    /// The head of a request of HTTP/2, whose authority takes the place of `Host`.
+    pub(super) fn of_parts(parts: &hyper::http::request::Parts) -> Self {
+        let mut request = Self {
+            method: parts.method.as_str().into(),
+            path: parts.uri.path().into(),
+            query: parts.uri.query().unwrap_or_default().into(),
+            ..Self::default()
+        };
+        let host = parts.uri.authority().and_then(|it| it.as_str().rsplit('@').next());
+        host.inspect(|host| request.add_header(b"host", host.as_bytes()));
+        for (name, value) in &parts.headers {
+            if host.is_none() || name != hyper::header::HOST {
+                request.add_header(name.as_ref(), value.as_bytes());
+            }
+        }
+        request
+    }
+
     pub(super) fn keeps_alive(&self) -> bool {
         !self.lists("connection", "close")
             && (!self.is_old || self.lists("connection", "keep-alive"))

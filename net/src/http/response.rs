@@ -1,10 +1,12 @@
 //! A response that is well formed by construction.
 
+use super::websocket::Upgraded;
 use super::{Body, lists};
 use bytes::Bytes;
 use hyper::StatusCode;
 use hyper::ext::ReasonPhrase;
 use hyper::header::{self, HeaderName, HeaderValue};
+use kc3_scheduler::Resolver;
 
 #[derive(Debug, PartialEq)]
 pub enum BadResponse {
@@ -52,6 +54,8 @@ pub struct Response {
     stated_length: Option<u64>,
     closes: bool,
     names_connection: bool,
+    /// Who gets the socket once this is sent.
+    pub(super) successor: Option<Resolver<Upgraded>>,
 }
 
 impl Response {
@@ -69,7 +73,24 @@ impl Response {
 
     fn of(body: Body) -> Self {
         let message = hyper::Response::new(body);
-        Self { message, stated_length: None, closes: false, names_connection: false }
+        Self {
+            message,
+            stated_length: None,
+            closes: false,
+            names_connection: false,
+            successor: None,
+        }
+    }
+
+    /// The last response of HTTP on its connection, which goes on as a WebSocket.
+    pub(super) fn upgrade(accept: HeaderValue, successor: Resolver<Upgraded>) -> Self {
+        let mut response = Self { successor: Some(successor), ..Self::of(Bytes::new().into()) };
+        *response.message.status_mut() = StatusCode::SWITCHING_PROTOCOLS;
+        let headers = response.message.headers_mut();
+        headers.insert(header::CONNECTION, HeaderValue::from_static("Upgrade"));
+        headers.insert(header::UPGRADE, HeaderValue::from_static("websocket"));
+        headers.insert(header::SEC_WEBSOCKET_ACCEPT, accept);
+        response
     }
 
     /// Plain text, with a status that is known to be one.
@@ -86,7 +107,7 @@ impl Response {
 
     /// Without a type, a browser might take users' text for HTML.
     pub fn default_to_plain_text(&mut self) {
-        if !matches!(self.status(), 204 | 304) {
+        if !matches!(self.status(), 101 | 204 | 304) {
             let plain = HeaderValue::from_static("text/plain; charset=utf-8");
             self.message.headers_mut().entry(header::CONTENT_TYPE).or_insert(plain);
         }
@@ -120,6 +141,37 @@ impl Response {
         Ok(())
     }
 
+    /// Packs a long text with gzip, for a client that `accepts` it.
+    pub fn compress(&mut self, accepts: impl FnOnce() -> bool) {
+        const FEWEST_BYTES: u64 = 1024;
+        let (headers, body) = (self.message.headers(), self.message.body());
+        if body.length().is_some_and(|length| length < FEWEST_BYTES)
+            || headers.contains_key(header::CONTENT_ENCODING)
+            || headers.contains_key(header::CONTENT_RANGE)
+            || !headers.get(header::CONTENT_TYPE).is_some_and(is_text)
+        {
+            return;
+        }
+        let headers = self.message.headers_mut();
+        headers.append(header::VARY, HeaderValue::from_static("Accept-Encoding"));
+        if accepts() {
+            headers.insert(header::CONTENT_ENCODING, HeaderValue::from_static("gzip"));
+            // A strong tag promises the very bytes.
+            if let Some(tag) = headers.get_mut(header::ETAG)
+                && tag.as_bytes().starts_with(b"\"")
+                && let Ok(weak) = HeaderValue::from_bytes(&[b"W/", tag.as_bytes()].concat())
+            {
+                *tag = weak;
+            }
+            let body = self.message.body_mut();
+            *body = std::mem::replace(body, Bytes::new().into()).gzipped();
+        }
+    }
+
+    pub(super) fn body(&self) -> &Body {
+        self.message.body()
+    }
+
     pub(super) fn closes(&self) -> bool {
         self.closes
     }
@@ -134,14 +186,27 @@ impl Response {
         if message.status() == StatusCode::RESET_CONTENT {
             *message.body_mut() = Bytes::new().into();
         } else if let Some(length) =
-            self.stated_length.filter(|_| is_head && message.body().size() == 0)
+            self.stated_length.filter(|_| is_head && message.body().length() == Some(0))
         {
             message.headers_mut().insert(header::CONTENT_LENGTH, length.into());
         }
-        if !keeps_alive || is_old || self.names_connection {
+        // An old client knows no chunks, so the end of the connection ends the body.
+        if is_old && message.body().length().is_none() {
+            *message.version_mut() = hyper::Version::HTTP_10;
+        }
+        if message.status() != StatusCode::SWITCHING_PROTOCOLS
+            && (!keeps_alive || is_old || self.names_connection)
+        {
             let state = HeaderValue::from_static(if keeps_alive { "keep-alive" } else { "close" });
             message.headers_mut().insert(header::CONNECTION, state);
         }
         message
     }
+}
+
+/// Events are left out, as proxies hold back what is packed.
+fn is_text(content_type: &HeaderValue) -> bool {
+    let name = content_type.to_str().unwrap_or_default().split(';').next().unwrap_or_default();
+    (name.starts_with("text/") && name != "text/event-stream")
+        || ["json", "xml", "javascript"].iter().any(|end| name.trim_end().ends_with(end))
 }

@@ -79,6 +79,15 @@ impl Admission {
         }
     }
 
+    pub fn another(&self) -> Self {
+        Self::new(self.server.clone())
+    }
+
+    /// For a connection that passes to another task.
+    pub fn unwatch(&mut self) {
+        self.is_watching = false;
+    }
+
     pub fn is_stopping(&self) -> bool {
         self.server.is_dismissed.load(SeqCst) || self.server.listener.is_closed()
     }

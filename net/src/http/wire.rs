@@ -20,6 +20,8 @@ pub(super) struct Progress {
     pub is_complete: AtomicBool,
     /// And has written it.
     pub is_sent: AtomicBool,
+    /// `hyper` waits for more of a streamed body, and so not for the client.
+    pub is_starved: AtomicBool,
 }
 
 pub(super) struct Wire {
@@ -96,7 +98,8 @@ impl Write for Wire {
     }
 
     /// The last flush never ends, which keeps `hyper` from going on to the next request.
-    fn poll_flush(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
+    fn poll_flush(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        ready!(self.stream.poll_flush(context))?;
         let is_last = self.progress.is_complete.load(Relaxed);
         self.progress.is_sent.store(is_last, Relaxed);
         if is_last { Poll::Pending } else { Poll::Ready(Ok(())) }

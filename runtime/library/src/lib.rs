@@ -1,7 +1,7 @@
 //! The KC3 library: built-ins in Rust and functions in KC3, a module or a folder for each subject.
 //!
-//! Layers: module, signals, unicode < security < c, map, network, os, random, testing, web
-//! < list, operator < facts, math, text < shutdown < actor, io, load < core, primitive
+//! Layers: module, signals, unicode < security < c, map, os, random, testing, web
+//! < list, network, operator < facts, math, text < shutdown < actor, io, load < core, primitive
 //! < http, reflection < httpd < catalog
 //!
 //! Invariants:

@@ -130,8 +130,23 @@ fn sources_below(folder: &Path, depth: usize) -> Result<Vec<Arc<Source>>, Fault>
 
 /// Programs may have had modules of these names before the library did, so their files still load.
 const NEWER_MODULES: &[&str] = &[
-    "Base32", "Compare", "Config", "Crypt", "Env", "HOTP", "HTTPS", "HTTPd", "Inspect", "Markdown",
-    "TOTP", "Terminal", "BufRW", "Fact", "Var",
+    "Base32",
+    "Compare",
+    "Config",
+    "Crypt",
+    "Env",
+    "HOTP",
+    "HTTPS",
+    "HTTPd",
+    "Inspect",
+    "Markdown",
+    "TOTP",
+    "Terminal",
+    "BufRW",
+    "Fact",
+    "Var",
+    "Session",
+    "WebSocket",
 ];
 
 /// `A.BigName` is in `a/big_name.kc3`.

@@ -1,10 +1,12 @@
 //! `Socket`, `Socket.Buf` and `Buf`. A socket is a struct whose field `handle` holds the real one.
 
-use crate::module::{Module, field, struct_defaults};
+use crate::module::{Module, field, flag, option, options, struct_defaults};
+use crate::os::os_str;
 use kc3_lang::number::IntType;
-use kc3_lang::value::Handle;
+use kc3_lang::value::{Handle, Map};
 use kc3_lang::{Fault, FaultKind, Sym, Value, sym};
-use kc3_net::socket::{Listener, Stream, within};
+use kc3_net::socket::{CONNECT_TIME, Listener, Stream, within};
+use kc3_net::tls::Trust;
 use kc3_vm::arguments::Argument;
 use kc3_vm::output::{self, Standard};
 use kc3_vm::{Builtin, Context, Outcome, Owned, Stop};
@@ -22,8 +24,8 @@ pub(crate) static SOCKET: Module = Module {
         Builtin::effect("listen(host, port)", "A TCP server. Port 0 picks a free one.", listen),
         Builtin::effect("accept(server)", "Waits for a connection.", |_, a| accept(&a[0], plain)),
         Builtin::effect(
-            "connect(host, port)",
-            "A TCP connection to a name, or to an IPv4 or IPv6 address.",
+            "connect(host, port[, options])",
+            "A TCP connection to a name, or to an IPv4 or IPv6 address. The options are `tls: true`, `ca_file` and `timeout`.",
             |_, a| connect(a, plain),
         ),
         Builtin::pure("port(socket)", "The local port.", |a| {
@@ -213,13 +215,37 @@ fn accept(server: &Value, wrap: fn(Stream) -> Value) -> Outcome {
     }))
 }
 
+/// Whom the option `ca_file` says to believe.
+pub(crate) fn trust(options: Map<'_>) -> Result<Trust, Fault> {
+    Ok(option(options, "ca_file", os_str)?.map_or(Trust::System, |path| Trust::File(path.into())))
+}
+
 fn connect(arguments: &[Value], wrap: fn(Stream) -> Value) -> Outcome {
     let (host, port) = (arguments[0].text()?.to_owned(), port(&arguments[1])?);
+    let options = options(arguments.get(2), &["tls", "ca_file", "timeout"])?;
+    let (is_secure, trust) = (flag(options, "tls", false)?, trust(options)?);
+    if !is_secure && trust != Trust::System {
+        return Err(Fault::new(FaultKind::Type, "`ca_file` needs `tls: true`").into());
+    }
+    let usual = is_secure.then_some(CONNECT_TIME);
+    let limit = option(options, "timeout", Argument::time_limit)?.unwrap_or(usual);
     Err(Stop::future(async move {
-        let stream = Stream::connect(&host, port).await;
-        stream.map(wrap).map_err(|error| {
-            Fault::new(FaultKind::Io, format!("cannot connect to {host} port {port}: {error}"))
-        })
+        let connecting = async {
+            match is_secure {
+                true => Box::pin(Stream::connect_securely(&host, port, &trust)).await,
+                false => Stream::connect(&host, port).await,
+            }
+        };
+        let stream = match limit {
+            Some(limit) => within(limit, connecting).await.ok_or(limit),
+            None => Ok(connecting.await),
+        };
+        let (kind, cause) = match stream {
+            Ok(Ok(stream)) => return Ok(wrap(stream)),
+            Ok(Err(error)) => (FaultKind::Io, error.to_string()),
+            Err(limit) => (FaultKind::Timeout, format!("no answer in {} ms", limit.as_millis())),
+        };
+        Err(Fault::new(kind, format!("cannot connect to {host} port {port}: {cause}")))
     }))
 }
 

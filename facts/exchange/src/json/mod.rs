@@ -1,5 +1,6 @@
 //! JSON: text to values and back, and files of facts and records.
 
+mod compact;
 mod escape;
 mod export;
 mod import;
@@ -7,6 +8,7 @@ mod items;
 mod read;
 mod write;
 
+pub use compact::{encode, iso_8601};
 pub use export::write_json_lines;
 pub use import::{JsonOptions, read_json};
 pub use read::parse;

@@ -42,7 +42,13 @@ pub(super) fn parse_exactly(text: &[u8]) -> Result<Parsed, Failure> {
 }
 
 fn parse_with(text: &[u8], number: fn(&str) -> Option<Value>) -> Result<Parsed, Failure> {
-    let parse = Parse { text, number, found: RefCell::default(), too_deep: Cell::new(false) };
+    let parse = Parse {
+        text,
+        number,
+        found: RefCell::default(),
+        objects: RefCell::default(),
+        too_deep: Cell::new(false),
+    };
     let mut reader = serde_json::Deserializer::from_slice(text);
     reader.disable_recursion_limit();
     let value = Level { parse: &parse, depth: 0 }.deserialize(&mut reader);
@@ -57,7 +63,54 @@ struct Parse<'a> {
     text: &'a [u8],
     number: fn(&str) -> Option<Value>,
     found: RefCell<Parsed>,
+    objects: RefCell<Objects>,
     too_deep: Cell<bool>,
+}
+
+/// Makes maps. One with the keys of an earlier one starts as a copy of that, which is quicker than
+/// growing, and shares the keys.
+#[derive(Default)]
+struct Objects {
+    /// The entries of those that are open.
+    entries: Vec<(Value, Value)>,
+    /// By depth: the keys of the last one, and once they have come twice, a map of them.
+    patterns: Vec<(Vec<Value>, Option<Value>)>,
+}
+
+impl Objects {
+    const MOST_PATTERN_KEYS: usize = 256;
+
+    /// The map of the entries from `start`, and a key that is twice among them.
+    fn close(&mut self, start: usize, depth: usize) -> (Value, Option<Value>) {
+        if self.patterns.len() <= depth {
+            self.patterns.resize_with(depth + 1, Default::default);
+        }
+        let ((keys, pattern), count) = (&mut self.patterns[depth], self.entries.len() - start);
+        let given = || self.entries[start..].iter().map(|(key, _)| key);
+        let size = |map: &Value| map.as_map().map_or(0, |map| map.len());
+        let is_same = |(a, b): (&Value, &Value)| a.words() == b.words() || a == b;
+        if keys.len() == count && keys.iter().zip(given()).all(is_same) {
+            let blank = || Value::map(keys.iter().map(|key| (key.clone(), Value::VOID)));
+            let mut map = pattern.get_or_insert_with(blank).clone();
+            if size(&map) == count {
+                self.entries.drain(start..).for_each(|(key, value)| map.map_put(key, value));
+                return (map, None);
+            }
+        } else if count <= Self::MOST_PATTERN_KEYS {
+            keys.clear();
+            keys.extend(given().cloned());
+            *pattern = None;
+        }
+        let (mut map, mut repeated) = (Value::map([]), None);
+        for (key, value) in self.entries.drain(start..) {
+            let before = size(&map);
+            map.map_put(key.clone(), value);
+            if size(&map) == before {
+                repeated = Some(key);
+            }
+        }
+        (map, repeated)
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -80,7 +133,7 @@ impl<'de> DeserializeSeed<'de> for Level<'_> {
     type Value = Value;
 
     fn deserialize<D: de::Deserializer<'de>>(self, reader: D) -> Result<Value, D::Error> {
-        deep(|| reader.deserialize_any(self))
+        reader.deserialize_any(self)
     }
 }
 
@@ -124,10 +177,12 @@ impl<'de> Visitor<'de> for Level<'_> {
 
     fn visit_seq<A: SeqAccess<'de>>(self, mut items: A) -> Result<Value, A::Error> {
         let (inner, mut list) = (self.inner()?, ListBuilder::default());
-        while let Some(item) = items.next_element_seed(inner)? {
-            list.push(item);
-        }
-        Ok(list.finish())
+        deep(|| {
+            while let Some(item) = items.next_element_seed(inner)? {
+                list.push(item);
+            }
+            Ok(list.finish())
+        })
     }
 
     fn visit_map<A: MapAccess<'de>>(self, mut entries: A) -> Result<Value, A::Error> {
@@ -143,15 +198,19 @@ impl<'de> Visitor<'de> for Level<'_> {
         if self.depth == 0 {
             self.parse.found.borrow_mut().first_key = key.clone();
         }
-        let (inner, mut map) = (self.inner()?, Value::map([]));
-        while let Some(name) = key {
-            let size = |map: &Value| map.as_map().map(|map| map.len());
-            let before = size(&map);
-            map.map_put(name.clone(), entries.next_value_seed(inner)?);
-            if size(&map) == before {
-                self.parse.found.borrow_mut().repeated_key = Some(name);
+        let (inner, objects) = (self.inner()?, &self.parse.objects);
+        let start = objects.borrow().entries.len();
+        deep(|| {
+            while let Some(name) = key {
+                let value = entries.next_value_seed(inner)?;
+                objects.borrow_mut().entries.push((name, value));
+                key = entries.next_key_seed(self)?;
             }
-            key = entries.next_key_seed(self)?;
+            Ok::<_, A::Error>(())
+        })?;
+        let (map, repeated_key) = objects.borrow_mut().close(start, self.depth);
+        if repeated_key.is_some() {
+            self.parse.found.borrow_mut().repeated_key = repeated_key;
         }
         Ok(map)
     }

@@ -109,7 +109,7 @@ impl Writer {
 }
 
 /// Keys of different types may have one text, and a reader would keep only one of their values.
-fn check_keys(entries: &[(Value, &Value)]) -> Result<(), Fault> {
+pub(super) fn check_keys(entries: &[(Value, &Value)]) -> Result<(), Fault> {
     let keys = || entries.iter().map(|(key, _)| key);
     if keys().all(|key| key.as_sym().is_some()) || keys().all(|key| key.as_bytes().is_some()) {
         return Ok(());

@@ -1,9 +1,11 @@
 //! The framework as an app of the server: what happens before and after `HTTPd.answer`.
 
-use super::body::{self, Reader, Refusal, Uploads};
+use super::body::{self, Reader};
+use super::parts::{Refusal, Uploads};
 use super::structs::{self, field_of, text_of};
 use crate::actor::shared::count;
-use crate::http::server::{Accepting, App, failure_report, loggable};
+use crate::http::report::{failure_report, loggable};
+use crate::http::server::{Accepting, App};
 use crate::network::listener;
 use crate::os::time::duration;
 use kc3_lang::{Fault, Sym, Value, sym};
@@ -24,7 +26,7 @@ pub(super) fn start(cx: &mut Context<'_, '_>, arguments: &mut [Value]) -> Outcom
         connections: own("connections"),
         output: cx.state.output(),
     };
-    Accepting::new(cx, app, listener(&arguments[0])?, body::limits())?.in_background(cx)
+    Accepting::new(cx, app, listener(&arguments[0])?, body::limits(), None)?.in_background(cx)
 }
 
 struct Framework {

@@ -1,21 +1,16 @@
 //! `HTTPS.Client`: JSON from another server.
 
+use crate::http::client::{ANSWER_BYTES, TIME_LIMIT, limited};
 use crate::module::Module;
 use crate::network::port;
 use crate::web::url::encode_form;
 use bytes::Bytes;
 use kc3_lang::value::Handle;
-use kc3_lang::{Fault, FaultKind, Sym, Value, sym};
-use kc3_net::http::Client;
-use kc3_net::socket::within;
+use kc3_lang::{Fault, Sym, Value, sym};
+use kc3_net::http::client::{Ask, HeaderValue, Method, Origin, Url, header, prepare};
+use kc3_net::tls::Trust;
 use kc3_vm::arguments::Argument;
 use kc3_vm::{Builtin, Outcome, Stop};
-use parking_lot::Mutex;
-use std::io;
-use std::time::Duration;
-
-const TIME_LIMIT: Duration = Duration::from_secs(30);
-const ANSWER_BYTES: usize = 64 << 20;
 
 pub(crate) static CLIENT: Module = Module {
     name: "HTTPS.Client",
@@ -25,18 +20,21 @@ pub(crate) static CLIENT: Module = Module {
             "A client of that server, whose certificate the system's roots must vouch for.",
             |_, a| {
                 let (host, port) = (a[0].text()?.to_owned(), a.get(1).map_or(Ok(443), port)?);
+                let host = if host.contains(':') && !host.starts_with('[') {
+                    format!("[{host}]")
+                } else {
+                    host
+                };
+                let origin = Origin { is_secure: true, host: host.to_ascii_lowercase(), port };
                 Err(Stop::future(async move {
-                    let client = limited(&host, port, Client::connect(&host, port)).await?;
-                    Ok::<_, Fault>(Value::handle(Kept {
-                        host,
-                        port,
-                        client: Mutex::new(Some(client)),
-                    }))
+                    limited(&origin, Some(TIME_LIMIT), prepare(origin.clone(), Trust::System))
+                        .await?;
+                    Ok::<_, Fault>(Value::handle(Server(origin)))
                 }))
             },
         ),
-        Builtin::effect("close(client)", "Closes its connection. Gives `void`.", |_, a| {
-            a[0].handle_of::<Kept>(A_CLIENT)?.client.lock().take();
+        Builtin::effect("close(client)", "Closes its connections. Gives `void`.", |_, a| {
+            kc3_net::http::client::forget(&a[0].handle_of::<Server>(A_CLIENT)?.0);
             Ok(Value::VOID)
         }),
         Builtin::effect(
@@ -67,58 +65,35 @@ pub(crate) static CLIENT: Module = Module {
 
 const A_CLIENT: &str = "a client from HTTPS.Client.connect";
 
-/// A request takes the connection, so one that finds none makes its own.
-struct Kept {
-    host: String,
-    port: u16,
-    client: Mutex<Option<Client>>,
-}
+struct Server(Origin);
 
-impl Handle for Kept {
+impl Handle for Server {
     fn type_name(&self) -> Sym {
         sym!("HTTPS.Client")
     }
 }
 
-async fn limited<T>(
-    host: &str,
-    port: u16,
-    work: impl Future<Output = io::Result<T>>,
-) -> Result<T, Fault> {
-    let late =
-        || Fault::new(FaultKind::Timeout, format!("no answer in {} s", TIME_LIMIT.as_secs()));
-    let outcome = within(TIME_LIMIT, work).await.ok_or_else(late).and_then(|it| Ok(it?));
-    outcome.map_err(|fault| fault.within(format!("{host} port {port}")))
-}
-
 /// The arguments are a URL, or a client and a URL or a path.
 fn ask(arguments: &[Value], form: Option<Bytes>) -> Outcome {
-    let url = &arguments[arguments.len() - 1];
-    let handle = (arguments.len() > 1).then(|| arguments[0].clone());
-    let kept = handle.as_ref().map(|it| it.handle_of::<Kept>(A_CLIENT)).transpose()?;
-    let (host, port, target) = match (kept, url.text()?) {
-        (Some(kept), path) if path.starts_with('/') => {
-            (kept.host.clone(), kept.port, path.to_owned())
-        }
-        (_, whole) => {
-            Client::split_url(whole).ok_or_else(|| Fault::expected("an https:// URL", url))?
-        }
+    let given = &arguments[arguments.len() - 1];
+    let server = (arguments.len() > 1).then(|| arguments[0].handle_of::<Server>(A_CLIENT));
+    let whole = match (server.transpose()?, given.text()?) {
+        (Some(Server(origin)), path) if path.starts_with('/') => format!("{origin}{path}"),
+        (_, whole) => whole.to_owned(),
     };
+    let url = Url::parse(whole.as_bytes(), "").ok().filter(|url| url.origin.is_secure);
+    let url = url.ok_or_else(|| Fault::expected("an https:// URL", given))?;
+    let mut ask = Ask { redirects: 0, ..Ask::new(Method::GET, url.clone()) };
+    ask.headers.insert(header::ACCEPT, HeaderValue::from_static("application/json"));
+    if let Some(form) = form {
+        (ask.method, ask.body) = (Method::POST, form.into());
+        let kind = HeaderValue::from_static("application/x-www-form-urlencoded");
+        ask.headers.insert(header::CONTENT_TYPE, kind);
+    }
     Err(Stop::future(async move {
-        let kept = handle.as_ref().and_then(Value::as_handle::<Kept>);
-        let kept = kept.filter(|kept| kept.port == port && kept.host.eq_ignore_ascii_case(&host));
-        let connected = kept.and_then(|kept| kept.client.lock().take());
-        let exchange = async {
-            let mut client = match connected {
-                Some(client) => client,
-                None => Client::connect(&host, port).await?,
-            };
-            client.ask(&target, form, ANSWER_BYTES).await.map(|body| (client, body))
-        };
-        let (client, body) = limited(&host, port, exchange).await?;
-        kept.map(|kept| kept.client.lock().replace(client));
-        Ok::<_, Fault>(
-            kc3_scheduler::compute(move || kc3_exchange::json::parse(&body).ok()).await.into(),
-        )
+        let exchange = async { ask.send().await?.whole_body(ANSWER_BYTES).await };
+        let body = limited(&url, Some(TIME_LIMIT), exchange).await?;
+        let decoding = kc3_scheduler::compute(move || kc3_exchange::json::parse(&body).ok());
+        Ok::<_, Fault>(decoding.await.into())
     }))
 }

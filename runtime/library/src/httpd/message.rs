@@ -1,8 +1,9 @@
 //! `HTTP.Request`, `HTTP.Response` and `HTTP.Upload`: their headers, and one message on a socket.
 
-use super::body::{self, Reader, Uploads};
+use super::body::{self, Reader};
+use super::parts::{Parsed, Uploads};
 use super::structs::{self, PROTOCOLS, field_of, header, pairs, text_of};
-use crate::http::bad_response;
+use crate::http::response::bad_response;
 use crate::module::Module;
 use crate::network::stream;
 use crate::web::url::{decode_form, encode_form, escape};
@@ -11,7 +12,7 @@ use kc3_lang::number::IntType;
 use kc3_lang::{Fault, Sym, Value};
 use kc3_net::http::{Body, Connection, check_header, read_reply, standard_reason};
 use kc3_vm::arguments::Argument;
-use kc3_vm::{Builtin, Context, Outcome, Owned, Stop};
+use kc3_vm::{Builtin, Context, Outcome, Stop};
 use std::future::poll_fn;
 
 const HEADER_GET: &str = "The first header of that name, in any case; else `void`.";
@@ -121,11 +122,6 @@ def changeset = fn (upload, params) {
 "#,
 };
 
-#[derive(Default)]
-struct Parsed(Vec<Uploads>);
-
-impl Owned for Parsed {}
-
 fn parse_request(cx: &mut Context<'_, '_>, arguments: &mut [Value]) -> Outcome {
     let (mut connection, reader) =
         (Connection::new(stream(&arguments[0])?, body::limits()), Reader::new(cx.world()));
@@ -177,7 +173,7 @@ fn write_request(_: &mut Context<'_, '_>, arguments: &mut [Value]) -> Outcome {
     let line =
         [field_of(request, "method")?.bytes()?, &target, field_of(request, "protocol")?.bytes()?]
             .join(&b' ');
-    let length = Some(body.size()).filter(|&size| size > 0);
+    let length = Some(body.length().unwrap_or_default()).filter(|&size| size > 0);
     send(&arguments[1], head(line, request, length)?, body)
 }
 
@@ -190,7 +186,8 @@ fn write_response(_: &mut Context<'_, '_>, arguments: &mut [Value]) -> Outcome {
     };
     let line =
         [field_of(response, "protocol")?.bytes()?, code.to_string().as_bytes(), reason].join(&b' ');
-    let length = Some(body.size()).filter(|_| code >= 200 && code != 204 && code != 304);
+    let length = Some(body.length().unwrap_or_default())
+        .filter(|_| code >= 200 && code != 204 && code != 304);
     send(
         &arguments[1],
         head(line, response, length)?,
@@ -223,7 +220,7 @@ fn head(mut head: Vec<u8>, message: &Value, length: Option<u64>) -> Result<Vec<u
 }
 
 fn send(buffer: &Value, head: Vec<u8>, mut body: Body) -> Outcome {
-    let (stream, count) = (stream(buffer)?, head.len() as u64 + body.size());
+    let (stream, count) = (stream(buffer)?, head.len() as u64 + body.length().unwrap_or_default());
     Err(Stop::future(async move {
         stream.write(&head).await?;
         while let Some(piece) = poll_fn(|context| body.poll_piece(context)).await? {

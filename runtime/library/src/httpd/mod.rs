@@ -5,13 +5,15 @@ mod body;
 pub(crate) mod client;
 mod conditions;
 mod disposition;
+pub(crate) mod handlers;
 pub(crate) mod message;
 pub(crate) mod mime;
+mod parts;
 pub(crate) mod statics;
 mod structs;
 
 use crate::actor::shared::new_counter;
-use crate::http::server::failure_report;
+use crate::http::report::failure_report;
 use crate::module::Module;
 use crate::web::url::escape;
 use kc3_lang::{Fault, FaultKind, Sym, Value, sym};

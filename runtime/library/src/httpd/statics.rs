@@ -2,7 +2,8 @@
 
 use super::conditions::{BadRange, Conditions, range_in};
 use super::mime;
-use super::structs::{FileBody, field_of, header, pair, response};
+use super::structs::{field_of, header, pair, response};
+use crate::http::response::FileBody;
 use crate::module::Module;
 use httpdate::HttpDate;
 use kc3_lang::value::Code;
@@ -35,12 +36,18 @@ pub(crate) static STATIC: Module = Module {
                 if_modified_since: value("if-modified-since")?,
                 if_unmodified_since: value("if-unmodified-since")?,
             };
-            find(conditions, a[1].bytes()?, a[2].bytes()?)
+            match a[2].is_void() {
+                true => find(conditions, Some(crate::os::os_str(&a[1])?.as_encoded_bytes().into())),
+                false => find(conditions, path_of(a[1].bytes()?, a[2].bytes()?)),
+            }
         }),
         Builtin::effect("find_range(range, root, url)", "", |_, a| {
             let range = Some(a[0].take()).filter(Value::is_true);
             range.as_ref().map(Argument::bytes).transpose()?;
-            find(Conditions { range, ..Conditions::default() }, a[1].bytes()?, a[2].bytes()?)
+            find(
+                Conditions { range, ..Conditions::default() },
+                path_of(a[1].bytes()?, a[2].bytes()?),
+            )
         }),
         Builtin::blocking("entries(root, url)", "", entries),
     ],
@@ -68,8 +75,8 @@ fn path_of(root: &[u8], url: &[u8]) -> Option<Vec<u8>> {
 
 /// Gives a response, `:directory`, or `void` if nothing is there. A name that the kernel has cached
 /// is opened here, and any other on another thread.
-fn find(conditions: Conditions, root: &[u8], url: &[u8]) -> Outcome {
-    let Some(path) = path_of(root, url) else { return Ok(Value::VOID) };
+fn find(conditions: Conditions, path: Option<Vec<u8>>) -> Outcome {
+    let Some(path) = path else { return Ok(Value::VOID) };
     match rustix::fs::openat2(CWD, &path, READING, Mode::empty(), ResolveFlags::CACHED) {
         opened @ (Ok(_) | Err(Errno::NOENT)) => {
             Ok(answer(&conditions, &path, opened.map(File::from))?)

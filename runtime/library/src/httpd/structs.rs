@@ -1,13 +1,13 @@
 //! The framework's structs, to and from what the network layer has.
 
-use crate::http::{bad_response, shared_bytes};
+use crate::http::response::{FileBody, bad_response, shared_bytes};
 use crate::module::{field, struct_defaults};
 use crate::web::url::{split_once, unescape};
 use bytes::Bytes;
 use kc3_lang::number::IntType;
-use kc3_lang::value::{Handle, Shape, Var};
-use kc3_lang::{Fault, Sym, Value, print, sym};
-use kc3_net::http::{Body, FilePart, Request, Response};
+use kc3_lang::value::{Shape, Var};
+use kc3_lang::{Fault, Value, print, sym};
+use kc3_net::http::{Body, Request, Response};
 use kc3_vm::arguments::Argument;
 use std::net::{IpAddr, Ipv4Addr};
 use std::sync::LazyLock;
@@ -161,15 +161,6 @@ pub(super) fn request(
         "".into(),
     ];
     build(shape_with_query(&head.query).as_ref().or(REQUEST_DEFAULTS.record_shape()), fields)
-}
-
-/// The body of a response that is a part of a file.
-pub(super) struct FileBody(pub FilePart);
-
-impl Handle for FileBody {
-    fn type_name(&self) -> Sym {
-        sym!("HTTP.File")
-    }
 }
 
 pub(super) fn body_of(response: &Value) -> Result<Body, Fault> {

@@ -84,6 +84,16 @@ pub(crate) static JSON: Module = Module {
     name: "JSON",
     builtins: &[
         Builtin::heavy(
+            "encode(x)",
+            "As `to_str`, but compact and on one line, with times and dates in ISO 8601 and sets as arrays.",
+            |a| bounded(json::encode(&a[0])?),
+        ),
+        Builtin::heavy(
+            "decode(s)",
+            "As `from_str`. An error names the line and the column.",
+            |a| json::parse(a[0].bytes()?),
+        ),
+        Builtin::heavy(
             "from_str(s)",
             "Objects become maps with string keys, arrays lists, and `null` `void`.",
             |a| json::parse(a[0].bytes()?),

@@ -21,11 +21,7 @@ pub(crate) static URL: Module = Module {
         Builtin::heavy(
             "escape_component(s)",
             "Writes `%XX` for all but letters, digits and `-._~`, for one part of a URL.",
-            |a| {
-                const RESERVED: &percent_encoding::AsciiSet =
-                    &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
-                bounded(percent_encode(a[0].bytes()?, RESERVED).to_string())
-            },
+            |a| bounded(escape_component(a[0].bytes()?)),
         ),
         Builtin::heavy("unescape(s)", "Reads `%XX`, and `+` as a space.", |a| {
             bounded(unescape(a[0].bytes()?))
@@ -73,6 +69,12 @@ pub(crate) fn escape(bytes: &[u8], also: &[u8]) -> Vec<u8> {
         }
     }
     escaped
+}
+
+pub(crate) fn escape_component(bytes: &[u8]) -> String {
+    const RESERVED: &percent_encoding::AsciiSet =
+        &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
+    percent_encode(bytes, RESERVED).to_string()
 }
 
 pub(crate) fn unescape(bytes: &[u8]) -> Vec<u8> {

@@ -34,6 +34,11 @@ fn sockets_and_http() {
 }
 
 #[test]
+fn routes_sessions_streams_and_websockets() {
+    passes(&Home::new(), "web.kc3");
+}
+
+#[test]
 fn system_library() {
     passes(&Home::new(), "library.kc3");
 }

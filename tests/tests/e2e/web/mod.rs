@@ -2,6 +2,7 @@
 
 mod browser;
 mod client;
+mod counterparts;
 mod framework;
 mod library;
 mod serve;

@@ -1,0 +1,255 @@
+//! A request as the map that a handler gets, and reading its body.
+
+use super::clients;
+use super::response::{refusal, shared_bytes};
+use crate::module::{Module, pinned_shape};
+use crate::web::url::{decode_form, split_once};
+use bytes::Bytes;
+use kc3_lang::value::Handle;
+use kc3_lang::{Fault, Sym, Value, limits, sym};
+use kc3_net::http::{Caller, Connection, Failure, Request};
+use kc3_net::socket::pause;
+use kc3_vm::arguments::Argument;
+use kc3_vm::{Builtin, LONG_WORK, Stop};
+use percent_encoding::percent_decode;
+use std::borrow::Cow;
+use std::sync::LazyLock;
+
+pub(crate) static HTTP: Module = Module {
+    name: "HTTP",
+    builtins: &[
+        Builtin::effect(
+            "read(request)",
+            "The next piece of the body, or `void` at its end. With `stream_body: true` each comes as it arrives.",
+            |_, a| {
+                let body = part(&a[0], "body")?;
+                let Some(Streamed(caller)) = body.as_handle::<Streamed>() else {
+                    let is_new = !body.bytes()?.is_empty() && clients::is_first_read(id_of(&a[0])?);
+                    return Ok(is_new.then(|| body.clone()).into());
+                };
+                let caller = caller.clone();
+                Err(Stop::future(async move {
+                    let piece = caller.next_piece().await.map_err(unreadable)?;
+                    Ok::<_, Fault>(piece.map(|piece| Value::from_bytes(&piece)).into())
+                }))
+            },
+        ),
+        Builtin::effect(
+            "read_all(request)",
+            "The whole body, whether it is streamed or not.",
+            |_, a| {
+                let body = Incoming::of(&a[0])?;
+                Err(Stop::future(async { body.whole().await.map(|body| Value::from_bytes(&body)) }))
+            },
+        ),
+        Builtin::effect(
+            "read_json(request)",
+            "The body as `JSON.decode` reads it. If that fails, it refuses the request with 400.",
+            |_, a| {
+                let body = Incoming::of(&a[0])?;
+                Err(Stop::future(async {
+                    let text = body.whole().await?;
+                    let is_long = text.len() > LONG_WORK / 8;
+                    let decode = move || kc3_exchange::json::parse(&text);
+                    let value =
+                        if is_long { kc3_scheduler::compute(decode).await } else { decode() };
+                    value.map_err(|fault| refusal(400, fault.message()))
+                }))
+            },
+        ),
+        Builtin::native(
+            "await_gone(request)",
+            "Waits until the client has left or has had its whole response. Gives `true`.",
+            |_, a| {
+                let caller = caller_of(&a[0])?;
+                Err(Stop::future(async move {
+                    caller.gone().await;
+                    Ok::<_, Fault>(true.into())
+                }))
+            },
+        ),
+    ],
+    source: "",
+};
+
+/// A body that is still to be read.
+struct Streamed(Caller);
+
+impl Handle for Streamed {
+    fn type_name(&self) -> Sym {
+        sym!("HTTP.Body")
+    }
+}
+
+/// What a request has under that key.
+pub(crate) fn part<'a>(request: &'a Value, key: &str) -> Result<&'a Value, Fault> {
+    let found = request.as_map().and_then(|request| request.field(key));
+    found.ok_or_else(|| Fault::expected(&format!("a request with the key `{key}`"), request))
+}
+
+/// The name is in lower case.
+pub(crate) fn header<'a>(request: &'a Value, name: &str) -> Result<Option<&'a Value>, Fault> {
+    Ok(part(request, "headers")?.keyed()?.get(&name.into()))
+}
+
+fn id_of(request: &Value) -> Result<i64, Fault> {
+    part(request, "id")?.int()
+}
+
+/// Its client, which tells when it has gone.
+pub(crate) fn caller_of(request: &Value) -> Result<Caller, Fault> {
+    Ok(clients::find(id_of(request)?).unwrap_or_else(Caller::departed))
+}
+
+pub(crate) fn unreadable(failure: Failure) -> Fault {
+    match failure {
+        Failure::Refused(status, why) => refusal(status, why),
+        Failure::Closed => refusal(400, "the request ends early"),
+    }
+}
+
+/// The body of a request in pieces, whether the server has read it already or streams it.
+pub(crate) enum Incoming {
+    Read(Bytes),
+    Streamed(Caller),
+}
+
+impl Incoming {
+    pub fn of(request: &Value) -> Result<Self, Fault> {
+        let body = part(request, "body")?;
+        match body.as_handle() {
+            Some(Streamed(caller)) => Ok(Self::Streamed(caller.clone())),
+            None => shared_bytes(body).map(Self::Read),
+        }
+    }
+
+    pub async fn next_piece(&mut self) -> Result<Option<Bytes>, Failure> {
+        const PIECE_BYTES: usize = 128 << 10;
+        match self {
+            Self::Read(rest) if rest.is_empty() => Ok(None),
+            Self::Read(rest) => Ok(Some(rest.split_to(rest.len().min(PIECE_BYTES)))),
+            Self::Streamed(caller) => caller.next_piece().await,
+        }
+    }
+
+    pub async fn whole(mut self) -> Result<Bytes, Fault> {
+        if let Self::Read(body) = self {
+            return Ok(body);
+        }
+        let mut body: Vec<u8> = Vec::new();
+        while let Some(piece) = self.next_piece().await.map_err(unreadable)? {
+            if limits::BYTES.check(body.len() + piece.len()).is_err() {
+                return Err(refusal(413, "the body is too large"));
+            }
+            body.extend_from_slice(&piece);
+            pause().await;
+        }
+        Ok(body.into())
+    }
+}
+
+/// Names in lower case, each once: repeated headers are joined, but for `set-cookie`, which is a list.
+pub(super) fn joined_headers<'a>(
+    fields: impl Iterator<Item = (&'a [u8], &'a [u8])>,
+    lists_cookies: bool,
+) -> Value {
+    let (mut headers, mut cookies): (Value, Vec<Value>) = (Value::map([]), Vec::new());
+    for (name, value) in fields {
+        if lists_cookies && name.eq_ignore_ascii_case(b"set-cookie") {
+            cookies.push(Value::from_bytes(value));
+            continue;
+        }
+        let separator: &[u8] = if name.eq_ignore_ascii_case(b"cookie") { b"; " } else { b", " };
+        let mut name = smallvec::SmallVec::<[u8; 32]>::from_slice(name);
+        name.make_ascii_lowercase();
+        let name = Value::from_bytes(&name);
+        let value = match headers.as_map().and_then(|all| all.get(&name)?.as_bytes()) {
+            Some(earlier) => Value::from_bytes(&[earlier, separator, value].concat()),
+            None => Value::from_bytes(value),
+        };
+        headers.map_put(name, value);
+    }
+    if !cookies.is_empty() {
+        headers.map_put("set-cookie".into(), Value::list(cookies));
+    }
+    headers
+}
+
+/// Of two with one name, browsers send the more specific first, and that counts.
+fn cookies(request: &Request) -> Value {
+    let pairs = request.values("cookie").flat_map(|header| header.split(|byte| *byte == b';'));
+    let pairs: Vec<(&[u8], &[u8])> = pairs.filter_map(|pair| split_once(pair, b'=')).collect();
+    let text = |bytes: &[u8]| Value::from_bytes(bytes.trim_ascii());
+    Value::map(pairs.into_iter().rev().map(|(name, value)| (text(name), text(value))))
+}
+
+/// Each name with the list of its values, in order.
+pub(crate) fn grouped(pairs: impl DoubleEndedIterator<Item = (Value, Value)>) -> Value {
+    let mut groups = Value::map([]);
+    for (name, value) in pairs.rev() {
+        let later = groups.as_map().and_then(|all| all.get(&name)).cloned();
+        groups.map_put(name, Value::cons(value, later.unwrap_or(Value::NIL)));
+    }
+    groups
+}
+
+fn decoded(text: &[u8]) -> Value {
+    Value::from_bytes(&Cow::from(percent_decode(text)))
+}
+
+pub(super) fn segments(raw_path: &[u8]) -> Value {
+    raw_path
+        .split(|byte| *byte == b'/')
+        .filter(|segment| !segment.is_empty())
+        .map(decoded)
+        .collect()
+}
+
+/// Takes the body, unless that `is_streamed`.
+pub(super) fn to_value(
+    request: &mut Request,
+    id: i64,
+    connection: &mut Connection,
+    is_streamed: bool,
+) -> Value {
+    static SHAPE: LazyLock<Value> = LazyLock::new(|| {
+        pinned_shape([
+            "method",
+            "path",
+            "query",
+            "headers",
+            "body",
+            "raw_path",
+            "raw_query",
+            "segments",
+            "peer",
+            "query_all",
+            "cookies",
+            "scheme",
+            "params",
+            "id",
+        ])
+    });
+    let (query, peer) = (Vec::from_iter(decode_form(request.query.as_bytes())), connection.peer());
+    let mut fields = [
+        request.method.as_str().into(),
+        decoded(request.path.as_bytes()),
+        Value::map(query.iter().cloned()),
+        joined_headers(request.headers(), false),
+        if is_streamed {
+            Value::handle(Streamed(connection.caller()))
+        } else {
+            Value::from_bytes(&std::mem::take(&mut request.body))
+        },
+        request.path.as_str().into(),
+        request.query.as_str().into(),
+        segments(request.path.as_bytes()),
+        Value::tuple([peer.ip().to_canonical().to_string().into(), u32::from(peer.port()).into()]),
+        grouped(query.into_iter()),
+        cookies(request),
+        if connection.is_secure() { "https" } else { "http" }.into(),
+        Value::map([]),
+        id.into(),
+    ];
+    Value::record(&SHAPE, |index| fields[index].take())
+}
