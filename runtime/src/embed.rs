@@ -267,6 +267,9 @@ impl Runtime {
     }
 
     pub fn with_threads(threads: usize) -> Self {
+        if let Err(fault) = kc3_native::install() {
+            eprintln!("warning: {}, so code is only interpreted", fault.message());
+        }
         let (world, pool) = (kc3_library::new_world(Default::default()), Pool::new(threads));
         Self {
             session: Mutex::new(Session::new(world, pool.handle().clone(), None)),

@@ -5,7 +5,7 @@ use crate::{Sym, Value};
 use arc_swap::ArcSwapOption;
 use std::ptr;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicPtr, AtomicU32, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicU32, Ordering, fence};
 
 /// A cell pins at most this many of its definitions, which bounds what redefinition can leak.
 /// Later ones are counted like any value, and a little slower to use.
@@ -15,6 +15,9 @@ pub struct Global {
     pinned: AtomicPtr<Pinned>,
     value: ArcSwapOption<Value>,
     pins: AtomicU32,
+    is_watched: AtomicBool,
+    /// How often it has changed while it was watched.
+    surprises: AtomicU32,
     pub module: Sym,
     pub name: Sym,
     /// Whether it stands for a bare name, which means `KC3`'s when the module has none.
@@ -39,8 +42,32 @@ impl Pinned {
 
 impl Global {
     pub fn leak(module: Sym, name: Sym, inherits: bool) -> &'static Self {
-        let (pinned, value, pins) = Default::default();
-        Box::leak(Box::new(Self { pinned, value, pins, module, name, inherits }))
+        let (pinned, value, pins, is_watched, surprises) = Default::default();
+        Box::leak(Box::new(Self {
+            pinned,
+            value,
+            pins,
+            is_watched,
+            surprises,
+            module,
+            name,
+            inherits,
+        }))
+    }
+
+    /// Makes its next change end the epoch, so that what is read after this holds until then.
+    /// False for a cell that changes too often to rely on.
+    #[inline]
+    pub fn watch(&self) -> bool {
+        const MOST_SURPRISES: u32 = 8;
+        if self.is_watched.load(Ordering::SeqCst) {
+            return true;
+        } else if self.surprises.load(Ordering::Relaxed) >= MOST_SURPRISES {
+            return false;
+        }
+        self.is_watched.store(true, Ordering::SeqCst);
+        fence(Ordering::SeqCst);
+        true
     }
 
     #[inline(always)]
@@ -82,6 +109,11 @@ impl Global {
         });
         self.value.store(value.map(Arc::new));
         self.pinned.store(pinned, Ordering::Release);
+        fence(Ordering::SeqCst);
+        if self.is_watched.swap(false, Ordering::SeqCst) {
+            self.surprises.fetch_add(1, Ordering::Relaxed);
+            super::end_epoch();
+        }
     }
 }
 

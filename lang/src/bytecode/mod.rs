@@ -5,10 +5,13 @@
 //! register of its caller, so that arguments are not copied.
 
 mod global;
+mod native;
 mod op;
 mod pattern;
 
 pub use global::{Global, Pinned};
+pub(crate) use native::end_epoch;
+pub use native::{Entries, epoch};
 pub(crate) use op::Role;
 pub use op::{Guard, Hint, Op};
 pub use pattern::Pattern;
@@ -141,6 +144,9 @@ pub struct Proto {
     pub(crate) places: Box<[(u32, Place)]>,
     /// From each of these instructions on, the global that a register means while it is unset.
     pub(crate) fallbacks: Box<[(u32, Reg, &'static Global)]>,
+    /// From each of these instructions on, the first register that is a temporary.
+    pub(crate) temporaries: Box<[(u32, Reg)]>,
+    pub machine_code: Entries,
     /// Those that hide others come first.
     pub exposed: Box<[Exposed]>,
     /// Whether no call of it can lead to a read of its callers' variables.
@@ -201,6 +207,12 @@ impl Proto {
     pub fn place_of(&self, index: usize) -> Option<&Place> {
         let after = self.places.partition_point(|(at, _)| *at as usize <= index);
         self.places[..after].last().map(|(_, place)| place).or(self.source.place())
+    }
+
+    /// The first register that holds no variable at the instruction at `index`.
+    pub fn first_temporary(&self, index: usize) -> usize {
+        let after = self.temporaries.partition_point(|(at, _)| *at as usize <= index);
+        self.temporaries[..after].last().map_or(0, |(_, register)| register.index())
     }
 
     /// The global that the instruction at `index` reads if its operand in `register` is unset.

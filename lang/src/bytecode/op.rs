@@ -214,7 +214,7 @@ impl Op {
     }
 
     /// Whether the next instruction can run after this one.
-    pub(crate) fn falls_through(&self) -> bool {
+    pub fn falls_through(&self) -> bool {
         use Op::*;
         !matches!(
             self,

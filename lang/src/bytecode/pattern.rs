@@ -23,7 +23,7 @@ pub enum Pattern {
 
 impl Pattern {
     /// Visits each register with whether it is written.
-    pub(crate) fn registers(&self, visit: &mut dyn FnMut(Reg, bool)) {
+    pub fn registers(&self, visit: &mut dyn FnMut(Reg, bool)) {
         deep(|| match self {
             Self::Any | Self::Equal(_) | Self::OfType(_) => {}
             Self::Bind(register) => visit(*register, true),
@@ -38,7 +38,7 @@ impl Pattern {
         });
     }
 
-    pub(crate) fn binds(&self) -> bool {
+    pub fn binds(&self) -> bool {
         let mut binds = false;
         self.registers(&mut |_, written| binds |= written);
         binds

@@ -2,8 +2,8 @@
 
 pub struct Divisor {
     pub value: i64,
-    reciprocal: u64,
-    shift: u32,
+    pub reciprocal: u64,
+    pub shift: u32,
 }
 
 impl Divisor {

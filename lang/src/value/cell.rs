@@ -1,15 +1,47 @@
 //! The two values that can change: cows and variables.
 
-use super::Value;
+use super::{Kind, Value};
 use crate::{Fault, FaultKind, Sym};
 use parking_lot::Mutex;
+use std::sync::Once;
 use std::sync::OnceLock;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+
+/// Whether this process has made a cell of one kind. Until it has, machine code looks for none.
+struct Debut {
+    has_begun: AtomicBool,
+    is_told: Once,
+}
+
+static COWS: Debut = Debut { has_begun: AtomicBool::new(false), is_told: Once::new() };
+static VARS: Debut = Debut { has_begun: AtomicBool::new(false), is_told: Once::new() };
+
+impl Debut {
+    #[inline]
+    fn note(&self) {
+        self.is_told.call_once(|| {
+            self.has_begun.store(true, SeqCst);
+            crate::bytecode::end_epoch();
+        });
+    }
+}
+
+/// False if no value of that kind has been made yet. The first one ends the epoch.
+#[doc(hidden)]
+pub fn may_exist(kind: Kind) -> bool {
+    match kind {
+        Kind::Cow => COWS.has_begun.load(SeqCst),
+        Kind::Var => VARS.has_begun.load(SeqCst),
+        _ => true,
+    }
+}
 
 /// A cell whose content `<-` replaces.
 pub struct Cow(Mutex<Value>);
 
 impl Cow {
     pub fn new(content: Value) -> Self {
+        COWS.note();
         Self(Mutex::new(content))
     }
 
@@ -32,6 +64,7 @@ pub struct Var {
 
 impl Var {
     pub fn new(type_name: Option<Sym>) -> Self {
+        VARS.note();
         Self { type_name, is_blank: false, value: OnceLock::new() }
     }
 

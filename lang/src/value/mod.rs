@@ -13,15 +13,15 @@ mod repr;
 mod spare;
 mod trie;
 
-pub use cell::{Cow, Var};
+pub use cell::{Cow, Var, may_exist};
 pub use code::{Code, Form};
 pub use garbage::Garbage;
 pub use list::{Items, ListBuilder};
 pub use map::Map;
 pub use object::{Array, Function, Handle, Pointer};
 pub use record::{Field, Record, Shape};
-pub use repr::{Kind, Value};
-pub use spare::keep_spare_memory;
+pub use repr::{Kind, Value, raw};
+pub use spare::{free_spare_memory, keep_spare_memory};
 
 use crate::bytecode::Proto;
 use crate::number::IntType;

@@ -2,17 +2,20 @@
 //! list cells and closures live briefly, and this spares them both trips to the allocator.
 #![allow(unsafe_code)]
 
-use std::alloc::{Layout, dealloc};
+use std::alloc::{Layout, alloc, dealloc, handle_alloc_error};
 use std::cell::Cell;
 
 /// Slabs of fewer values than this are kept.
-const CLASSES: usize = 8;
-const KEPT_EACH: usize = 1024;
+pub const CLASSES: usize = 10;
+/// A thread keeps at most this much of each size.
+const KEPT_BYTES: usize = 1 << 20;
 
 /// Free blocks, each of which starts with the address of the next.
-struct Class {
-    first: Cell<*mut u8>,
-    room: Cell<usize>,
+#[repr(C)]
+pub struct Class {
+    pub first: Cell<*mut u8>,
+    /// How many more it takes.
+    pub room: Cell<usize>,
 }
 
 struct Keeper;
@@ -21,7 +24,7 @@ thread_local! {
     // Without a destructor, so that reaching it costs nothing. It has no room until `Keeper` exists.
     static SPARE: [Class; CLASSES] = const { [const { Class { first: Cell::new(std::ptr::null_mut()), room: Cell::new(0) } }; CLASSES] };
     static KEEPER: Keeper = {
-        SPARE.with(|classes| classes.iter().for_each(|class| class.room.set(KEPT_EACH)));
+        SPARE.with(|classes| classes.iter().enumerate().for_each(|(len, class)| class.room.set(KEPT_BYTES / layout(len).size())));
         Keeper
     };
 }
@@ -33,15 +36,42 @@ pub fn keep_spare_memory() {
     KEEPER.with(|_| ());
 }
 
+/// Gives this thread's spare memory back to the allocator.
+#[doc(hidden)]
+pub fn free_spare_memory() {
+    for len in 0..CLASSES {
+        while let Some(block) = take(len) {
+            // SAFETY: `give` got it with this layout.
+            unsafe { dealloc(block, layout(len)) };
+        }
+    }
+}
+
 impl Drop for Keeper {
     fn drop(&mut self) {
-        for len in 0..CLASSES {
-            while let Some(block) = take(len) {
-                // SAFETY: `give` got it with this layout.
-                unsafe { dealloc(block, layout(len)) };
-            }
-            SPARE.with(|classes| classes[len].room.set(0));
+        free_spare_memory();
+        SPARE.with(|classes| classes.iter().for_each(|class| class.room.set(0)));
+    }
+}
+
+/// This thread's classes, by the length of their slabs.
+#[inline]
+pub fn classes() -> *const [Class; CLASSES] {
+    SPARE.with(std::ptr::from_ref)
+}
+
+/// Fills an empty class with a few new blocks, to be taken in the order of their allocation.
+pub fn refill(len: usize) {
+    const BATCH: usize = 32;
+    keep_spare_memory();
+    // SAFETY: the layout is never empty.
+    let blocks: [*mut u8; BATCH] = std::array::from_fn(|_| unsafe { alloc(layout(len)) });
+    for block in blocks.into_iter().rev() {
+        if block.is_null() {
+            handle_alloc_error(layout(len));
         }
+        // SAFETY: it was allocated just now.
+        unsafe { give(block, len) };
     }
 }
 
@@ -65,7 +95,7 @@ pub(super) fn take(len: usize) -> Option<*mut u8> {
 /// # Safety
 /// `block` was allocated with `layout(len)`, and nothing uses it any more.
 #[inline(always)]
-pub(super) unsafe fn give(block: *mut u8, len: usize) {
+pub unsafe fn give(block: *mut u8, len: usize) {
     // SAFETY: the caller's promise; a block holds at least one address.
     SPARE.with(|classes| unsafe {
         match classes.get(len).filter(|class| class.room.get() > 0) {

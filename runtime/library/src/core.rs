@@ -7,7 +7,7 @@ use kc3_lang::value::{Code, Form};
 use kc3_lang::{Fault, FaultKind, Sym, Value, deep, print, sym};
 use kc3_vm::arguments::Argument;
 use kc3_vm::output::Stream;
-use kc3_vm::{Builtin, Context, Entry, Outcome, access, compared, is_library_source};
+use kc3_vm::{Builtin, Context, Entry, Outcome, Shortcut, access, compared, is_library_source};
 
 pub(crate) static KC3: Module = Module {
     name: "KC3",
@@ -35,18 +35,21 @@ pub(crate) static KC3: Module = Module {
         }),
         Builtin::native("min(a, b)", "The lesser of two values.", |cx, a| {
             compared(cx, a, |order, [a, b]| if order.is_le() { a } else { b })
-        }),
+        })
+        .with_shortcut(Shortcut::Least),
         Builtin::native("max(a, b)", "The greater of two values.", |cx, a| {
             compared(cx, a, |order, [a, b]| if order.is_ge() { a } else { b })
-        }),
+        })
+        .with_shortcut(Shortcut::Greatest),
         Builtin::heavy(
             "hash(x)",
             "A number that is the same for equal values during one run.",
             |a| Ok(IntType::Uw.wrap(a[0].hash64().into())),
         ),
-        Builtin::pure("is_integer?(x)", "Whether `x` is an integer.", |a| {
+        Builtin::reading("is_integer?(x)", "Whether `x` is an integer.", |a| {
             Ok(a[0].is_integer().into())
-        }),
+        })
+        .with_shortcut(Shortcut::IsInteger),
         Builtin::pure("integer_reduce(n)", "The integer without its cast.", |a| {
             number::to_big(&a[0])
                 .map(|integer| integer.into_owned().into())

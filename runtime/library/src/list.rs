@@ -5,7 +5,7 @@ use kc3_lang::number::{Arithmetic, IntType};
 use kc3_lang::value::ListBuilder;
 use kc3_lang::{Fault, Value, cast, limits, print};
 use kc3_vm::arguments::{Argument, out_of_range};
-use kc3_vm::{Builtin, Context, Outcome, Stop, offload_above};
+use kc3_vm::{Builtin, Context, Outcome, Shortcut, Stop, offload_above};
 
 /// How many cells are handled between looks at the turn's budget.
 const STRIDE: usize = 8192;
@@ -13,12 +13,14 @@ const STRIDE: usize = 8192;
 pub(crate) static LIST: Module = Module {
     name: "List",
     builtins: &[
-        Builtin::pure("first(list)", "The first item. The list is not empty.", |a| {
+        Builtin::reading("first(list)", "The first item. The list is not empty.", |a| {
             parts(&a[0]).map(|(head, _)| head.clone())
-        }),
-        Builtin::pure("next(list)", "The list without its first item.", |a| {
+        })
+        .with_shortcut(Shortcut::Head),
+        Builtin::reading("next(list)", "The list without its first item.", |a| {
             parts(&a[0]).map(|(_, tail)| tail.clone())
-        }),
+        })
+        .with_shortcut(Shortcut::Tail),
         Builtin::native("last(list)", "The last item; `void` for `[]`.", |cx, a| {
             walk(cx, a[0].take(), |_, last| last.cloned().into())
         }),
@@ -194,14 +196,18 @@ pub(crate) static ALIST: Module = Module {
 pub(crate) static ARRAY: Module = Module {
     name: "Array",
     builtins: &[
-        Builtin::pure("dimension(array, n)", "The extent of dimension `n`, counted from 0.", |a| {
-            let array = a[0].as_array().ok_or_else(|| Fault::expected("an array", &a[0]))?;
-            let extent = array.dimensions.get(a[1].count()?);
-            let extent = extent.ok_or_else(|| {
-                out_of_range(format!("the array has {} dimensions", array.dimensions.len()))
-            })?;
-            Ok(IntType::Uw.wrap(*extent as i128))
-        }),
+        Builtin::reading(
+            "dimension(array, n)",
+            "The extent of dimension `n`, counted from 0.",
+            |a| {
+                let array = a[0].as_array().ok_or_else(|| Fault::expected("an array", &a[0]))?;
+                let extent = array.dimensions.get(a[1].count()?);
+                let extent = extent.ok_or_else(|| {
+                    out_of_range(format!("the array has {} dimensions", array.dimensions.len()))
+                })?;
+                Ok(IntType::Uw.wrap(*extent as i128))
+            },
+        ),
         Builtin::heavy("to_list(array)", "All the items, the last index running fastest.", |a| {
             Ok(Value::list(
                 a[0].as_array()

@@ -15,17 +15,17 @@ pub(crate) static MAP: Module = Module {
             map.map_put(a[1].take(), a[2].take());
             Ok(map)
         }),
-        Builtin::keyed("get(map, key[, default])", "The value of the key; else `default`, or `void`.", |a| {
+        Builtin::finding("get(map, key[, default])", "The value of the key; else `default`, or `void`.", |a| {
             Ok(a[0].keyed()?.get(&a[1]).or(a.get(2)).cloned().into())
         }),
-        Builtin::keyed("has?(map, key)", "Whether the map has the key.", |a| Ok(a[0].keyed()?.get(&a[1]).is_some().into())),
+        Builtin::finding("has?(map, key)", "Whether the map has the key.", |a| Ok(a[0].keyed()?.get(&a[1]).is_some().into())),
         Builtin::keyed("delete(map, key)", "The map without that key.", |a| {
             a[0].keyed()?;
             let mut map = a[0].take();
             map.map_delete(&a[1]);
             Ok(map)
         }),
-        Builtin::pure("count(map)", "The number of keys.", |a| Ok(a[0].keyed()?.len().into())),
+        Builtin::reading("count(map)", "The number of keys.", |a| Ok(a[0].keyed()?.len().into())),
         Builtin::heavy("keys(map)", "The keys, in order.", |a| listed(&a[0], |key, _| key)),
         Builtin::heavy("values(map)", "The values, in the order of their keys.", |a| listed(&a[0], |_, value| value)),
         Builtin::heavy("to_list(map)", "`{key, value}` pairs, in order.", |a| listed(&a[0], |key, value| Value::tuple([key, value]))),

@@ -4,7 +4,7 @@ use crate::module::Module;
 use crate::operator;
 use kc3_lang::{Fault, Value, View, limits, number};
 use kc3_vm::arguments::Argument;
-use kc3_vm::{Builtin, offload_above};
+use kc3_vm::{Builtin, Shortcut, offload_above};
 use num_bigint::BigInt;
 
 macro_rules! on_float {
@@ -33,9 +33,9 @@ pub(crate) static KC3: Module = Module {
                 let x = a[0].take();
                 offload_above(cx, kc3_vm::weight(&x), move || number::square_root(&x))
             },
-        ),
+        ).with_shortcut(Shortcut::SquareRoot),
         Builtin::native("pow(x, n)", "`x ** n`.", operator::power),
-        Builtin::pure("abs(x)", "The number without its sign.", absolute),
+        Builtin::pure("abs(x)", "The number without its sign.", absolute).with_shortcut(Shortcut::Magnitude),
         Builtin::native("factorial(n)", "`1 * 2 * … * n`; `void` below 0.", |cx, a| {
             let Ok(n) = u64::try_from(a[0].int()?) else { return Ok(Value::VOID) };
             limits::INTEGER_BITS
@@ -56,7 +56,8 @@ pub(crate) static MATH: Module = Module {
                 .as_f64()
                 .map_or_else(|| number::float_power(&a[0], 0.5), |it| Ok(it.sqrt()))?
                 .into())
-        }),
+        })
+        .with_shortcut(Shortcut::SquareRoot),
         on_float!("exp(x)", "e to the power `x`.", exp),
         logarithm!("log(x)", "The natural logarithm.", ln),
         logarithm!("log2(x)", "The logarithm to base 2.", log2),
@@ -80,7 +81,8 @@ pub(crate) static MATH: Module = Module {
             }
             _ => Err(Fault::expected("a complex number", &a[0])),
         }),
-        Builtin::pure("abs(x)", "The number without its sign.", absolute),
+        Builtin::pure("abs(x)", "The number without its sign.", absolute)
+            .with_shortcut(Shortcut::Magnitude),
         Builtin::pure("floor(x)", "The greatest integer that is not above `x`.", |a| {
             whole(&a[0], f64::floor, |it| it.floor())
         }),

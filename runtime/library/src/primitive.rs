@@ -9,7 +9,7 @@ use kc3_lang::compile::fill_template;
 use kc3_lang::value::{Code, Cow, Field, Kind};
 use kc3_lang::{Fault, FaultKind, Sym, Value, sym};
 use kc3_vm::arguments::Argument;
-use kc3_vm::{Builtin, Context, Evaluation, OperatorDefinition, Outcome, Scoping};
+use kc3_vm::{Builtin, Context, Evaluation, OperatorDefinition, Outcome, Scoping, Shortcut};
 
 pub(crate) static PRIMITIVE: Module = Module {
     name: PRIMITIVES,
@@ -24,7 +24,8 @@ pub(crate) static PRIMITIVE: Module = Module {
         Builtin::pure("let_value(map, name, outer)", "", |a| {
             Ok(a[0].keyed()?.get(&a[1]).unwrap_or(&a[2]).clone())
         }),
-        Builtin::pure("end_of_list(rest)", "", |a| a[0].listed().map(|_| false.into())),
+        Builtin::pure("end_of_list(rest)", "", |a| a[0].listed().map(|_| false.into()))
+            .with_shortcut(Shortcut::EndOfList),
         Builtin::pure("demand(condition, message, culprit)", "", |a| {
             let message = format!("{}, got {}", a[1].text()?, kc3_lang::print::brief(&a[2]));
             a[0].is_true()

@@ -7,7 +7,7 @@ use kc3_lang::value::ListBuilder;
 use kc3_lang::{Fault, FaultKind, Value, limits, print};
 use kc3_vm::access::characters;
 use kc3_vm::arguments::{Argument, out_of_range};
-use kc3_vm::{Builtin, Context, Outcome, offload_above};
+use kc3_vm::{Builtin, Context, Outcome, Shortcut, offload_above};
 use memchr::memmem;
 use num_bigint::BigInt;
 use num_traits::Signed;
@@ -15,24 +15,27 @@ use num_traits::Signed;
 pub(crate) static STR: Module = Module {
     name: "Str",
     builtins: &[
-        Builtin::pure("size(s)", "The number of bytes.", |a| Ok(a[0].bytes()?.len().into())),
+        Builtin::reading("size(s)", "The number of bytes.", |a| Ok(a[0].bytes()?.len().into()))
+            .with_shortcut(Shortcut::Size),
         Builtin::heavy("length(s)", "The number of characters.", |a| {
             Ok(characters(a[0].bytes()?).count().into())
         }),
-        Builtin::pure("byte(s, n)", "Byte `n`, counted from 0.", byte),
-        Builtin::pure("char(s, n)", "The same as `Str.byte`.", byte),
+        Builtin::reading("byte(s, n)", "Byte `n`, counted from 0.", byte)
+            .with_shortcut(Shortcut::Byte),
+        Builtin::reading("char(s, n)", "The same as `Str.byte`.", byte)
+            .with_shortcut(Shortcut::Byte),
         Builtin::heavy("characters(s)", "A list of the characters.", |a| {
             Ok(characters(a[0].bytes()?).map(Value::from).collect())
         }),
-        Builtin::pure(
+        Builtin::reading(
             "slice(s, start, end)",
             "The bytes from `start` up to `end`. A negative position counts back from -1, the very end.",
             slice,
         ),
-        Builtin::pure("starts_with?(s, prefix)", "Whether `s` starts so.", |a| {
+        Builtin::reading("starts_with?(s, prefix)", "Whether `s` starts so.", |a| {
             Ok(a[0].bytes()?.starts_with(a[1].bytes()?).into())
         }),
-        Builtin::pure("ends_with?(s, suffix)", "Whether `s` ends so.", |a| {
+        Builtin::reading("ends_with?(s, suffix)", "Whether `s` ends so.", |a| {
             Ok(a[0].bytes()?.ends_with(a[1].bytes()?).into())
         }),
         Builtin::heavy(
@@ -265,7 +268,7 @@ fn position(found: Option<usize>) -> Value {
     IntType::Sw.wrap(found.map_or(-1, |at| at as i128))
 }
 
-fn byte(arguments: &mut [Value]) -> Result<Value, Fault> {
+fn byte(arguments: &[Value]) -> Result<Value, Fault> {
     let (bytes, index) = (arguments[0].bytes()?, arguments[1].int()?);
     let byte = bytes
         .get(index as usize)
@@ -283,7 +286,7 @@ fn bounds(size: usize, start: &Value, end: &Value) -> Result<std::ops::Range<usi
     })
 }
 
-fn slice(arguments: &mut [Value]) -> Result<Value, Fault> {
+fn slice(arguments: &[Value]) -> Result<Value, Fault> {
     let text = kc3_lang::cast::cast(kc3_lang::sym!("Str"), arguments[0].take())?;
     Ok(Value::from_bytes(
         &text.bytes()?[bounds(text.bytes()?.len(), &arguments[1], &arguments[2])?],

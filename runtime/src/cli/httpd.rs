@@ -119,6 +119,7 @@ fn serve(options: &Options) -> Result<i32, Fault> {
         })?;
     }
     options.rules.set_limits()?;
+    kc3_native::install()?;
     let world = kc3_library::new_world(Settings {
         scoping: Scoping::Dynamic,
         warnings: options.rules.warnings(),

@@ -130,6 +130,7 @@ impl Program {
             let top = Arc::new(remote::Client::connect(host, port, screen, output)?);
             return Ok(Self { top, session: None, is_quiet: false, console, screen });
         }
+        kc3_native::install()?;
         // The pool lasts until the process ends, which is quicker than taking it apart.
         let (world, pool) = (
             kc3_library::new_world(options.settings()),

@@ -6,7 +6,7 @@
 //! - It names no built-in and no command line. Functions come from a [`Library`], and databases
 //!   reach it only as [`Transactions`], a [`Scope`] and a [`Mirror`].
 //! - All KC3 code runs in actors, and no built-in blocks a worker or recurses into the VM.
-//! - `unsafe` code is only in `machine::registers`, `machine::frame` and the allocator.
+//! - `unsafe` code is only in `machine::registers`, `machine::frame`, `machine::tier` and the allocator.
 
 mod allocator;
 pub mod arguments;
@@ -19,9 +19,10 @@ pub use allocator::Allocator;
 pub use eval::session::{Answer, Session};
 pub use eval::{Evaluation, Reusable};
 pub use machine::{
-    Actor, Builtin, Context, LONG_WORK, Next, Outcome, Owned, Process, Report, Routine, Scope,
-    State, Stop, Transactions, access, actor_value, arithmetic, as_actor, compared, exit_fault,
-    hashing_work, offload_above, takes_only_one, weight,
+    Actor, Builtin, Context, Host, LONG_WORK, Next, Outcome, Owned, Pace, Process, Report, Routine,
+    Scope, Shortcut, State, Stop, Tier, Transactions, access, actor_value, arithmetic, as_actor,
+    builtin_of, kept, compared, exit_fault, hashing_work, install_tier, offload_above, takes_only_one,
+    weight,
 };
 pub use world::{
     Definitions, Entry, LIBRARY_SOURCE, Library, Mirror, OperatorDefinition, Scoping, Settings,

@@ -33,6 +33,7 @@ pub(super) struct Instruction {
     pub landings: SmallVec<[usize; 2]>,
     /// Whether it is a call that may read the exposed registers.
     pub exposes: bool,
+    first_temporary: Reg,
     place: Option<Place>,
 }
 
@@ -136,7 +137,9 @@ impl<'a> Emitter<'a> {
 
     fn instruction(&mut self, op: Op) -> Instruction {
         let landings = self.clause().guards.iter().flatten().map(|&label| label as usize).collect();
-        Instruction { op, binds: Vec::new(), landings, exposes: false, place: self.place.clone() }
+        let (first_temporary, place) =
+            (Reg::new(self.clause().first_temporary), self.place.clone());
+        Instruction { op, binds: Vec::new(), landings, exposes: false, first_temporary, place }
     }
 
     fn new_label(&mut self) -> Label {
@@ -271,6 +274,9 @@ impl Writer<'_> {
         shorten_jumps(&mut code);
         let exposed = self.exposure.into_table(&positions);
         liveness::mark_moves(&mut code, self.most_variables, &exposed);
+        let mut temporaries: Vec<(u32, Reg)> =
+            (0..).zip(code.iter().map(|instruction| instruction.first_temporary)).collect();
+        temporaries.dedup_by_key(|(_, first)| *first);
         let mut places: Vec<(u32, Place)> = Vec::new();
         let mut finish = |(at, Instruction { mut op, place, .. }): (usize, Instruction)| {
             retarget(&mut op, &|to| to - at as i32);
@@ -302,6 +308,8 @@ impl Writer<'_> {
             kept: self.kept,
             places: places.into(),
             fallbacks: fallbacks.into(),
+            temporaries: temporaries.into(),
+            machine_code: Default::default(),
             exposed,
             is_self_contained,
             native: 0,

@@ -15,6 +15,9 @@ struct Boxed<T> {
     content: T,
 }
 
+/// Where a function's code lies in its box.
+pub(super) const PROTO_OFFSET: usize = std::mem::offset_of!(Boxed<Proto>, content);
+
 /// A handle's object up to its content, whose type only `widen` knows.
 #[repr(C)]
 struct HandleHead {

@@ -8,7 +8,8 @@ use std::{alloc, slice};
 
 /// From this count on an object is never freed and its count is no longer written, so that
 /// cores can share it without contention. A count that would overflow lands here too.
-const IMMORTAL: u32 = 1 << 31;
+pub const IMMORTAL: u32 = 1 << 31;
+
 impl Value {
     /// Whether this is the only reference to a heap object.
     #[doc(hidden)]

@@ -8,6 +8,8 @@
 
 mod boxed;
 mod count;
+#[doc(hidden)]
+pub mod raw;
 mod slab;
 pub(super) mod surplus;
 mod text;

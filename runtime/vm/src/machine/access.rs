@@ -38,7 +38,7 @@ pub fn path(
 
 /// The fields of a fact by name.
 #[inline(never)]
-pub(super) fn fact_field(fact: &Value, key: Sym) -> Option<&Value> {
+pub fn fact_field(fact: &Value, key: Sym) -> Option<&Value> {
     static NAMES: LazyLock<[Sym; 4]> =
         LazyLock::new(|| ["subject", "predicate", "object", "id"].map(Sym::new));
     fact.as_fact()?.get(NAMES.iter().position(|&name| name == key)?)

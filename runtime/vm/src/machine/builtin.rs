@@ -6,10 +6,35 @@ use kc3_lang::value::{Code, Form};
 use kc3_lang::{Fault, FaultKind, Sym, Value};
 
 pub type Plain = fn(&mut [Value]) -> Result<Value, Fault>;
+pub type Reading = fn(&[Value]) -> Result<Value, Fault>;
 pub type Native = fn(&mut Context<'_, '_>, &mut [Value]) -> Outcome;
+
+/// What a built-in gives in its commonest case, for a compiler to work out in place of the call.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Shortcut {
+    /// Of an `F64` that is not negative.
+    SquareRoot,
+    /// Of an `F64` or of an integer without a cast.
+    Magnitude,
+    /// Of two integers without casts.
+    Least,
+    Greatest,
+    /// Of a list that is not empty.
+    Head,
+    Tail,
+    /// `false` for `[]`.
+    EndOfList,
+    /// Of a string, by a position inside it.
+    Byte,
+    /// The bytes of a string.
+    Size,
+    IsInteger,
+}
 
 #[derive(Clone, Copy)]
 enum Body {
+    Reading(Reading),
+    Finding(Reading),
     Pure(Plain),
     Keyed(Plain),
     Heavy(Plain),
@@ -30,6 +55,7 @@ pub struct Builtin {
     most: usize,
     body: Body,
     purpose: Purpose,
+    pub shortcut: Option<Shortcut>,
     /// Whether its name goes before the messages of its errors.
     signs_errors: bool,
     /// The result and argument types that it prints with, where the C implementation has its own.
@@ -40,6 +66,16 @@ impl Builtin {
     /// Quick whatever its arguments.
     pub const fn pure(usage: &'static str, doc: &'static str, body: Plain) -> Self {
         Self::new(usage, doc, Body::Pure(body))
+    }
+
+    /// The same for one that takes no argument, so that its callers need not count them.
+    pub const fn reading(usage: &'static str, doc: &'static str, body: Reading) -> Self {
+        Self::new(usage, doc, Body::Reading(body))
+    }
+
+    /// As `keyed`, for one that takes no argument.
+    pub const fn finding(usage: &'static str, doc: &'static str, body: Reading) -> Self {
+        Self::new(usage, doc, Body::Finding(body))
     }
 
     /// Hashes its second argument. With a large one it runs on another thread.
@@ -79,6 +115,10 @@ impl Builtin {
     /// Where it is called by name, it gets one more argument: a map of the visible variables.
     pub const fn taking_variables(self) -> Self {
         Self { purpose: Purpose::TakesVariables, most: self.most + 1, ..self }
+    }
+
+    pub const fn with_shortcut(self, shortcut: Shortcut) -> Self {
+        Self { shortcut: Some(shortcut), ..self }
     }
 
     /// For one whose errors are the program's own.
@@ -123,6 +163,7 @@ impl Builtin {
             signs_errors,
             purpose: Purpose::Function,
             signature: None,
+            shortcut: None,
         }
     }
 
@@ -158,13 +199,20 @@ impl Builtin {
             Sym::new(self.name()),
             source,
         );
-        proto.is_self_contained =
-            matches!(self.body, Body::Pure(_) | Body::Heavy(_) | Body::Blocking(_));
+        proto.is_self_contained = matches!(
+            self.body,
+            Body::Reading(_) | Body::Pure(_) | Body::Heavy(_) | Body::Blocking(_)
+        );
         proto
     }
 
+    /// Whether a call leaves its arguments as they are.
+    pub fn only_reads(&self) -> bool {
+        matches!(self.body, Body::Reading(_) | Body::Finding(_))
+    }
+
     #[inline]
-    pub(super) fn takes(&self, count: usize) -> bool {
+    pub fn takes(&self, count: usize) -> bool {
         (self.fewest..=self.most).contains(&count)
     }
 
@@ -181,6 +229,8 @@ impl Builtin {
             return Err(self.wrong_count(proto, arguments.len()).into());
         }
         let mut outcome = match self.body {
+            Body::Reading(body) => body(arguments).map_err(Stop::Fault),
+            Body::Finding(body) if !arguments[1].is_heap() => body(arguments).map_err(Stop::Fault),
             Body::Pure(body) => body(arguments).map_err(Stop::Fault),
             Body::Keyed(body) if !arguments[1].is_heap() => body(arguments).map_err(Stop::Fault),
             Body::Native(body) => body(cx, arguments),
@@ -200,6 +250,15 @@ impl Builtin {
         };
         match self.body {
             Body::Effect(body) => cx.secure().and_then(|()| body(cx, arguments)),
+            Body::Finding(body) => {
+                let cost = hashing_work(&arguments[1]);
+                if cost <= LONG_WORK {
+                    cx.charge(cost / 8);
+                    return Ok(body(arguments)?);
+                }
+                let arguments = arguments.to_vec();
+                offload_above(cx, cost, move || body(&arguments))
+            }
             Body::Keyed(body) | Body::Heavy(body) => {
                 let cost: usize = match self.body {
                     Body::Keyed(_) => hashing_work(&arguments[1]),

@@ -36,7 +36,7 @@ pub fn takes_only_one(function: &Value) -> bool {
 
 impl Machine<'_, '_> {
     #[inline(always)]
-    fn reserve(&mut self, needed: usize) -> Result<(), Fault> {
+    pub(super) fn reserve(&mut self, needed: usize) -> Result<(), Fault> {
         if needed > self.stack.len() { self.grow_stack(needed) } else { Ok(()) }
     }
 

@@ -52,6 +52,19 @@ impl Pc {
         unsafe { &*self.as_ptr() }
     }
 
+    /// Its position in the function of the frame whose first register is given, unless it is in none.
+    #[inline(always)]
+    pub(super) fn op_index(self, first: &Value) -> Option<usize> {
+        (!self.is_under_frames() && self != Self::routine())
+            .then(|| (self.0 - function_of(first).proto.code().as_ptr().addr()) / size_of::<Op>())
+    }
+
+    /// Where machine code takes over here, or 0.
+    #[inline(always)]
+    pub(super) fn entry(self, first: &Value) -> usize {
+        self.op_index(first).map_or(0, |index| function_of(first).proto.machine_code.at(index))
+    }
+
     /// Whether no frame has been pushed yet, or the last has been popped.
     pub(super) fn is_under_frames(self) -> bool {
         START.as_ptr_range().contains(&self.as_ptr())
@@ -60,14 +73,14 @@ impl Pc {
 
 /// The built-in behind a function, if it is one.
 #[inline(always)]
-pub(super) fn builtin_of(proto: &Proto) -> Option<&'static Builtin> {
+pub fn builtin_of(proto: &Proto) -> Option<&'static Builtin> {
     // SAFETY: `Builtin::to_value` is the only writer of `native`, and stores a `&'static Builtin`.
     unsafe { std::ptr::with_exposed_provenance::<Builtin>(proto.native).as_ref() }
 }
 
 /// What an instruction of a running function points to.
 #[inline(always)]
-pub(super) fn kept<T>(kept: &Kept<T>) -> &T {
+pub fn kept<T>(kept: &Kept<T>) -> &T {
     // SAFETY: the `Proto` that holds the instruction owns it.
     unsafe { &*kept.as_ptr() }
 }
@@ -99,10 +112,11 @@ pub(super) fn function_of<'a>(first: &Value) -> Function<'a> {
     }
 }
 
-/// A counted copy of the function of a frame.
-pub(super) fn own_function(first: &Value) -> Value {
+/// The function of a frame, for as long as the frame is there.
+#[inline(always)]
+pub(super) fn function_value(first: &Value) -> std::mem::ManuallyDrop<Value> {
     // SAFETY: see the module's note.
-    Value::clone(&*unsafe { Value::function_at(first.words().1) })
+    unsafe { Value::function_at(first.words().1) }
 }
 
 pub(super) struct Frame<'a> {

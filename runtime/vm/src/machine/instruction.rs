@@ -36,6 +36,7 @@ impl Machine<'_, '_> {
         let value = match operand {
             Operand::Is(value) => value.clone(),
             Operand::In(register) if self.register(register).kind() == Kind::Unset => {
+                self.tiering.need_frames()?;
                 let global = frame::frames(self.stack, self.pc, self.cx.base)
                     .next()
                     .and_then(|frame| frame.fallback(register));

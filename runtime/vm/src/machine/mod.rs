@@ -21,20 +21,24 @@ mod pattern;
 mod registers;
 mod routine;
 mod state;
+mod tier;
 mod trace;
 mod transactions;
 mod unwind;
 mod weight;
 
-pub use builtin::Builtin;
+pub use builtin::{Builtin, Shortcut};
 pub use call::takes_only_one;
 pub use compare::compared;
 pub use context::Context;
+pub use frame::{builtin_of, kept};
 pub use handle::{actor_value, as_actor};
 pub use operate::{LONG_WORK, arithmetic, offload_above};
 pub use routine::{Next, Outcome, Routine, Stop};
 use state::Guarded;
 pub use state::{Owned, Report, Scope, State, exit_fault};
+use tier::Tiering;
+pub use tier::{Host, Pace, Tier, install_tier};
 pub use transactions::Transactions;
 pub use weight::{hashing_work, weight};
 
@@ -84,6 +88,7 @@ struct Machine<'a, 't> {
     cx: Context<'a, 't>,
     /// Why a built-in that `fast` called gave no result.
     stopped: Option<Stop>,
+    tiering: Tiering,
 }
 
 impl Process {
@@ -122,15 +127,19 @@ impl Process {
             self.stack[0] = self.state.take_function();
         }
         let signal = turn.take_signal();
-        let cx = Context::new(&mut self.state, turn, TURN_BUDGET, self.base as usize);
+        let mut budget = TURN_BUDGET;
+        let tiering = Tiering::begin(&mut budget);
+        let cx = Context::new(&mut self.state, turn, budget, self.base as usize);
         let mut machine = Machine {
             stack: &mut self.stack,
             pc: self.pc,
             calls_left: self.calls_left,
             cx,
             stopped: None,
+            tiering,
         };
         let step = machine.take_turn(signal);
+        machine.tiering.end(machine.cx.budget);
         (self.pc, self.base, self.calls_left) =
             (machine.pc, machine.cx.base as u32, machine.calls_left);
         self.state.release_warnings();

@@ -45,6 +45,7 @@ impl Machine<'_, '_> {
     /// Warns of what the current instruction does. The warning is made only if it will be used.
     #[cold]
     pub(super) fn warn(&self, warning: impl FnOnce() -> Fault) -> Result<(), Fault> {
+        self.tiering.need_frames()?;
         let place = self.place();
         match self.cx.world().heeds_warning_at(place.as_ref()) {
             true => self.cx.state.warn(warning().at(place.as_ref())),
@@ -72,6 +73,7 @@ impl Machine<'_, '_> {
     /// that a file has just brought in, a variable of a caller, or none.
     #[cold]
     pub(super) fn missing(&mut self, global: &'static Global) -> Result<Value, Fault> {
+        self.tiering.need_frames()?;
         let proto = frame::function_of(&self.stack[self.cx.base]).proto;
         let is_bare = global.inherits || global.module == kc3_lang::sym!("KC3");
         let sees_variables = is_bare && proto.purpose == Purpose::Statement;

@@ -19,7 +19,7 @@ impl Cursor<'_, '_, '_> {
         self.machine.calls_left -= 1;
         self.at(base).skip(1).set(frame::link(base.index(), self.pc.offset(1)));
         self.registers = self.at(base);
-        self.go(Pc::at(code))
+        self.start(Pc::at(code))
     }
 
     /// Moves the arguments at `base` down into the current frame, and starts `function` there.
@@ -38,7 +38,7 @@ impl Cursor<'_, '_, '_> {
         }
         self.registers.clear(arguments.end..used.into());
         self.registers.set(function);
-        self.go(Pc::at(code))
+        self.start(Pc::at(code))
     }
 
     /// Calls a function that stays where it is during the call.
@@ -130,6 +130,6 @@ impl Cursor<'_, '_, '_> {
         self.registers.set(result);
         self.registers = Registers(self.registers.0.wrapping_sub(distance));
         self.machine.calls_left += 1;
-        self.continue_at(resume_at)
+        self.arrive(resume_at)
     }
 }

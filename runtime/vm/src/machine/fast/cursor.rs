@@ -1,7 +1,7 @@
 //! Where the dispatch loop stands, and how it moves.
 
 use crate::machine::Machine;
-use crate::machine::frame::{self, Pc};
+use crate::machine::frame::Pc;
 use crate::machine::registers::Registers;
 use kc3_lang::Value;
 use kc3_lang::bytecode::Reg;
@@ -14,6 +14,8 @@ pub(super) enum Detour {
     Slow,
     Yield,
     Wait,
+    /// There is some for the next instruction.
+    MachineCode,
     /// A built-in gave no result. The machine is up to date, and the cursor is not.
     Stopped,
 }
@@ -36,11 +38,12 @@ pub(super) struct Cursor<'m, 'a, 't> {
     /// The bounds of the stack.
     bottom: *mut Value,
     pub end: *mut Value,
+    seeks_machine_code: bool,
 }
 
 impl<'m, 'a, 't> Cursor<'m, 'a, 't> {
     #[inline(always)]
-    pub fn new(machine: &'m mut Machine<'a, 't>) -> Self {
+    pub fn new(machine: &'m mut Machine<'a, 't>, seeks_machine_code: bool) -> Self {
         let bottom = machine.stack.as_mut_ptr();
         Self {
             registers: Registers(bottom).skip(machine.cx.base),
@@ -49,6 +52,7 @@ impl<'m, 'a, 't> Cursor<'m, 'a, 't> {
             bottom,
             end: bottom.wrapping_add(machine.stack.len()),
             machine,
+            seeks_machine_code,
         }
     }
 
@@ -81,9 +85,10 @@ impl<'m, 'a, 't> Cursor<'m, 'a, 't> {
         move |index| first.skip(index).take()
     }
 
+    /// The registers from the current frame on.
     #[inline(always)]
     pub fn frame<'v>(&self) -> &'v mut [Value] {
-        self.registers.slice(frame::function_of(self.registers.get()).proto.frame_size())
+        self.registers.slice((self.end.addr() - self.registers.0.addr()) / size_of::<Value>())
     }
 
     /// The loop moves on by one after every instruction. That step also lets the compiler give each
@@ -101,20 +106,42 @@ impl<'m, 'a, 't> Cursor<'m, 'a, 't> {
         Ok(())
     }
 
+    /// Goes to the start of a function or of a loop, or back to a caller, where machine code may take over.
+    #[inline(always)]
+    pub fn arrive(&mut self, target: Pc) -> Done {
+        if self.seeks_machine_code && target.entry(self.registers.get()) != 0 {
+            cold_path();
+            self.pc = target;
+            return Err(Detour::MachineCode);
+        }
+        self.continue_at(target)
+    }
+
     /// Each jump and call counts against the turn.
     #[inline(always)]
-    pub fn go(&mut self, target: Pc) -> Done {
+    fn charge(&mut self, target: Pc) -> Done {
         self.budget -= 1;
         if self.budget < 0 {
             cold_path();
             self.pc = target;
             return Err(Detour::Yield);
         }
-        self.continue_at(target)
+        Ok(())
+    }
+
+    #[inline(always)]
+    pub fn start(&mut self, code: Pc) -> Done {
+        self.charge(code)?;
+        self.arrive(code)
     }
 
     #[inline(always)]
     pub fn jump_if(&mut self, condition: bool, to: i32) -> Done {
-        if condition { self.go(self.pc.offset(to)) } else { Ok(()) }
+        if !condition {
+            return Ok(());
+        }
+        let target = self.pc.offset(to);
+        self.charge(target)?;
+        if to <= 0 { self.arrive(target) } else { self.continue_at(target) }
     }
 }

@@ -24,35 +24,63 @@ impl Machine<'_, '_> {
     /// Runs until the process cannot go on. `pc` is then the instruction that stopped it.
     pub(super) fn run(&mut self) -> Stop {
         loop {
-            if let Err(stop) = self.run_fast() {
+            let entered = self.tiering.tier.map_or(Ok(()), |tier| self.run_tier(tier));
+            let is_shown = self.tiering.to_show > 0;
+            if let Err(stop) =
+                entered.and_then(|()| if is_shown { self.run_one() } else { self.run_fast() })
+            {
                 return stop;
             }
         }
     }
 
-    /// Runs up to and through an instruction that needs `step` or starts a routine.
+    /// Runs up to machine code, or up to and through an instruction that needs `step` or starts a routine.
     #[inline(never)]
     fn run_fast(&mut self) -> Result<(), Stop> {
-        let mut cursor = Cursor::new(self);
+        let seeks_machine_code = self.tiering.tier.is_some();
+        let mut cursor = Cursor::new(self, seeks_machine_code);
         let detour = loop {
             if let Err(detour) = cursor.dispatch() {
                 break detour;
             }
             cursor.pc = cursor.pc.offset(1);
         };
-        if detour != Detour::Stopped {
-            cursor.save();
-        }
-        match detour {
-            Detour::Slow => self.step(),
-            Detour::Yield => Err(Stop::Yield),
-            Detour::Wait => Err(Stop::Wait),
-            Detour::Stopped => self.stopped.take().map_or(Ok(()), Err),
+        cursor.take(detour)
+    }
+
+    #[inline(never)]
+    pub(super) fn run_one(&mut self) -> Result<(), Stop> {
+        let mut cursor = Cursor::new(self, false);
+        let start = cursor.pc;
+        loop {
+            if let Err(detour) = cursor.dispatch() {
+                return cursor.take(detour);
+            }
+            cursor.pc = cursor.pc.offset(1);
+            // An instruction may free what it overwrites, and then start again.
+            if cursor.pc != start || cursor.budget != cursor.machine.cx.budget {
+                cursor.save();
+                return Ok(());
+            }
         }
     }
 }
 
 impl Cursor<'_, '_, '_> {
+    #[inline(always)]
+    fn take(mut self, detour: Detour) -> Result<(), Stop> {
+        if detour != Detour::Stopped {
+            self.save();
+        }
+        match detour {
+            Detour::Slow => self.machine.step(),
+            Detour::Yield => Err(Stop::Yield),
+            Detour::Wait => Err(Stop::Wait),
+            Detour::MachineCode => Ok(()),
+            Detour::Stopped => self.machine.stopped.take().map_or(Ok(()), Err),
+        }
+    }
+
     #[inline(always)]
     #[rustfmt::skip]
     fn dispatch(&mut self) -> Result<(), Detour> {
@@ -66,7 +94,7 @@ impl Cursor<'_, '_, '_> {
             Op::Unset { dst } => self.set(dst, Value::UNSET),
             Op::Global { dst, global } => self.global(dst, global),
             Op::Capture { dst, index } => self.capture(dst, index),
-            Op::Myself { dst } => self.set(dst, frame::own_function(self.registers.get())),
+            Op::Myself { dst } => self.set(dst, Value::clone(&frame::function_value(self.registers.get()))),
 
             Op::Add { dst, a, b, .. } => self.arithmetic(Add, dst, a, self.get(b)),
             Op::Subtract { dst, a, b, .. } => self.arithmetic(Subtract, dst, a, self.get(b)),

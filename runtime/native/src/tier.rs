@@ -1,0 +1,220 @@
+//! When to watch, what to compile, and on which thread.
+//!
+//! The interpreter counts nothing. Each thread now and then has it show a run of instructions, and what
+//! comes up often in those is hot. Code that has been compiled no longer comes up.
+#![allow(unsafe_code)]
+
+use crate::backend::Backend;
+use crate::limits;
+use crate::profile::{Profile, Request, Site, Start, checked_epoch};
+use crate::run::{self, Stay};
+use crate::translate;
+use kc3_lang::Value;
+use kc3_lang::bytecode::{Op, Reg};
+use kc3_lang::value::raw;
+use kc3_vm::{Host, Pace, Stop, Tier};
+use std::cell::{Cell, RefCell};
+use std::sync::LazyLock;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::mpsc::{Sender, channel};
+
+#[derive(Clone, Copy)]
+pub struct Native {
+    /// How much of the budget is interpreted between two runs of shown instructions.
+    pub period: i32,
+    pub shown: u32,
+    /// How often an instruction is shown before code is compiled to start there.
+    pub heat: u32,
+    /// How often a unit misses before it is compiled again.
+    pub misses: u32,
+    /// Whether actors wait for the compiler, and enter its code even where that does not pay.
+    pub is_insistent: bool,
+    /// Whether what has not been seen to run is compiled too.
+    pub explores: bool,
+}
+
+/// What a thread owes and has collected.
+#[derive(Default)]
+struct Sampler {
+    interpreted: Cell<i32>,
+    to_show: Cell<u32>,
+    runs: Cell<u32>,
+}
+
+thread_local! {
+    static SAMPLER: Sampler = const { Sampler { interpreted: Cell::new(0), to_show: Cell::new(0), runs: Cell::new(0) } };
+    /// The code in which something has become hot during the current run of instructions.
+    static WARMED: RefCell<Vec<Value>> = const { RefCell::new(Vec::new()) };
+}
+
+/// Leaving machine code counts as this much interpreting, so that its cause is soon shown.
+const COST_OF_LEAVING: i32 = 8;
+/// An entry whose first runs get less far than this on average is quicker left to the interpreter.
+const TRIAL_RUNS: u32 = 256;
+const LEAST_USEFUL_BUDGET: u32 = 8;
+
+impl Native {
+    pub const USUAL: Self =
+        Self { period: 10_000, shown: 1000, heat: 12, misses: 4, is_insistent: false, explores: false };
+    pub const ALWAYS: Self =
+        Self { period: 0, shown: u32::MAX, heat: 1, misses: 1, is_insistent: true, explores: true };
+
+    /// Picks the one place in a function that most deserves code: a call before the hottest loop.
+    /// Only if the interpreter still runs it after that are other places wanted.
+    fn choose<'p>(&self, profile: &'p Profile) -> Option<&'p Site> {
+        let code = profile.proto().code();
+        let has_code = profile.any_site(|site| site.unit().is_some());
+        let rank = |index: usize| match profile.start_at(index) {
+            Start::Call { .. } => Some(2),
+            Start::Resume if profile.flow().loop_end(index).is_some() => Some(1),
+            Start::Resume => (has_code && may_resume_at(code, index)).then_some(0),
+        };
+        let heats = profile.seen.iter().map(|seen| seen.heat.swap(0, Relaxed)).enumerate();
+        let hot = heats.filter(|&(_, heat)| heat >= self.heat).filter_map(|(index, heat)| {
+            let key = (rank(index)?, heat);
+            Some((key, profile.site(index, profile.start_at(index))))
+        });
+        let wanted = hot.filter(|(_, site)| site.unit().is_none() && !site.is_queued.load(Acquire));
+        wanted.max_by_key(|(key, _)| *key).map(|(_, site)| site)
+    }
+
+    fn request(&self, request: Request) {
+        static QUEUE: LazyLock<Sender<(Request, bool)>> = LazyLock::new(|| {
+            let (sender, receiver) = channel::<(Request, bool)>();
+            let work = move || receiver.into_iter().for_each(|(it, explores)| compile(it.site(), explores));
+            // Without this thread the interpreter runs alone.
+            std::thread::Builder::new().name("kc3-compiler".to_owned()).spawn(work).ok();
+            sender
+        });
+        if request.site().is_queued.swap(true, Acquire) {
+            return;
+        }
+        if self.is_insistent {
+            kc3_lang::deep(|| compile(request.site(), self.explores));
+        } else {
+            QUEUE.send((request, self.explores)).ok();
+        }
+    }
+
+    #[cold]
+    fn note_miss(&self, request: Request, host: &mut Host) {
+        let site = request.site();
+        let versions = site.versions.load(Relaxed);
+        if site.is_queued.load(Relaxed) || (versions > limits::FIRST_WARY_VERSION && site.unit().is_some()) {
+            return;
+        }
+        host.show_next(limits::SHOWN_AFTER_FAILURE);
+        // The cause of this miss has not been shown yet, so at least one must have come before it.
+        if site.misses.fetch_add(1, Relaxed) >= self.misses << versions.saturating_sub(1).min(4) {
+            self.request(request);
+        }
+    }
+
+    #[cold]
+    fn try_out(&self, site: &Site, used: i32) {
+        let used = used.clamp(0, 1 << 16) as u32;
+        let total = site.trial[1].fetch_add(used, Relaxed) + used;
+        if site.trial[0].fetch_add(1, Relaxed) + 1 == TRIAL_RUNS && total < TRIAL_RUNS * LEAST_USEFUL_BUDGET {
+            site.offer_to_interpreter(false);
+        }
+    }
+}
+
+/// Whether the interpreter looks for machine code there after a call or a wait.
+fn may_resume_at(code: &[Op], index: usize) -> bool {
+    use Op::*;
+    let follows_call = |op: &Op| matches!(op, Call { .. } | CallLocal { .. } | CallCapture { .. } | CallGlobal { .. });
+    matches!(code[index], Peek | PeekUntil { .. }) || code[..index].last().is_some_and(follows_call)
+}
+
+fn compile(site: &Site, explores: bool) {
+    let version = site.versions.fetch_add(1, Relaxed);
+    let work = || translate::compile(Backend::get()?, site, explores, version >= limits::FIRST_WARY_VERSION);
+    // A fault of the compiler has printed its message, and the interpreter is still right.
+    let unit = std::panic::catch_unwind(std::panic::AssertUnwindSafe(work));
+    if let Some(unit) = unit.ok().flatten() {
+        site.install(unit);
+        site.misses.store(0, Relaxed);
+        site.is_queued.store(version + 1 >= limits::MOST_VERSIONS, Release);
+    }
+}
+
+impl Tier for Native {
+    #[inline]
+    fn begin_turn(&self, budget: i32) -> Option<Pace> {
+        SAMPLER.with(|sampler| {
+            // What is still interpreted after many runs has mostly been refused, or is cold.
+            if sampler.interpreted.get() >= self.period << (sampler.runs.get() / 32).min(5) {
+                sampler.interpreted.set(0);
+                sampler.runs.set(sampler.runs.get().saturating_add(1));
+                sampler.to_show.set(self.shown);
+            }
+            Some(Pace { budget, to_show: sampler.to_show.get() })
+        })
+    }
+
+    #[inline]
+    fn end_turn(&self, interpreted: i32, to_show: u32) {
+        SAMPLER.with(|sampler| {
+            sampler.interpreted.set(sampler.interpreted.get().saturating_add(interpreted));
+            sampler.to_show.set(to_show);
+        });
+    }
+
+    fn observe(&self, function: &Value, index: usize, registers: &[Value], is_last: bool) {
+        let (code, captures) = raw::slots(function).split_first().expect("a function has code");
+        if let Some(profile) = Profile::of(code) {
+            let (seen, proto) = (&profile.seen[index], profile.proto());
+            seen.note(&proto.code()[index], registers, captures);
+            if profile.flow().loop_end(index).is_some() || may_resume_at(proto.code(), index) {
+                seen.note_objects(&registers[..proto.first_temporary(index).max(Reg::ARGUMENTS)]);
+            }
+            if captures.is_empty() && function.is_pinned() {
+                profile.closure.get_or_init(|| function.clone());
+            }
+            if seen.heat.load(Relaxed) >= self.heat {
+                WARMED.with_borrow_mut(|warmed| {
+                    if !warmed.iter().any(|other| other.words() == code.words()) {
+                        warmed.push(code.clone());
+                    }
+                });
+            }
+        }
+        if is_last || self.explores {
+            let warmed = WARMED.take();
+            let is_idle = |profile: &&Profile| {
+                !profile.any_site(|site| site.is_queued.load(Relaxed) && site.versions.load(Relaxed) == 0)
+            };
+            let profiles = warmed.iter().filter_map(Profile::of).filter(is_idle);
+            let mut sites: Vec<&Site> = profiles.filter_map(|profile| self.choose(profile)).collect();
+            // A loop may inline the functions that it calls, which are then less urgent.
+            sites.sort_by_key(|site| site.start != Start::Resume);
+            sites.into_iter().for_each(|site| self.request(Request::new(site)));
+        }
+    }
+
+    fn run(&self, entry: usize, host: &mut Host) -> Result<bool, Stop> {
+        host.context().check_budget()?;
+        // SAFETY: the entry is one of the current frame's function.
+        let (site, epoch) = (unsafe { Site::at(entry) }, checked_epoch());
+        let count = if let Start::Call { count, .. } = site.start { count.into() } else { 0 };
+        let Some((unit, gate)) = site.unit().zip(Backend::get().and_then(|it| it.gate(count))) else {
+            site.offer_to_interpreter(false);
+            // New code may have come meanwhile.
+            site.unit().inspect(|_| site.offer_to_interpreter(true));
+            return Ok(false);
+        };
+        let is_on_trial = !self.is_insistent && site.trial[0].load(Relaxed) < TRIAL_RUNS;
+        let (trial, before) = (is_on_trial.then(|| Request::new(site)), *host.budget());
+        let Stay { outcome, miss } = run::enter(site, unit, gate, epoch, host);
+        match (miss, trial) {
+            (Some(request), _) => self.note_miss(request, host),
+            (None, Some(trial)) if *host.budget() >= 0 => self.try_out(trial.site(), before - *host.budget()),
+            _ => {}
+        }
+        if !matches!(outcome, Ok(true)) {
+            SAMPLER.with(|it| it.interpreted.set(it.interpreted.get().saturating_add(COST_OF_LEAVING)));
+        }
+        outcome
+    }
+}

@@ -1,0 +1,236 @@
+//! What the machine asks of a compiler to machine code, and what it lets that compiler do.
+#![allow(unsafe_code)]
+
+use super::frame::{self, Pc};
+use super::{Builtin, Context, Machine, Outcome, Stop, panic_fault};
+use kc3_lang::bytecode::{Op, Proto, Reg};
+use kc3_lang::{Fault, FaultKind, Value};
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::OnceLock;
+
+/// A second way to run functions. There is one for the process, since runtimes share the library's code.
+pub trait Tier: Sync {
+    /// `None` keeps the turn to the interpreter.
+    fn begin_turn(&self, budget: i32) -> Option<Pace>;
+
+    /// The interpreter has used that much of the budget, and has that much left to show.
+    fn end_turn(&self, interpreted: i32, to_show: u32);
+
+    /// The instruction at `index` of `function` is about to be interpreted, on these registers.
+    fn observe(&self, function: &Value, index: usize, registers: &[Value], is_last: bool);
+
+    /// Runs from a number in the function's `Entries`. True if the frame has returned; otherwise
+    /// the interpreter runs at least one instruction.
+    fn run(&self, entry: usize, machine: &mut Host<'_, '_, '_>) -> Result<bool, Stop>;
+}
+
+pub struct Pace {
+    pub budget: i32,
+    /// How many instructions to show to [`Tier::observe`].
+    pub to_show: u32,
+}
+
+static TIER: OnceLock<&'static dyn Tier> = OnceLock::new();
+
+/// Only the first call has an effect.
+pub fn install_tier(tier: &'static dyn Tier) {
+    TIER.get_or_init(|| tier);
+}
+
+/// A turn's dealings with the tier.
+#[derive(Default)]
+pub(super) struct Tiering {
+    pub tier: Option<&'static dyn Tier>,
+    pub to_show: u32,
+    /// The budget, without what machine code has used.
+    budget: i32,
+    /// Whether an instruction runs for machine code, whose frames are not in the stack.
+    lacks_frames: bool,
+    has_wanted_frames: std::cell::Cell<bool>,
+}
+
+impl Tiering {
+    #[inline]
+    pub fn begin(budget: &mut i32) -> Self {
+        let Some((&tier, pace)) = TIER.get().and_then(|it| Some((it, it.begin_turn(*budget)?)))
+        else {
+            return Self::default();
+        };
+        *budget = pace.budget;
+        Self { tier: Some(tier), to_show: pace.to_show, budget: pace.budget, ..Self::default() }
+    }
+
+    #[inline]
+    pub fn end(&self, budget: i32) {
+        self.tier.inspect(|tier| tier.end_turn(self.budget - budget, self.to_show));
+    }
+
+    /// Comes before each look at the frames from inside an instruction, and before its effects.
+    /// If they are not there, machine code leaves and the instruction is run again.
+    #[inline]
+    pub fn need_frames(&self) -> Result<(), Fault> {
+        self.has_wanted_frames.set(self.lacks_frames);
+        if self.lacks_frames { Err(Fault::new(FaultKind::Panic, "no frames")) } else { Ok(()) }
+    }
+}
+
+impl Machine<'_, '_> {
+    /// Runs machine code for as long as there is some for the current instruction.
+    #[inline]
+    pub(super) fn run_tier(&mut self, tier: &dyn Tier) -> Result<(), Stop> {
+        let mut may_enter = true;
+        while self.pc.op_index(&self.stack[self.cx.base]).is_some() {
+            if self.tiering.to_show > 0 {
+                self.show(tier);
+            }
+            let entry = self.pc.entry(&self.stack[self.cx.base]);
+            // An instruction that waits for a job is half done.
+            let is_waiting = self.cx.state.existing_extras().is_some_and(|it| it.job.is_some());
+            if entry == 0 || !may_enter || is_waiting {
+                break;
+            }
+            let before = self.cx.budget;
+            let outcome = tier.run(entry, &mut Host(self));
+            self.tiering.budget -= before - self.cx.budget;
+            may_enter = outcome?;
+        }
+        Ok(())
+    }
+
+    #[cold]
+    fn show(&mut self, tier: &dyn Tier) {
+        let registers = &self.stack[self.cx.base..];
+        let index = self.pc.op_index(&registers[0]).unwrap_or_default();
+        self.tiering.to_show -= 1;
+        let is_last = self.tiering.to_show == 0;
+        tier.observe(&frame::function_value(&registers[0]), index, registers, is_last);
+    }
+}
+
+/// The machine, while machine code runs in its place.
+pub struct Host<'m, 'a, 't>(&'m mut Machine<'a, 't>);
+
+impl<'a, 't> Host<'_, 'a, 't> {
+    #[inline]
+    pub fn context(&mut self) -> &mut Context<'a, 't> {
+        &mut self.0.cx
+    }
+
+    #[inline]
+    pub fn budget(&mut self) -> &mut i32 {
+        &mut self.0.cx.budget
+    }
+
+    #[inline]
+    pub fn base(&self) -> usize {
+        self.0.cx.base
+    }
+
+    #[inline]
+    pub fn calls_left(&self) -> u32 {
+        self.0.calls_left
+    }
+
+    #[inline]
+    pub fn op(&self) -> *const Op {
+        self.0.pc.as_ptr()
+    }
+
+    /// Has at least that many more instructions shown.
+    pub fn show_next(&mut self, count: u32) {
+        self.0.tiering.to_show = self.0.tiering.to_show.max(count);
+    }
+
+    /// The second register of a frame that was called by `call`, from that many registers below.
+    pub fn link(distance: usize, call: &Op) -> Value {
+        frame::link(distance, Pc::at(call).offset(1))
+    }
+
+    /// The registers from `base` on, of which there are then at least `size`.
+    ///
+    /// # Safety
+    /// The frames are whole again before the interpreter goes on.
+    #[inline]
+    pub unsafe fn registers(&mut self, base: usize, size: usize) -> &mut [Value] {
+        self.0.reserve(base + size).expect("machine code keeps far below the end of the stack");
+        &mut self.0.stack[base..]
+    }
+
+    /// # Safety
+    /// As for `registers`; the frame at `base` will be one of the function that has `op`.
+    #[inline]
+    pub unsafe fn go_to(&mut self, base: usize, op: *const Op) {
+        (self.0.cx.base, self.0.pc) = (base, Pc::at(op));
+    }
+
+    /// Counts frames that have been written to the stack.
+    #[inline]
+    pub fn count_calls(&mut self, count: u32) {
+        self.0.calls_left -= count;
+    }
+
+    /// Leaves the frame at `base`, whose registers hold nothing more.
+    ///
+    /// # Safety
+    /// It is the innermost frame, and its link is in place.
+    #[inline]
+    pub unsafe fn give_result(&mut self, base: usize, result: Value) {
+        let (distance, resume_at) = frame::follow(&self.0.stack[base + 1]);
+        self.0.stack[base] = result;
+        (self.0.cx.base, self.0.pc) = (base - distance, resume_at);
+        self.0.calls_left += 1;
+    }
+
+    /// Interprets the current instruction. `Err(None)` if that has to wait until the frames are there.
+    ///
+    /// # Safety
+    /// It neither calls, nor returns, nor reads its function, and its operands are in their registers.
+    #[inline]
+    pub unsafe fn step(&mut self) -> Result<(), Option<Stop>> {
+        self.0.tiering.lacks_frames = true;
+        let outcome = guarded(|| self.0.run_one());
+        self.0.tiering.lacks_frames = false;
+        outcome.map_err(|stop| Some(stop).filter(|_| !self.0.tiering.has_wanted_frames.take()))
+    }
+
+    /// Calls a built-in that has captured nothing, for the frame at `base`.
+    #[inline]
+    pub fn call(
+        &mut self,
+        builtin: &Builtin,
+        proto: &Proto,
+        base: usize,
+        arguments: &mut [Value],
+    ) -> Outcome {
+        let outer = std::mem::replace(&mut self.0.cx.base, base);
+        let outcome = guarded(|| builtin.call(proto, &mut self.0.cx, arguments));
+        self.0.cx.base = outer;
+        outcome
+    }
+
+    /// Goes on from the current call, whose built-in has been called. Its arguments are in their registers.
+    pub fn finish_call(
+        &mut self,
+        function: Value,
+        base: Reg,
+        count: u16,
+        outcome: Outcome,
+    ) -> Result<(), Stop> {
+        let next = self.0.pc.offset(1);
+        match outcome {
+            Ok(result) => {
+                let first = self.0.cx.base + base.index() + Reg::ARGUMENTS;
+                self.0.stack[first..][..count.into()].fill(Value::VOID);
+                (*self.0.register(base), self.0.pc) = (result, next);
+                Ok(())
+            }
+            Err(stop) => self.0.stop_at_call(stop, function, base, count, next),
+        }
+    }
+}
+
+/// A panic cannot unwind through machine code, so it becomes an error here.
+#[inline(always)]
+fn guarded<T>(work: impl FnOnce() -> Result<T, Stop>) -> Result<T, Stop> {
+    catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(|cause| Err(panic_fault(&*cause).into()))
+}
