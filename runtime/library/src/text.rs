@@ -287,7 +287,7 @@ fn bounds(size: usize, start: &Value, end: &Value) -> Result<std::ops::Range<usi
 }
 
 fn slice(arguments: &[Value]) -> Result<Value, Fault> {
-    let text = kc3_lang::cast::cast(kc3_lang::sym!("Str"), arguments[0].take())?;
+    let text = kc3_lang::cast::cast(kc3_lang::sym!("Str"), arguments[0].clone())?;
     Ok(Value::from_bytes(
         &text.bytes()?[bounds(text.bytes()?.len(), &arguments[1], &arguments[2])?],
     ))

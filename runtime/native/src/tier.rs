@@ -15,6 +15,7 @@ use kc3_lang::value::raw;
 use kc3_vm::{Host, Pace, Stop, Tier};
 use std::cell::{Cell, RefCell};
 use std::sync::LazyLock;
+use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::mpsc::{Sender, channel};
 
@@ -47,6 +48,8 @@ thread_local! {
     static WARMED: RefCell<Vec<Value>> = const { RefCell::new(Vec::new()) };
 }
 
+static FAULTS: AtomicU32 = AtomicU32::new(0);
+
 /// Leaving machine code counts as this much interpreting, so that its cause is soon shown.
 const COST_OF_LEAVING: i32 = 8;
 /// An entry whose first runs get less far than this on average is quicker left to the interpreter.
@@ -58,6 +61,11 @@ impl Native {
         Self { period: 10_000, shown: 1000, heat: 12, misses: 4, is_insistent: false, explores: false };
     pub const ALWAYS: Self =
         Self { period: 0, shown: u32::MAX, heat: 1, misses: 1, is_insistent: true, explores: true };
+
+    /// How often the compiler has panicked.
+    pub fn faults() -> u32 {
+        FAULTS.load(Relaxed)
+    }
 
     /// Picks the one place in a function that most deserves code: a call before the hottest loop.
     /// Only if the interpreter still runs it after that are other places wanted.
@@ -132,6 +140,7 @@ fn compile(site: &Site, explores: bool) {
     let work = || translate::compile(Backend::get()?, site, explores, version >= limits::FIRST_WARY_VERSION);
     // A fault of the compiler has printed its message, and the interpreter is still right.
     let unit = std::panic::catch_unwind(std::panic::AssertUnwindSafe(work));
+    FAULTS.fetch_add(unit.is_err().into(), Relaxed);
     if let Some(unit) = unit.ok().flatten() {
         site.install(unit);
         site.misses.store(0, Relaxed);

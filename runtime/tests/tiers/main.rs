@@ -1,0 +1,136 @@
+//! Random programs mean the same in both tiers, and free all that they allocate.
+//!
+//! `KC3_TEST_SEED` is the first program's number, and `KC3_TEST_PROGRAMS` how many to try.
+#![allow(unsafe_code)]
+
+mod program;
+
+use kc3::Runtime;
+use kc3_lang::{Value, limits};
+use kc3_native::Native;
+use kc3_vm::{Host, Pace, Stop, Tier};
+use parking_lot::Mutex;
+use std::alloc::{GlobalAlloc, Layout, System};
+use std::sync::atomic::{AtomicIsize, Ordering::Relaxed};
+
+/// Counts blocks, and spoils those that are freed, so that a later use shows.
+struct Counting;
+
+static BLOCKS: AtomicIsize = AtomicIsize::new(0);
+
+#[global_allocator]
+static ALLOCATOR: Counting = Counting;
+
+unsafe impl GlobalAlloc for Counting {
+    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
+        BLOCKS.fetch_add(1, Relaxed);
+        unsafe { System.alloc(layout) }
+    }
+
+    unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
+        BLOCKS.fetch_sub(1, Relaxed);
+        unsafe {
+            block.write_bytes(0x5a, layout.size().min(256));
+            System.dealloc(block, layout);
+        }
+    }
+}
+
+/// The tier of the process, which the test changes between programs.
+struct Switch {
+    native: Option<Native>,
+    longest_turn: i32,
+    random: fastrand::Rng,
+    blocks_at_last_turn: isize,
+    entries: u64,
+}
+
+struct Switched(Mutex<Switch>);
+
+static TIER: Switched = Switched(Mutex::new(Switch {
+    native: None,
+    longest_turn: 0,
+    random: fastrand::Rng::with_seed(0),
+    blocks_at_last_turn: 0,
+    entries: 0,
+}));
+
+impl Switched {
+    fn native(&self) -> Native {
+        self.0.lock().native.unwrap()
+    }
+}
+
+impl Tier for Switched {
+    fn begin_turn(&self, _: i32) -> Option<Pace> {
+        kc3_lang::value::free_spare_memory();
+        let switch = &mut *self.0.lock();
+        switch.blocks_at_last_turn = BLOCKS.load(Relaxed);
+        switch.native?.begin_turn(switch.random.i32(1..=switch.longest_turn))
+    }
+
+    fn end_turn(&self, interpreted: i32, to_show: u32) {
+        Native::USUAL.end_turn(interpreted, to_show);
+    }
+
+    fn observe(&self, function: &Value, index: usize, registers: &[Value], is_last: bool) {
+        self.native().observe(function, index, registers, is_last);
+    }
+
+    fn run(&self, entry: usize, host: &mut Host) -> Result<bool, Stop> {
+        self.0.lock().entries += 1;
+        self.native().run(entry, host)
+    }
+}
+
+/// Guesses from a little of the run, as the usual tier does from much.
+const HASTY: Native = Native { shown: 150, heat: 2, explores: false, ..Native::ALWAYS };
+
+fn outcome(runtime: &Runtime, source: &str) -> String {
+    runtime.eval(source).map_or_else(|error| format!("failed: {error}"), |value| value.to_string())
+}
+
+/// A run may compile more code, but only a leak makes every run take more memory.
+fn leaks(runtime: &Runtime, call: &str) -> bool {
+    let blocks_after_run = || {
+        outcome(runtime, call);
+        outcome(runtime, "0");
+        TIER.0.lock().blocks_at_last_turn
+    };
+    let mut before = blocks_after_run();
+    (0..400).all(|_| {
+        let after = blocks_after_run();
+        after > std::mem::replace(&mut before, after)
+    })
+}
+
+#[test]
+fn random_programs_mean_the_same_in_both_tiers_and_leak_nothing() {
+    let number = |name, default| std::env::var(name).map_or(default, |it| it.parse().unwrap());
+    let (first, count): (u64, u64) = (number("KC3_TEST_SEED", 0), number("KC3_TEST_PROGRAMS", 60));
+    kc3_vm::install_tier(&TIER);
+    limits::INTEGER_BITS.set(512).unwrap();
+    limits::CALLS.set(60).unwrap();
+    let [plain, compiled] = [1, 1].map(Runtime::with_threads);
+    let mut errors = 0;
+    for seed in first..first + count {
+        // The first cell of the process changes what machine code may assume.
+        let (source, call) = program::generate(seed, seed - first >= count / 2);
+        let run = |runtime| [&source, &call, &call].map(|it| outcome(runtime, it));
+        TIER.0.lock().native = None;
+        let expected = run(&plain);
+        assert!(!expected[1].starts_with("failed"), "program {seed}: {expected:?}\n{source}");
+        errors += expected[1].matches(":error").count();
+
+        let mut switch = TIER.0.lock();
+        switch.native = Some(if seed % 3 == 0 { Native::ALWAYS } else { HASTY });
+        switch.longest_turn = [3, 12, 100, 20_000][seed as usize % 4];
+        switch.random.seed(seed);
+        drop(switch);
+        assert_eq!(run(&compiled), expected, "program {seed}:\n{source}");
+        assert!(!leaks(&compiled, &call), "program {seed} leaks:\n{source}");
+    }
+    assert!(errors < count as usize * program::CALLS * 2 / 3, "{errors} calls fail");
+    assert_eq!(Native::faults(), 0, "the compiler has panicked");
+    assert!(TIER.0.lock().entries > count || !cfg!(target_arch = "x86_64"));
+}
