@@ -5,10 +5,10 @@
 
 mod program;
 
-use kc3::Runtime;
-use kc3_lang::{Value, limits};
+use kc3_lang::{Source, Value, limits};
 use kc3_native::Native;
-use kc3_vm::{Host, Pace, Stop, Tier};
+use kc3_scheduler::Pool;
+use kc3_vm::{Evaluation, Host, Pace, Session, Settings, Stop, Tier, Warnings};
 use parking_lot::Mutex;
 use std::alloc::{GlobalAlloc, Layout, System};
 use std::sync::atomic::{AtomicIsize, Ordering::Relaxed};
@@ -86,15 +86,23 @@ impl Tier for Switched {
 /// Guesses from a little of the run, as the usual tier does from much.
 const HASTY: Native = Native { shown: 150, heat: 2, explores: false, ..Native::ALWAYS };
 
-fn outcome(runtime: &Runtime, source: &str) -> String {
-    runtime.eval(source).map_or_else(|error| format!("failed: {error}"), |value| value.to_string())
+fn new_session(warnings: Warnings) -> Session {
+    let world = kc3_library::new_world(Settings { warnings, ..Default::default() });
+    Session::new(world, Box::leak(Box::new(Pool::new(1))).handle().clone(), None)
+}
+
+fn outcome(session: &Session, source: &str) -> String {
+    match session.run(Evaluation::of_source(Source::new("program", source))).into_result() {
+        Ok(value) => value.as_str().unwrap_or_default().to_owned(),
+        Err(fault) => format!("failed: {fault:?}"),
+    }
 }
 
 /// A run may compile more code, but only a leak makes every run take more memory.
-fn leaks(runtime: &Runtime, call: &str) -> bool {
+fn leaks(session: &Session, call: &str) -> bool {
     let blocks_after_run = || {
-        outcome(runtime, call);
-        outcome(runtime, "0");
+        outcome(session, call);
+        outcome(session, "0");
         TIER.0.lock().blocks_at_last_turn
     };
     let mut before = blocks_after_run();
@@ -111,14 +119,15 @@ fn random_programs_mean_the_same_in_both_tiers_and_leak_nothing() {
     kc3_vm::install_tier(&TIER);
     limits::INTEGER_BITS.set(512).unwrap();
     limits::CALLS.set(60).unwrap();
-    let [plain, compiled] = [1, 1].map(Runtime::with_threads);
+    let sessions = [Warnings::Hidden, Warnings::Errors].map(|it| [it, it].map(new_session));
     let mut errors = 0;
     for seed in first..first + count {
         // The first cell of the process changes what machine code may assume.
-        let (source, call) = program::generate(seed, seed - first >= count / 2);
-        let run = |runtime| [&source, &call, &call].map(|it| outcome(runtime, it));
+        let (source, call) = program::generate(seed, seed % 100 >= 30);
+        let [plain, compiled] = &sessions[usize::from(seed % 7 == 6)];
+        let run = |session| [&source, &call, &call].map(|it| outcome(session, it));
         TIER.0.lock().native = None;
-        let expected = run(&plain);
+        let expected = run(plain);
         assert!(!expected[1].starts_with("failed"), "program {seed}: {expected:?}\n{source}");
         errors += expected[1].matches(":error").count();
 
@@ -127,8 +136,13 @@ fn random_programs_mean_the_same_in_both_tiers_and_leak_nothing() {
         switch.longest_turn = [3, 12, 100, 20_000][seed as usize % 4];
         switch.random.seed(seed);
         drop(switch);
-        assert_eq!(run(&compiled), expected, "program {seed}:\n{source}");
-        assert!(!leaks(&compiled, &call), "program {seed} leaks:\n{source}");
+        for (got, expected) in run(compiled).iter().zip(&expected) {
+            let start = got.lines().zip(expected.lines()).take_while(|(a, b)| a == b).count();
+            let [got, expected] = [got, expected].map(|it| it.lines().skip(start).take(6).collect::<Vec<_>>());
+            assert_eq!(got, expected, "program {seed}, from line {start} of its outcome:
+{source}");
+        }
+        assert!(!leaks(compiled, &call), "program {seed} leaks:\n{source}");
     }
     assert!(errors < count as usize * program::CALLS * 2 / 3, "{errors} calls fail");
     assert_eq!(Native::faults(), 0, "the compiler has panicked");

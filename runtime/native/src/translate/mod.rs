@@ -264,7 +264,9 @@ impl<'a> Translator<'a> {
         self.state.slots.resize(size.max(self.state.slots.len()), Slot::Empty);
         if self.seen().runs() == 0 && !self.explores {
             let exit = self.exit_to_checkpoint(Word::of(self.seen()));
-            if self.ir.function.layout.first_inst(self.ir.block).is_none() && from != position {
+            if self.ir.function.layout.first_inst(self.ir.block).is_none()
+                && self.ir.function.layout.entry_block() != Some(self.ir.block)
+            {
                 self.ir.function.layout.set_cold(self.ir.block);
             }
             self.ir.jump(exit, &[]);
