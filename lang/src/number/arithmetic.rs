@@ -234,9 +234,7 @@ impl Arithmetic {
                 return a.with_appended(second);
             }
             if a.is_list() && b.is_list() {
-                let items = a.into_vec()?;
-                limits::BYTES.check(items.len() * limits::LIST_CELL_BYTES)?;
-                return Ok(Value::list_with_tail(items, b.clone()));
+                return a.followed_by(b);
             }
         }
         let (Some((a, b)), Add | Subtract) = (a.as_instant().zip(b.as_instant()), self) else {

@@ -1,7 +1,7 @@
 //! Linked lists, proper or dotted.
 
 use super::{Kind, Value};
-use crate::Fault;
+use crate::{Fault, limits};
 
 impl Value {
     #[inline(always)]
@@ -61,6 +61,22 @@ impl Value {
         } else {
             Err(Fault::expected("a list that ends with []", &self))
         }
+    }
+
+    /// The items of this proper list, and then `tail`. Cells that nobody else holds are reused.
+    pub(crate) fn followed_by(mut self, tail: &Self) -> Result<Self, Fault> {
+        let mut items = self.items();
+        let count = items.by_ref().count();
+        if !items.rest().is_nil() {
+            return Err(Fault::expected("a list that ends with []", items.rest()));
+        }
+        limits::BYTES.check(count * limits::LIST_CELL_BYTES)?;
+        let mut end = &mut self;
+        for _ in 0..count {
+            end = &mut end.slots_mut()[1];
+        }
+        *end = tail.clone();
+        Ok(self)
     }
 
     /// Moves up to `count` items from the front of this list to the front of `onto`, in place where

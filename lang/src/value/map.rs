@@ -56,7 +56,11 @@ impl<'a> Map<'a> {
     /// In key order.
     pub fn entries(self) -> Vec<(Value, &'a Value)> {
         let mut entries = self.unordered();
-        entries.sort_unstable_by(|a, b| a.0.cmp(&b.0));
+        if entries.iter().all(|(key, _)| key.as_int().is_some()) {
+            entries.sort_unstable_by_key(|(key, _)| key.bits() as i64);
+        } else {
+            entries.sort_unstable_by(|a, b| a.0.cmp_inline(&b.0));
+        }
         entries
     }
 

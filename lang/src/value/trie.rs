@@ -30,6 +30,10 @@ fn locate(slots: &[Value], hash: u64, shift: u32, key: &Value) -> Spot {
         return found.map_or(Spot::Free(slots.len(), 0), Spot::Taken);
     }
     let (bitmap, bit) = (slots[0].bits(), branch_bit(hash, shift));
+    // The top of a large trie is full, and counting bits is slow on the first x86-64.
+    if bitmap == u32::MAX.into() {
+        return Spot::Taken(1 + 2 * (hash >> shift & 31) as usize);
+    }
     let at = 1 + 2 * (bitmap & (bit - 1)).count_ones() as usize;
     if bitmap & bit == 0 { Spot::Free(at, bitmap | bit) } else { Spot::Taken(at) }
 }
@@ -60,7 +64,7 @@ fn insert_at(mut node: &mut Value, hash: u64, mut shift: u32, key: Value, value:
         let at = match locate(node.slots(), hash, shift, &key) {
             Spot::Taken(at) => at,
             Spot::Free(at, bitmap) => {
-                splice(node, bitmap, at, 0, &mut [key, value]);
+                splice(node, bitmap, at, 0, [key, value]);
                 return true;
             }
         };
@@ -92,20 +96,13 @@ pub(super) fn remove(node: &mut Value, hash: u64, shift: u32, key: &Value) {
         }
     }
     let bitmap = node.slots()[0].bits() & !branch_bit(hash, shift);
-    splice(node, bitmap, at, 2, &mut []);
+    splice(node, bitmap, at, 2, []);
 }
 
 /// Rebuilds a node with `added` in place of the `removed` slots from `at`.
-fn splice(node: &mut Value, bitmap: u64, at: usize, removed: usize, added: &mut [Value]) {
-    let (size, len, count) = (node.size(), node.slots().len(), added.len());
-    let mut old = node.take();
-    let old = old.slots_mut();
-    *node = Value::slab(Kind::Trie, size, len + count - removed, |index| match index {
-        0 => (bitmap as i64).into(),
-        _ if index < at => old[index].take(),
-        _ if index < at + count => added[index - at].take(),
-        _ => old[index + removed - count].take(),
-    });
+fn splice<const N: usize>(node: &mut Value, bitmap: u64, at: usize, removed: usize, added: [Value; N]) {
+    node.splice_slots(at..at + removed, added);
+    node.slots_mut()[0] = (bitmap as i64).into();
 }
 
 /// In no particular order.

@@ -6,13 +6,18 @@ use crate::limits;
 use crate::memory::Code;
 use crate::run::{Gate, Run, queries};
 use cranelift_codegen::Context;
-use cranelift_codegen::ir::{AtomicRmwOp, StackSlotData, StackSlotKind};
+use cranelift_codegen::ir::{self, AtomicRmwOp, Opcode, StackSlotData, StackSlotKind};
 use cranelift_codegen::ir::condcodes::IntCC;
 use cranelift_codegen::ir::types::{I32, I64};
 use cranelift_codegen::isa::{CallConv, OwnedTargetIsa};
 use cranelift_codegen::settings::{self, Configurable};
 use kc3_lang::value::{Kind, raw};
+use kc3_lang::Value;
+use std::mem::offset_of;
 use std::sync::{LazyLock, OnceLock};
+
+pub const FIRST: usize = offset_of!(raw::Class, first);
+pub const ROOM: usize = offset_of!(raw::Class, room);
 
 pub struct Backend {
     isa: OwnedTargetIsa,
@@ -26,7 +31,11 @@ pub struct Backend {
 pub enum Stub {
     /// Adds a reference to an object.
     Retain,
+    /// Gives one up, and has `Free` take the last.
     Release,
+    /// Frees a small slab itself. The objects inside go to `ReleaseInner`, which has Rust free them.
+    Free,
+    ReleaseInner,
     /// These four call the functions of their names in `queries`.
     RetainInRust,
     ReleaseInRust,
@@ -35,8 +44,10 @@ pub enum Stub {
 }
 
 impl Stub {
-    pub const ALL: [Self; 6] =
-        [Self::Retain, Self::Release, Self::RetainInRust, Self::ReleaseInRust, Self::Refill, Self::Give];
+    pub const ALL: [Self; 8] = {
+        use Stub::*;
+        [Retain, Release, Free, ReleaseInner, RetainInRust, ReleaseInRust, Refill, Give]
+    };
 }
 
 /// Other processors have not been tested, and would need their instruction caches cleared.
@@ -99,7 +110,12 @@ impl Backend {
         let words = [parameters[0].into(), parameters[1].into()];
         match stub {
             Stub::Retain => write_count(&mut ir, words, AtomicRmwOp::Add, self.stub(Stub::RetainInRust)?),
-            Stub::Release => write_count(&mut ir, words, AtomicRmwOp::Sub, self.stub(Stub::ReleaseInRust)?),
+            Stub::Release => write_count(&mut ir, words, AtomicRmwOp::Sub, self.stub(Stub::Free)?),
+            Stub::Free => {
+                let stubs = [self.stub(Stub::ReleaseInner)?, self.stub(Stub::Give)?, self.stub(Stub::ReleaseInRust)?];
+                write_free(&mut ir, words, stubs);
+            }
+            Stub::ReleaseInner => write_count(&mut ir, words, AtomicRmwOp::Sub, self.stub(Stub::ReleaseInRust)?),
             Stub::RetainInRust => [] = ir.call_rust(queries::retain as _, &words),
             Stub::ReleaseInRust => [] = ir.call_rust(queries::release as _, &words),
             Stub::Refill => [] = ir.call_rust(queries::refill as _, &words[..1]),
@@ -129,8 +145,8 @@ fn write_gate(count: usize) -> Ir {
     ir
 }
 
-/// Changes a count as `Value` does. Handles, and objects that have to be freed, are left to `in_rust`.
-fn write_count(ir: &mut Ir, [head, bits]: [Word; 2], change: AtomicRmwOp, in_rust: Word) {
+/// Changes a count as `Value` does. Handles, and objects that have to be freed, are left to `otherwise`.
+fn write_count(ir: &mut Ir, [head, bits]: [Word; 2], change: AtomicRmwOp, otherwise: Word) {
     let (done, slow, object) = (ir.new_block(), ir.new_block(), ir.int(bits));
     let count = emit!(ir, atomic_load(I32, TRUSTED, object));
     ir.unless(Condition::Int(IntCC::UnsignedLessThan, count, Word::Known(raw::IMMORTAL.into())), done);
@@ -148,7 +164,53 @@ fn write_count(ir: &mut Ir, [head, bits]: [Word; 2], change: AtomicRmwOp, in_rus
     }
     ir.jump(if change == AtomicRmwOp::Sub { slow } else { done }, &[]);
     ir.block = slow;
+    let [] = ir.call(CallConv::PreserveAll, otherwise, &[head, bits]);
+    ir.jump(done, &[]);
+    ir.block = done;
+}
+
+/// Takes a handle, or the only reference to another object.
+fn write_free(ir: &mut Ir, [head, bits]: [Word; 2], [release, give, in_rust]: [Word; 3]) {
+    let (done, slow, object) = (ir.new_block(), ir.cold_block(), ir.int(bits));
+    let is_slab = ir.compare_byte(IntCC::UnsignedLessThan, head, Kind::Str as u8);
+    ir.unless(is_slab, slow);
+    let len = emit!(ir, uload32(TRUSTED, object, raw::LENGTH as i32));
+    let last = ir.add(len, -1);
+    ir.unless(Condition::Int(IntCC::UnsignedLessThan, last, (raw::CLASSES as i64 - 1).into()), slow);
+    let bytes = ir.binary(Opcode::Imul, len, size_of::<Value>() as i64);
+    let (end, each) = (ir.binary(Opcode::Iadd, object, bytes), ir.new_block());
+    let at = ir.parameter(each);
+    ir.jump(each, &[object]);
+    ir.block = each;
+    let slot = [0, 8].map(|word| Word::Int(ir.load(at, raw::SLOTS + word)));
+    let is_object = ir.compare_byte(IntCC::SignedGreaterThanOrEqual, slot[0], Kind::Tuple as u8);
+    ir.when(is_object, false, |ir| [] = ir.call(CallConv::PreserveAll, release, &slot));
+    let (next, emptied) = (ir.add(at, size_of::<Value>() as i64), ir.new_block());
+    let has_more = emit!(ir, icmp(IntCC::NotEqual, next, end));
+    emit!(ir, brif(has_more, each, &[next.into()], emptied, &[]));
+    ir.block = emptied;
+    let (run, offset) = (ir.run(), ir.binary(Opcode::Imul, len, size_of::<raw::Class>() as i64));
+    let classes = ir.load(run, Run::SPARE);
+    let class = ir.binary(Opcode::Iadd, classes, offset);
+    write_give(ir, (class, 0), [object.into(), len.into()], give);
+    ir.jump(done, &[]);
+    ir.block = slow;
     let [] = ir.call(CallConv::PreserveAll, in_rust, &[head, bits]);
+    ir.jump(done, &[]);
+    ir.block = done;
+}
+
+/// Makes a slab, given with its length, the first spare one of the class at that address and offset.
+pub fn write_give(ir: &mut Ir, (classes, class): (ir::Value, usize), slab: [Word; 2], give: Word) {
+    let (room, full, done) = (ir.load(classes, class + ROOM), ir.cold_block(), ir.new_block());
+    ir.unless(Condition::Int(IntCC::NotEqual, room, 0.into()), full);
+    let (room, first, object) = (ir.add(room, -1), ir.load(classes, class + FIRST), ir.int(slab[0]));
+    ir.store(room, classes, class + ROOM);
+    ir.store(first, object, 0);
+    ir.store(object, classes, class + FIRST);
+    ir.jump(done, &[]);
+    ir.block = full;
+    let [] = ir.call(CallConv::PreserveAll, give, &slab);
     ir.jump(done, &[]);
     ir.block = done;
 }

@@ -3,6 +3,7 @@
 /// Machine code gets this power of two of units for each of the interpreter's.
 pub const BUDGET_SHIFT: u32 = 3;
 pub const INSTRUCTIONS_PER_UNIT: u32 = 4;
+pub const INSTRUCTIONS_PER_BUILTIN: u32 = 48;
 
 /// Larger functions stay with the interpreter.
 pub const MOST_INSTRUCTIONS: usize = 4000;
@@ -21,7 +22,7 @@ pub const MOST_INLINED_CALLS: usize = 6;
 /// Counted in the instructions that have been seen to run.
 pub const LARGEST_INLINED: usize = 48;
 pub const LARGEST_INLINED_RECURSION: usize = 12;
-pub const MOST_INLINED: usize = 160;
+pub const MOST_INLINED: usize = 128;
 /// A call is not inlined if another instruction of its function runs this many times as often.
 pub const RAREST_INLINED: u32 = 16;
 

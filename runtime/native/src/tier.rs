@@ -49,6 +49,8 @@ thread_local! {
 }
 
 static FAULTS: AtomicU32 = AtomicU32::new(0);
+/// Requests that the compiler's thread has not finished. Its code changes what is hot, so nothing is shown meanwhile.
+static PENDING: AtomicU32 = AtomicU32::new(0);
 
 /// Leaving machine code counts as this much interpreting, so that its cause is soon shown.
 const COST_OF_LEAVING: i32 = 8;
@@ -58,7 +60,7 @@ const LEAST_USEFUL_BUDGET: u32 = 8;
 
 impl Native {
     pub const USUAL: Self =
-        Self { period: 10_000, shown: 1000, heat: 12, misses: 4, is_insistent: false, explores: false };
+        Self { period: 10_000, shown: 1000, heat: 48, misses: 24, is_insistent: false, explores: false };
     pub const ALWAYS: Self =
         Self { period: 0, shown: u32::MAX, heat: 1, misses: 1, is_insistent: true, explores: true };
 
@@ -67,9 +69,9 @@ impl Native {
         FAULTS.load(Relaxed)
     }
 
-    /// Picks the one place in a function that most deserves code: a call before the hottest loop.
+    /// The one place in a function that most deserves code, with its heat: a call before the hottest loop.
     /// Only if the interpreter still runs it after that are other places wanted.
-    fn choose<'p>(&self, profile: &'p Profile) -> Option<&'p Site> {
+    fn choose<'p>(&self, profile: &'p Profile) -> Option<(u32, &'p Site)> {
         let code = profile.proto().code();
         let has_code = profile.any_site(|site| site.unit().is_some());
         let rank = |index: usize| match profile.start_at(index) {
@@ -77,19 +79,35 @@ impl Native {
             Start::Resume if profile.flow().loop_end(index).is_some() => Some(1),
             Start::Resume => (has_code && may_resume_at(code, index)).then_some(0),
         };
-        let heats = profile.seen.iter().map(|seen| seen.heat.swap(0, Relaxed)).enumerate();
+        let heats = profile.seen.iter().map(|seen| seen.heat.load(Relaxed)).enumerate();
         let hot = heats.filter(|&(_, heat)| heat >= self.heat).filter_map(|(index, heat)| {
             let key = (rank(index)?, heat);
             Some((key, profile.site(index, profile.start_at(index))))
         });
         let wanted = hot.filter(|(_, site)| site.unit().is_none() && !site.is_queued.load(Acquire));
-        wanted.max_by_key(|(key, _)| *key).map(|(_, site)| site)
+        wanted.max_by_key(|(key, _)| *key).map(|((_, heat), site)| (heat, site))
+    }
+
+    /// Asks for the hottest place of all, and lets the others cool.
+    fn compile_hottest(&self, warmed: &[Value]) {
+        let profiles = || warmed.iter().filter_map(Profile::of);
+        // A loop may inline the functions that it calls, which are then less urgent.
+        let urgency = |&(heat, site): &(u32, &Site)| u64::from(heat) << u8::from(site.start == Start::Resume);
+        if let Some((_, site)) = profiles().filter_map(|it| self.choose(it)).max_by_key(urgency) {
+            profiles().flat_map(|it| &it.seen).for_each(|seen| seen.heat.store(0, Relaxed));
+            self.request(Request::new(site));
+        }
     }
 
     fn request(&self, request: Request) {
         static QUEUE: LazyLock<Sender<(Request, bool)>> = LazyLock::new(|| {
             let (sender, receiver) = channel::<(Request, bool)>();
-            let work = move || receiver.into_iter().for_each(|(it, explores)| compile(it.site(), explores));
+            let work = move || {
+                for (request, explores) in receiver {
+                    compile(request.site(), explores);
+                    PENDING.fetch_sub(1, Relaxed);
+                }
+            };
             // Without this thread the interpreter runs alone.
             std::thread::Builder::new().name("kc3-compiler".to_owned()).spawn(work).ok();
             sender
@@ -100,6 +118,7 @@ impl Native {
         if self.is_insistent {
             kc3_lang::deep(|| compile(request.site(), self.explores));
         } else {
+            PENDING.fetch_add(1, Relaxed);
             QUEUE.send((request, self.explores)).ok();
         }
     }
@@ -153,7 +172,7 @@ impl Tier for Native {
     fn begin_turn(&self, budget: i32) -> Option<Pace> {
         SAMPLER.with(|sampler| {
             // What is still interpreted after many runs has mostly been refused, or is cold.
-            if sampler.interpreted.get() >= self.period << (sampler.runs.get() / 32).min(5) {
+            if sampler.interpreted.get() >= self.period << (sampler.runs.get() / 32).min(5) && PENDING.load(Relaxed) == 0 {
                 sampler.interpreted.set(0);
                 sampler.runs.set(sampler.runs.get().saturating_add(1));
                 sampler.to_show.set(self.shown);
@@ -190,15 +209,7 @@ impl Tier for Native {
             }
         }
         if is_last || self.explores {
-            let warmed = WARMED.take();
-            let is_idle = |profile: &&Profile| {
-                !profile.any_site(|site| site.is_queued.load(Relaxed) && site.versions.load(Relaxed) == 0)
-            };
-            let profiles = warmed.iter().filter_map(Profile::of).filter(is_idle);
-            let mut sites: Vec<&Site> = profiles.filter_map(|profile| self.choose(profile)).collect();
-            // A loop may inline the functions that it calls, which are then less urgent.
-            sites.sort_by_key(|site| site.start != Start::Resume);
-            sites.into_iter().for_each(|site| self.request(Request::new(site)));
+            self.compile_hottest(&WARMED.take());
         }
     }
 

@@ -20,7 +20,7 @@ pub use eval::session::{Answer, Session};
 pub use eval::{Evaluation, Reusable};
 pub use machine::{
     Actor, Builtin, Context, Host, LONG_WORK, Next, Outcome, Owned, Pace, Process, Report, Routine,
-    Scope, Shortcut, State, Stop, Tier, Transactions, access, actor_value, arithmetic, as_actor,
+    Scope, PlainBody, Shortcut, guarded, State, Stop, Tier, Transactions, access, actor_value, arithmetic, as_actor,
     builtin_of, kept, compared, exit_fault, hashing_work, install_tier, offload_above, takes_only_one,
     weight,
 };

@@ -3,6 +3,7 @@
 use super::{Header, Kind, Value, allocate};
 use crate::value::spare;
 use std::mem::ManuallyDrop;
+use std::ops::Range;
 use std::sync::atomic::AtomicU32;
 use std::{ptr, slice};
 
@@ -93,6 +94,23 @@ impl Value {
     fn unshare(&mut self) {
         let slots = self.slots();
         *self = Self::slab(self.kind(), self.size(), slots.len(), |index| slots[index].clone());
+    }
+
+    /// Replaces some slots of a trie's node by others.
+    pub(in crate::value) fn splice_slots<const N: usize>(&mut self, removed: Range<usize>, added: [Self; N]) {
+        assert!(self.kind() == Kind::Trie);
+        self.slots_mut()[removed.clone()].fill(Self::VOID);
+        let (size, len) = (self.size(), self.slots().len());
+        let address = allocate_slab(len + N - removed.len());
+        // SAFETY: this is the only reference. The slots that hold anything are moved, and then it is freed.
+        unsafe {
+            let (old, new) = (self.address().add(1).cast::<Self>(), address.add(1).cast::<Self>());
+            new.copy_from_nonoverlapping(old, removed.start);
+            new.add(removed.start).cast::<[Self; N]>().write(added);
+            new.add(removed.start + N).copy_from_nonoverlapping(old.add(removed.end), len - removed.end);
+            spare::give(self.address().cast(), len);
+            ptr::write(self, Self::object(Kind::Trie, size, address));
+        }
     }
 
     /// Hands each slot of a slab to `take`. They are moved out, with no counting, if this is the

@@ -2,12 +2,13 @@
 //!
 //! Each takes its operands from the buffer and gives the budget, or a negative number to make the code leave.
 
+use super::queries::QUICK_WORK;
 use super::{Ending, Run, Words};
 use crate::limits::BUDGET_SHIFT;
-use kc3_lang::Value;
+use kc3_lang::{Fault, Value};
 use kc3_lang::bytecode::{Op, Reg};
 use kc3_lang::value::Kind;
-use kc3_vm::builtin_of;
+use kc3_vm::{Outcome, PlainBody, builtin_of, guarded, hashing_work};
 use std::mem::forget;
 
 pub struct Step {
@@ -76,6 +77,8 @@ pub struct BuiltinCall {
     pub callee: Reg,
     pub count: u16,
     pub is_lent: bool,
+    /// For [`call_plain`], with whether the built-in hashes its second argument.
+    pub plain: Option<(PlainBody, bool)>,
 }
 
 /// `function` is the second word of a built-in.
@@ -102,20 +105,59 @@ pub extern "C" fn call_builtin(run: &mut Run, call: &BuiltinCall, depth: i64, bu
             unsafe { values.write(Words::giving(result)) };
             budget
         }
-        (outcome, _) => {
-            // SAFETY: the code leaves next, and writes the rest of that frame.
-            let registers = unsafe {
-                run.host.go_to(base, std::ptr::with_exposed_provenance(call.op));
-                &mut run.host.registers(base, call.size)[call.callee.index() + Reg::ARGUMENTS..]
+        (outcome, _) => leave_call(run, call, base, &value, outcome),
+    }
+}
+
+/// The same for a built-in that needs no context. The code charges the budget for it.
+pub extern "C" fn call_plain(run: &mut Run, call: &BuiltinCall, depth: i64, budget: i64, function: u64) -> i64 {
+    let values = run.values();
+    // SAFETY: the code has put the arguments in the buffer.
+    let arguments = unsafe { std::slice::from_raw_parts_mut(values.cast::<Value>(), call.count.into()) };
+    let is_quick = |&(_, hashes): &(PlainBody, bool)| !hashes || hashing_work(&arguments[1]) < QUICK_WORK;
+    let Some((body, _)) = call.plain.filter(is_quick).filter(|_| budget >= 0) else {
+        return call_builtin(run, call, depth, budget, function);
+    };
+    let result = guarded(|| match body {
+        PlainBody::Reading(body) => body(arguments).map(Words::giving),
+        PlainBody::Taking(body) => {
+            let result = body(arguments).map(Words::giving)?;
+            arguments.iter_mut().filter(|it| it.is_heap()).for_each(|it| *it = Value::VOID);
+            Ok(result)
+        }
+    });
+    match result {
+        Ok(result) if run.is_current() => {
+            // SAFETY: the arguments are done with.
+            unsafe { values.write(result) };
+            budget
+        }
+        result => {
+            run.store_budget(budget);
+            let value = Words(Kind::Closure as u64, function).lent();
+            let blame = |fault: Fault| {
+                let proto = value.as_function().expect("the code has checked it").proto;
+                builtin_of(proto).expect("and that too").blame(proto, fault.into())
             };
-            if !call.is_lent {
-                registers.iter_mut().zip(arguments).for_each(|(register, it)| *register = it.take());
-            }
-            let (function, base, count) = (Value::clone(&value), call.callee, call.count);
-            run.ending = Ending::Builtin { function, base, count, outcome };
-            -1
+            leave_call(run, call, depth as u32 as usize + call.base, &value, result.map(Words::owned).map_err(blame))
         }
     }
+}
+
+/// Has the interpreter finish a call whose arguments are in the buffer.
+#[cold]
+fn leave_call(run: &mut Run, call: &BuiltinCall, base: usize, function: &Value, outcome: Outcome) -> i64 {
+    // SAFETY: the code leaves next, and writes the rest of that frame.
+    let (arguments, registers) = unsafe {
+        let arguments = std::slice::from_raw_parts_mut(run.values().cast::<Value>(), call.count.into());
+        run.host.go_to(base, std::ptr::with_exposed_provenance(call.op));
+        (arguments, &mut run.host.registers(base, call.size)[call.callee.index() + Reg::ARGUMENTS..])
+    };
+    if !call.is_lent {
+        registers.iter_mut().zip(arguments).for_each(|(register, it)| *register = it.take());
+    }
+    run.ending = Ending::Builtin { function: function.clone(), base: call.callee, count: call.count, outcome };
+    -1
 }
 
 pub extern "C" fn is_builtin(function: u64) -> u64 {

@@ -10,7 +10,7 @@ use kc3_vm::{access, hashing_work};
 
 const REFUSED: Words = Words(Kind::Unset as u64, 0);
 /// Work that is too little to count against the turn.
-const QUICK_WORK: usize = 256;
+pub const QUICK_WORK: usize = 256;
 /// What [`compare`] gives in place of an order.
 pub const UNCOMPARED: i64 = 2;
 

@@ -57,6 +57,10 @@ impl Flow {
         self.live[instruction].contains(register)
     }
 
+    pub fn has_loop(&self) -> bool {
+        self.loop_ends.iter().any(Option::is_some)
+    }
+
     pub fn loop_end(&self, head: usize) -> Option<u32> {
         self.loop_ends[head]
     }

@@ -4,6 +4,7 @@ use super::Translator;
 use super::call::Call;
 use super::state::{Hold, Val};
 use crate::ir::{Condition, TRUSTED, emit};
+use crate::limits;
 use crate::run::interpret::{self, BuiltinCall};
 use crate::study::Kinds;
 use cranelift_codegen::ir::Opcode;
@@ -25,20 +26,25 @@ impl Translator<'_> {
                 self.clear(call.arguments());
                 self.next();
             }
-            None => self.call_builtin(call, builtin.only_reads()),
+            None => self.call_builtin(call, Some(builtin)),
         }
     }
 
-    pub(super) fn call_builtin(&mut self, call: Call, is_lent: bool) {
+    pub(super) fn call_builtin(&mut self, call: Call, builtin: Option<&Builtin>) {
+        let builtin = builtin.filter(|builtin| builtin.takes(call.count.into()));
+        let is_lent = builtin.is_some_and(Builtin::only_reads);
+        let plain = builtin.and_then(|builtin| Some((builtin.plain_body()?, builtin.hashes_key())));
         // What is lent stays in its register, where a way out also finds it.
         let pass = |register: usize| if is_lent { self.peek(register) } else { self.take(register) };
         let arguments: Vec<Val> = call.arguments().map(pass).collect();
         let (function, scope) = (self.peek(call.at), self.scope().clone());
         let run = self.fill_buffer(&arguments).into();
         let (op, size) = (self.op_address(), scope.profile.proto().frame_size());
-        let site = self.keep(BuiltinCall { op, base: scope.base, size, callee: call.base, count: call.count, is_lent });
+        let site = self.keep(BuiltinCall { op, base: scope.base, size, callee: call.base, count: call.count, is_lent, plain });
+        let entry = if plain.is_some() { interpret::call_plain } else { interpret::call_builtin };
+        self.state.work += limits::INSTRUCTIONS_PER_BUILTIN;
         let words = [run, site, self.depth.into(), self.state.budget.into(), function.bits];
-        let [budget] = self.ir.call_rust(interpret::call_builtin as _, &words);
+        let [budget] = self.ir.call_rust(entry as _, &words);
         self.leave_if_told(budget, scope.calls, None);
         let result = self.read_buffer(0, self.any | Kinds::UNSET);
         self.clear(call.arguments());

@@ -90,7 +90,7 @@ impl<'a> Translator<'a> {
         (self.ir.block, self.state) = (lacks_code, state);
         let [is_builtin] = self.ir.call_rust(interpret::is_builtin as _, &[function.bits]);
         self.bail_unless(Condition::Int(IntCC::NotEqual, is_builtin, 0.into()));
-        self.call_builtin(call, false);
+        self.call_builtin(call, None);
     }
 
     fn call_known(&mut self, call: Call, code: u64) {
@@ -146,6 +146,9 @@ impl<'a> Translator<'a> {
         };
         let busiest = self.scope().profile.seen.iter().map(|seen| seen.runs()).max().unwrap_or(0);
         let pays = profile.seen[entry].runs() > 0 && self.seen().runs() >= busiest / limits::RAREST_INLINED;
+        // A loop is translated several times, and hides the cost of its call unless it calls back.
+        let calls_back = call.arguments().map(|it| self.state.describe(it)).any(|it| it.kinds == CLOSURE && it.model != 0);
+        let pays = pays && (calls_back || !profile.flow().has_loop());
         let fits = size <= largest.min(self.room) && self.callers().count() < limits::MOST_INLINED_CALLS;
         let scope = (pays && fits).then(|| {
             let (caller, id) = (self.scope(), self.scopes.len());

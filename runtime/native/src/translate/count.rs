@@ -5,7 +5,7 @@
 
 use super::Translator;
 use super::state::{Hold, Slot, Val};
-use crate::backend::Stub;
+use crate::backend::{FIRST, ROOM, Stub, write_give};
 use crate::ir::{Condition, Ir, TRUSTED, Word, emit};
 use crate::run::Run;
 use crate::study::Kinds;
@@ -15,11 +15,7 @@ use cranelift_codegen::ir::{self};
 use cranelift_codegen::isa::CallConv;
 use kc3_lang::Value;
 use kc3_lang::value::raw;
-use std::mem::offset_of;
 use std::ops::Range;
-
-const FIRST: usize = offset_of!(raw::Class, first);
-const ROOM: usize = offset_of!(raw::Class, room);
 
 fn slot_offset(index: usize) -> usize {
     raw::SLOTS + index * size_of::<Value>()
@@ -112,19 +108,8 @@ impl Translator<'_> {
 
     /// Frees a slab whose values have been moved out. It is the next of its length to be used.
     fn free(&mut self, object: ir::Value, len: usize) {
-        let (ir, give) = (&mut self.ir, self.stubs[Stub::Give as usize]);
-        let (classes, class) = spare(ir, len);
-        let (room, full, done) = (ir.load(classes, class + ROOM), ir.cold_block(), ir.new_block());
-        ir.unless(Condition::Int(IntCC::NotEqual, room, 0.into()), full);
-        let (room, first) = (ir.add(room, -1), ir.load(classes, class + FIRST));
-        ir.store(room, classes, class + ROOM);
-        ir.store(first, object, 0);
-        ir.store(object, classes, class + FIRST);
-        ir.jump(done, &[]);
-        ir.block = full;
-        call_stub(ir, give, [object.into(), Word::Known(len as u64)]);
-        ir.jump(done, &[]);
-        ir.block = done;
+        let class = spare(&mut self.ir, len);
+        write_give(&mut self.ir, class, [object.into(), Word::Known(len as u64)], self.stubs[Stub::Give as usize]);
     }
 
     /// The value in a register, lent. A virtual object is allocated.

@@ -32,6 +32,12 @@ pub enum Shortcut {
 }
 
 #[derive(Clone, Copy)]
+pub enum PlainBody {
+    Reading(Reading),
+    Taking(Plain),
+}
+
+#[derive(Clone, Copy)]
 enum Body {
     Reading(Reading),
     Finding(Reading),
@@ -211,6 +217,20 @@ impl Builtin {
         matches!(self.body, Body::Reading(_) | Body::Finding(_))
     }
 
+    /// The function that does all its work, if that is quick and needs no context.
+    pub fn plain_body(&self) -> Option<PlainBody> {
+        match self.body {
+            Body::Reading(body) | Body::Finding(body) => Some(PlainBody::Reading(body)),
+            Body::Pure(body) | Body::Keyed(body) => Some(PlainBody::Taking(body)),
+            _ => None,
+        }
+    }
+
+    /// Whether its time depends on its second argument.
+    pub fn hashes_key(&self) -> bool {
+        matches!(self.body, Body::Finding(_) | Body::Keyed(_))
+    }
+
     #[inline]
     pub fn takes(&self, count: usize) -> bool {
         (self.fewest..=self.most).contains(&count)
@@ -299,7 +319,7 @@ impl Builtin {
     /// Puts the built-in's name before the message of an error that is its own.
     #[cold]
     #[inline(never)]
-    pub(super) fn blame(&self, proto: &Proto, stop: Stop) -> Stop {
+    pub fn blame(&self, proto: &Proto, stop: Stop) -> Stop {
         let is_own = |fault: &Fault| {
             fault.place().is_none() && fault.trace().is_empty() && self.signs_errors
         };

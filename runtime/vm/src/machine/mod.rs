@@ -27,7 +27,7 @@ mod transactions;
 mod unwind;
 mod weight;
 
-pub use builtin::{Builtin, Shortcut};
+pub use builtin::{Builtin, PlainBody, Shortcut};
 pub use call::takes_only_one;
 pub use compare::compared;
 pub use context::Context;
@@ -38,7 +38,7 @@ pub use routine::{Next, Outcome, Routine, Stop};
 use state::Guarded;
 pub use state::{Owned, Report, Scope, State, exit_fault};
 use tier::Tiering;
-pub use tier::{Host, Pace, Tier, install_tier};
+pub use tier::{Host, Pace, Tier, guarded, install_tier};
 pub use transactions::Transactions;
 pub use weight::{hashing_work, weight};
 

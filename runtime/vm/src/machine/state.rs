@@ -11,6 +11,7 @@ use kc3_lang::{Fault, FaultKind, Value, sym};
 use kc3_scheduler::{Job, Resolver, Turn};
 use std::any::Any;
 use std::sync::Arc;
+use thin_vec::ThinVec;
 
 /// Where a guard goes on.
 #[derive(Clone, Copy)]
@@ -61,7 +62,7 @@ pub struct State {
     pub world: &'static World,
     /// The actor as a value, once it has been asked for. Before the first turn, its function.
     pub(super) me: Value,
-    pub(super) guards: Vec<Guarded>,
+    pub(super) guards: ThinVec<Guarded>,
     extras: Option<Box<Extras>>,
 }
 
@@ -95,7 +96,7 @@ pub struct Extras {
 
 impl State {
     pub(super) fn new(world: &'static World, function: Value) -> Self {
-        Self { world, me: function, guards: Vec::new(), extras: None }
+        Self { world, me: function, guards: ThinVec::new(), extras: None }
     }
 
     pub(super) fn take_function(&mut self) -> Value {

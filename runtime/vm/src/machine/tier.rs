@@ -231,6 +231,6 @@ impl<'a, 't> Host<'_, 'a, 't> {
 
 /// A panic cannot unwind through machine code, so it becomes an error here.
 #[inline(always)]
-fn guarded<T>(work: impl FnOnce() -> Result<T, Stop>) -> Result<T, Stop> {
+pub fn guarded<T, E: From<Fault>>(work: impl FnOnce() -> Result<T, E>) -> Result<T, E> {
     catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(|cause| Err(panic_fault(&*cause).into()))
 }
