@@ -100,7 +100,13 @@ pub(super) fn remove(node: &mut Value, hash: u64, shift: u32, key: &Value) {
 }
 
 /// Rebuilds a node with `added` in place of the `removed` slots from `at`.
-fn splice<const N: usize>(node: &mut Value, bitmap: u64, at: usize, removed: usize, added: [Value; N]) {
+fn splice<const N: usize>(
+    node: &mut Value,
+    bitmap: u64,
+    at: usize,
+    removed: usize,
+    added: [Value; N],
+) {
     node.splice_slots(at..at + removed, added);
     node.slots_mut()[0] = (bitmap as i64).into();
 }

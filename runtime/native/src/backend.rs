@@ -6,13 +6,13 @@ use crate::limits;
 use crate::memory::Code;
 use crate::run::{Gate, Run, queries};
 use cranelift_codegen::Context;
-use cranelift_codegen::ir::{self, AtomicRmwOp, Opcode, StackSlotData, StackSlotKind};
 use cranelift_codegen::ir::condcodes::IntCC;
 use cranelift_codegen::ir::types::{I32, I64};
+use cranelift_codegen::ir::{self, AtomicRmwOp, Opcode, StackSlotData, StackSlotKind};
 use cranelift_codegen::isa::{CallConv, OwnedTargetIsa};
 use cranelift_codegen::settings::{self, Configurable};
-use kc3_lang::value::{Kind, raw};
 use kc3_lang::Value;
+use kc3_lang::value::{Kind, raw};
 use std::mem::offset_of;
 use std::sync::{LazyLock, OnceLock};
 
@@ -92,8 +92,9 @@ impl Backend {
 
     #[inline]
     pub fn gate(&self, arguments: usize) -> Option<Gate> {
-        let code = self.gates[arguments]
-            .get_or_init(|| self.assemble(write_gate(arguments), || format!("kc3 gate {arguments}")));
+        let code = self.gates[arguments].get_or_init(|| {
+            self.assemble(write_gate(arguments), || format!("kc3 gate {arguments}"))
+        });
         let address = std::ptr::with_exposed_provenance::<()>(code.as_ref()?.address());
         // SAFETY: `write_gate` gives it that signature.
         Some(unsafe { std::mem::transmute::<*const (), Gate>(address) })
@@ -109,13 +110,21 @@ impl Backend {
         let (mut ir, parameters) = Ir::new(CallConv::PreserveAll, 2, 0);
         let words = [parameters[0].into(), parameters[1].into()];
         match stub {
-            Stub::Retain => write_count(&mut ir, words, AtomicRmwOp::Add, self.stub(Stub::RetainInRust)?),
+            Stub::Retain => {
+                write_count(&mut ir, words, AtomicRmwOp::Add, self.stub(Stub::RetainInRust)?)
+            }
             Stub::Release => write_count(&mut ir, words, AtomicRmwOp::Sub, self.stub(Stub::Free)?),
             Stub::Free => {
-                let stubs = [self.stub(Stub::ReleaseInner)?, self.stub(Stub::Give)?, self.stub(Stub::ReleaseInRust)?];
+                let stubs = [
+                    self.stub(Stub::ReleaseInner)?,
+                    self.stub(Stub::Give)?,
+                    self.stub(Stub::ReleaseInRust)?,
+                ];
                 write_free(&mut ir, words, stubs);
             }
-            Stub::ReleaseInner => write_count(&mut ir, words, AtomicRmwOp::Sub, self.stub(Stub::ReleaseInRust)?),
+            Stub::ReleaseInner => {
+                write_count(&mut ir, words, AtomicRmwOp::Sub, self.stub(Stub::ReleaseInRust)?)
+            }
             Stub::RetainInRust => [] = ir.call_rust(queries::retain as _, &words),
             Stub::ReleaseInRust => [] = ir.call_rust(queries::release as _, &words),
             Stub::Refill => [] = ir.call_rust(queries::refill as _, &words[..1]),
@@ -130,7 +139,8 @@ fn write_gate(count: usize) -> Ir {
     let (mut ir, parameters) = Ir::new(CallConv::SystemV, 5, 1);
     let (run, outer) = (parameters[0], ir.run());
     // Rust expects to get that register back.
-    let saved = ir.function.create_sized_stack_slot(StackSlotData::new(StackSlotKind::ExplicitSlot, 8, 3));
+    let saved =
+        ir.function.create_sized_stack_slot(StackSlotData::new(StackSlotKind::ExplicitSlot, 8, 3));
     let saved = emit!(ir, stack_addr(I64, saved, 0));
     ir.store(outer, saved, 0);
     emit!(ir, set_pinned_reg(run));
@@ -149,7 +159,10 @@ fn write_gate(count: usize) -> Ir {
 fn write_count(ir: &mut Ir, [head, bits]: [Word; 2], change: AtomicRmwOp, otherwise: Word) {
     let (done, slow, object) = (ir.new_block(), ir.new_block(), ir.int(bits));
     let count = emit!(ir, atomic_load(I32, TRUSTED, object));
-    ir.unless(Condition::Int(IntCC::UnsignedLessThan, count, Word::Known(raw::IMMORTAL.into())), done);
+    ir.unless(
+        Condition::Int(IntCC::UnsignedLessThan, count, Word::Known(raw::IMMORTAL.into())),
+        done,
+    );
     let is_plain = ir.compare_byte(IntCC::NotEqual, head, Kind::Handle as u8);
     ir.unless(is_plain, slow);
     if change == AtomicRmwOp::Sub {
@@ -176,7 +189,10 @@ fn write_free(ir: &mut Ir, [head, bits]: [Word; 2], [release, give, in_rust]: [W
     ir.unless(is_slab, slow);
     let len = emit!(ir, uload32(TRUSTED, object, raw::LENGTH as i32));
     let last = ir.add(len, -1);
-    ir.unless(Condition::Int(IntCC::UnsignedLessThan, last, (raw::CLASSES as i64 - 1).into()), slow);
+    ir.unless(
+        Condition::Int(IntCC::UnsignedLessThan, last, (raw::CLASSES as i64 - 1).into()),
+        slow,
+    );
     let bytes = ir.binary(Opcode::Imul, len, size_of::<Value>() as i64);
     let (end, each) = (ir.binary(Opcode::Iadd, object, bytes), ir.new_block());
     let at = ir.parameter(each);
@@ -204,7 +220,8 @@ fn write_free(ir: &mut Ir, [head, bits]: [Word; 2], [release, give, in_rust]: [W
 pub fn write_give(ir: &mut Ir, (classes, class): (ir::Value, usize), slab: [Word; 2], give: Word) {
     let (room, full, done) = (ir.load(classes, class + ROOM), ir.cold_block(), ir.new_block());
     ir.unless(Condition::Int(IntCC::NotEqual, room, 0.into()), full);
-    let (room, first, object) = (ir.add(room, -1), ir.load(classes, class + FIRST), ir.int(slab[0]));
+    let (room, first, object) =
+        (ir.add(room, -1), ir.load(classes, class + FIRST), ir.int(slab[0]));
     ir.store(room, classes, class + ROOM);
     ir.store(first, object, 0);
     ir.store(object, classes, class + FIRST);

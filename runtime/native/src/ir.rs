@@ -92,7 +92,8 @@ impl Ir {
         let mut function = Function::with_name_signature(UserFuncName::default(), signature);
         let block = function.dfg.make_block();
         function.layout.append_block(block);
-        let parameters = (0..parameters).map(|_| function.dfg.append_block_param(block, I64)).collect();
+        let parameters =
+            (0..parameters).map(|_| function.dfg.append_block_param(block, I64)).collect();
         (Self { function, block, signatures: Vec::new() }, parameters)
     }
 
@@ -209,7 +210,12 @@ impl Ir {
         }
     }
 
-    pub fn select(&mut self, condition: Condition, yes: impl Into<Word>, no: impl Into<Word>) -> Value {
+    pub fn select(
+        &mut self,
+        condition: Condition,
+        yes: impl Into<Word>,
+        no: impl Into<Word>,
+    ) -> Value {
         let (yes, no, truth) = (self.int(yes), self.int(no), self.truth(condition));
         emit!(self, select(truth, yes, no))
     }
@@ -234,9 +240,13 @@ impl Ir {
     /// Writes code that runs only if the condition holds.
     pub fn when(&mut self, condition: Condition, is_rare: bool, write: impl FnOnce(&mut Self)) {
         if let Condition::Known(truth) = condition {
-            return if truth { write(self) } else {};
+            return if truth {
+                write(self)
+            } else {
+            };
         }
-        let (inside, after) = (if is_rare { self.cold_block() } else { self.new_block() }, self.new_block());
+        let (inside, after) =
+            (if is_rare { self.cold_block() } else { self.new_block() }, self.new_block());
         self.branch(condition, inside, after);
         self.block = inside;
         write(self);
@@ -244,7 +254,12 @@ impl Ir {
         self.block = after;
     }
 
-    fn callee(&mut self, convention: CallConv, arguments: &[Word], results: usize) -> (SigRef, Vec<Value>) {
+    fn callee(
+        &mut self,
+        convention: CallConv,
+        arguments: &[Word],
+        results: usize,
+    ) -> (SigRef, Vec<Value>) {
         let key = (convention, arguments.len(), results);
         let known = self.signatures.iter().find(|(other, _)| *other == key).map(|it| it.1);
         let reference = known.unwrap_or_else(|| {
@@ -255,13 +270,23 @@ impl Ir {
         (reference, arguments.iter().map(|&word| self.int(word)).collect())
     }
 
-    pub fn call<const N: usize>(&mut self, convention: CallConv, code: Word, arguments: &[Word]) -> [Value; N] {
-        let ((signature, arguments), code) = (self.callee(convention, arguments, N), self.int(code));
+    pub fn call<const N: usize>(
+        &mut self,
+        convention: CallConv,
+        code: Word,
+        arguments: &[Word],
+    ) -> [Value; N] {
+        let ((signature, arguments), code) =
+            (self.callee(convention, arguments, N), self.int(code));
         let call = emit!(self, call_indirect(signature, code, &arguments));
         std::array::from_fn(|index| self.function.dfg.inst_results(call)[index])
     }
 
-    pub fn call_rust<const N: usize>(&mut self, function: *const (), arguments: &[Word]) -> [Value; N] {
+    pub fn call_rust<const N: usize>(
+        &mut self,
+        function: *const (),
+        arguments: &[Word],
+    ) -> [Value; N] {
         self.call(CallConv::SystemV, Word::of(function), arguments)
     }
 
@@ -280,11 +305,17 @@ impl Ir {
     pub fn finish(mut self) -> Function {
         let function = &mut self.function;
         let (graph, layout) = (&function.stencil.dfg, &mut function.stencil.layout);
-        let instructions: Vec<_> = layout.blocks().flat_map(|block| layout.block_insts(block)).collect();
+        let instructions: Vec<_> =
+            layout.blocks().flat_map(|block| layout.block_insts(block)).collect();
         let mut used = EntitySet::<Value>::new();
-        instructions.iter().flat_map(|&it| graph.inst_values(it)).for_each(|it| _ = used.insert(it));
+        instructions
+            .iter()
+            .flat_map(|&it| graph.inst_values(it))
+            .for_each(|it| _ = used.insert(it));
         for instruction in instructions {
-            if graph.insts[instruction].opcode() == Opcode::Load && !used.contains(graph.first_result(instruction)) {
+            if graph.insts[instruction].opcode() == Opcode::Load
+                && !used.contains(graph.first_result(instruction))
+            {
                 layout.remove_inst(instruction);
             }
         }

@@ -14,7 +14,9 @@ static PERF_MAP: LazyLock<Option<Mutex<File>>> = LazyLock::new(|| {
     let path = format!("/tmp/perf-{}.map", std::process::id());
     // Others can write to that folder, so a link there is not followed.
     let file = std::fs::remove_file(&path).or(Ok(())).and_then(|()| File::create_new(&path));
-    file.inspect_err(|error| eprintln!("warning: cannot write {path}: {error}")).ok().map(Mutex::new)
+    file.inspect_err(|error| eprintln!("warning: cannot write {path}: {error}"))
+        .ok()
+        .map(Mutex::new)
 });
 
 impl Code {
@@ -23,7 +25,8 @@ impl Code {
         pages.copy_from_slice(bytes);
         let code = Self(pages.make_exec()?);
         if let Some(file) = &*PERF_MAP {
-            let line = format!("{:x} {:x} {}\n", code.address(), bytes.len(), name().replace('\n', " "));
+            let line =
+                format!("{:x} {:x} {}\n", code.address(), bytes.len(), name().replace('\n', " "));
             file.lock().write_all(line.as_bytes()).ok();
         }
         Ok(code)

@@ -113,7 +113,9 @@ fn retire_stale_code(now: u64) {
 /// The code whose value has that second word outlives the result.
 pub unsafe fn proto_at<'a>(bits: u64) -> &'a Proto {
     // SAFETY: the caller's promise. The code lies in the object, not in the value.
-    unsafe { &*std::ptr::from_ref(raw::value(Kind::Proto as u64, bits).as_proto().unwrap_unchecked()) }
+    unsafe {
+        &*std::ptr::from_ref(raw::value(Kind::Proto as u64, bits).as_proto().unwrap_unchecked())
+    }
 }
 
 impl Profile {
@@ -156,14 +158,16 @@ impl Profile {
         let find = |sites: &[Box<Site>], start: Start| {
             sites.iter().position(|site| (site.index, site.start) == (index, start))
         };
-        let is_crowded = sites.iter().filter(|it| it.index == index).count() >= limits::MOST_LENDINGS;
+        let is_crowded =
+            sites.iter().filter(|it| it.index == index).count() >= limits::MOST_LENDINGS;
         if let (Start::Call { count, .. }, None, true) = (start, find(&sites, start), is_crowded) {
             start = Start::Call { count, lent: 0 };
         }
         let position = find(&sites, start).unwrap_or_else(|| {
             let (code, unit, misses, versions, is_queued, trial, units) = Default::default();
             let owner = self.owner;
-            let site = Site { owner, index, start, code, unit, misses, versions, is_queued, trial, units };
+            let site =
+                Site { owner, index, start, code, unit, misses, versions, is_queued, trial, units };
             sites.push(Box::new(site));
             sites.len() - 1
         });

@@ -59,8 +59,14 @@ const TRIAL_RUNS: u32 = 256;
 const LEAST_USEFUL_BUDGET: u32 = 8;
 
 impl Native {
-    pub const USUAL: Self =
-        Self { period: 10_000, shown: 1000, heat: 48, misses: 24, is_insistent: false, explores: false };
+    pub const USUAL: Self = Self {
+        period: 10_000,
+        shown: 1000,
+        heat: 48,
+        misses: 24,
+        is_insistent: false,
+        explores: false,
+    };
     pub const ALWAYS: Self =
         Self { period: 0, shown: u32::MAX, heat: 1, misses: 1, is_insistent: true, explores: true };
 
@@ -92,7 +98,8 @@ impl Native {
     fn compile_hottest(&self, warmed: &[Value]) {
         let profiles = || warmed.iter().filter_map(Profile::of);
         // A loop may inline the functions that it calls, which are then less urgent.
-        let urgency = |&(heat, site): &(u32, &Site)| u64::from(heat) << u8::from(site.start == Start::Resume);
+        let urgency =
+            |&(heat, site): &(u32, &Site)| u64::from(heat) << u8::from(site.start == Start::Resume);
         if let Some((_, site)) = profiles().filter_map(|it| self.choose(it)).max_by_key(urgency) {
             profiles().flat_map(|it| &it.seen).for_each(|seen| seen.heat.store(0, Relaxed));
             self.request(Request::new(site));
@@ -127,7 +134,9 @@ impl Native {
     fn note_miss(&self, request: Request, host: &mut Host) {
         let site = request.site();
         let versions = site.versions.load(Relaxed);
-        if site.is_queued.load(Relaxed) || (versions > limits::FIRST_WARY_VERSION && site.unit().is_some()) {
+        if site.is_queued.load(Relaxed)
+            || (versions > limits::FIRST_WARY_VERSION && site.unit().is_some())
+        {
             return;
         }
         host.show_next(limits::SHOWN_AFTER_FAILURE);
@@ -141,7 +150,9 @@ impl Native {
     fn try_out(&self, site: &Site, used: i32) {
         let used = used.clamp(0, 1 << 16) as u32;
         let total = site.trial[1].fetch_add(used, Relaxed) + used;
-        if site.trial[0].fetch_add(1, Relaxed) + 1 == TRIAL_RUNS && total < TRIAL_RUNS * LEAST_USEFUL_BUDGET {
+        if site.trial[0].fetch_add(1, Relaxed) + 1 == TRIAL_RUNS
+            && total < TRIAL_RUNS * LEAST_USEFUL_BUDGET
+        {
             site.offer_to_interpreter(false);
         }
     }
@@ -150,13 +161,17 @@ impl Native {
 /// Whether the interpreter looks for machine code there after a call or a wait.
 fn may_resume_at(code: &[Op], index: usize) -> bool {
     use Op::*;
-    let follows_call = |op: &Op| matches!(op, Call { .. } | CallLocal { .. } | CallCapture { .. } | CallGlobal { .. });
+    let follows_call = |op: &Op| {
+        matches!(op, Call { .. } | CallLocal { .. } | CallCapture { .. } | CallGlobal { .. })
+    };
     matches!(code[index], Peek | PeekUntil { .. }) || code[..index].last().is_some_and(follows_call)
 }
 
 fn compile(site: &Site, explores: bool) {
     let version = site.versions.fetch_add(1, Relaxed);
-    let work = || translate::compile(Backend::get()?, site, explores, version >= limits::FIRST_WARY_VERSION);
+    let work = || {
+        translate::compile(Backend::get()?, site, explores, version >= limits::FIRST_WARY_VERSION)
+    };
     // A fault of the compiler has printed its message, and the interpreter is still right.
     let unit = std::panic::catch_unwind(std::panic::AssertUnwindSafe(work));
     FAULTS.fetch_add(unit.is_err().into(), Relaxed);
@@ -172,7 +187,9 @@ impl Tier for Native {
     fn begin_turn(&self, budget: i32) -> Option<Pace> {
         SAMPLER.with(|sampler| {
             // What is still interpreted after many runs has mostly been refused, or is cold.
-            if sampler.interpreted.get() >= self.period << (sampler.runs.get() / 32).min(5) && PENDING.load(Relaxed) == 0 {
+            if sampler.interpreted.get() >= self.period << (sampler.runs.get() / 32).min(5)
+                && PENDING.load(Relaxed) == 0
+            {
                 sampler.interpreted.set(0);
                 sampler.runs.set(sampler.runs.get().saturating_add(1));
                 sampler.to_show.set(self.shown);
@@ -218,7 +235,8 @@ impl Tier for Native {
         // SAFETY: the entry is one of the current frame's function.
         let (site, epoch) = (unsafe { Site::at(entry) }, checked_epoch());
         let count = if let Start::Call { count, .. } = site.start { count.into() } else { 0 };
-        let Some((unit, gate)) = site.unit().zip(Backend::get().and_then(|it| it.gate(count))) else {
+        let Some((unit, gate)) = site.unit().zip(Backend::get().and_then(|it| it.gate(count)))
+        else {
             site.offer_to_interpreter(false);
             // New code may have come meanwhile.
             site.unit().inspect(|_| site.offer_to_interpreter(true));
@@ -229,11 +247,15 @@ impl Tier for Native {
         let Stay { outcome, miss } = run::enter(site, unit, gate, epoch, host);
         match (miss, trial) {
             (Some(request), _) => self.note_miss(request, host),
-            (None, Some(trial)) if *host.budget() >= 0 => self.try_out(trial.site(), before - *host.budget()),
+            (None, Some(trial)) if *host.budget() >= 0 => {
+                self.try_out(trial.site(), before - *host.budget())
+            }
             _ => {}
         }
         if !matches!(outcome, Ok(true)) {
-            SAMPLER.with(|it| it.interpreted.set(it.interpreted.get().saturating_add(COST_OF_LEAVING)));
+            SAMPLER.with(|it| {
+                it.interpreted.set(it.interpreted.get().saturating_add(COST_OF_LEAVING))
+            });
         }
         outcome
     }

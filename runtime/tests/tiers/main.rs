@@ -138,9 +138,13 @@ fn random_programs_mean_the_same_in_both_tiers_and_leak_nothing() {
         drop(switch);
         for (got, expected) in run(compiled).iter().zip(&expected) {
             let start = got.lines().zip(expected.lines()).take_while(|(a, b)| a == b).count();
-            let [got, expected] = [got, expected].map(|it| it.lines().skip(start).take(6).collect::<Vec<_>>());
-            assert_eq!(got, expected, "program {seed}, from line {start} of its outcome:
-{source}");
+            let [got, expected] =
+                [got, expected].map(|it| it.lines().skip(start).take(6).collect::<Vec<_>>());
+            assert_eq!(
+                got, expected,
+                "program {seed}, from line {start} of its outcome:
+{source}"
+            );
         }
         assert!(!leaks(compiled, &call), "program {seed} leaks:\n{source}");
     }

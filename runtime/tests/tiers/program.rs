@@ -8,14 +8,44 @@ pub const CALLS: usize = 12;
 const FUNCTIONS: usize = 4;
 
 const EDGES: &[&str] = &[
-    "9223372036854775807", "9223372036854775806", "-9223372036854775808", "-9223372036854775807",
-    "4611686018427387904", "9223372036854775808", "4294967296", "3037000500", "9007199254740993",
-    "-9007199254740992", "63", "64", "255", "((U8) 200)", "((S32) -5)", "((U64) 7)", "1/3", "0.0", "-0.0",
-    "1.0e308", "((F32) 1.5)",
+    "9223372036854775807",
+    "9223372036854775806",
+    "-9223372036854775808",
+    "-9223372036854775807",
+    "4611686018427387904",
+    "9223372036854775808",
+    "4294967296",
+    "3037000500",
+    "9007199254740993",
+    "-9007199254740992",
+    "63",
+    "64",
+    "255",
+    "((U8) 200)",
+    "((S32) -5)",
+    "((U64) 7)",
+    "1/3",
+    "0.0",
+    "-0.0",
+    "1.0e308",
+    "((F32) 1.5)",
 ];
 const ATOMS: &[&str] = &[
-    ":a", ":b", "[]", "void", "true", "false", "'x'", "\"\"", "\"short\"", "\"a string that is not short\"",
-    "{}", "[1, 2, 3]", "{:a, 1}", "%{x: 1, y: 2}", "%{1 => :a, \"k\" => 2}",
+    ":a",
+    ":b",
+    "[]",
+    "void",
+    "true",
+    "false",
+    "'x'",
+    "\"\"",
+    "\"short\"",
+    "\"a string that is not short\"",
+    "{}",
+    "[1, 2, 3]",
+    "{:a, 1}",
+    "%{x: 1, y: 2}",
+    "%{1 => :a, \"k\" => 2}",
 ];
 
 struct Writer {
@@ -33,7 +63,8 @@ struct Writer {
 pub fn generate(seed: u64, has_cells: bool) -> (String, String) {
     let (mut random, module) = (Rng::with_seed(seed), format!("P{seed}"));
     let oddness = [3, 8, 40][random.usize(..3)];
-    let mut writer = Writer { random, module: module.clone(), has_cells, oddness, function: 0, loops: 0 };
+    let mut writer =
+        Writer { random, module: module.clone(), has_cells, oddness, function: 0, loops: 0 };
     let functions: String = (0..FUNCTIONS).map(|number| writer.function(number)).collect();
     let call = |at: usize| {
         let arguments = format!("{}, {}", writer.number_literal(), writer.literal());
@@ -68,7 +99,9 @@ impl Writer {
     }
 
     fn literal(&mut self) -> String {
-        self.structure(|this| if this.random.bool() { this.pick(ATOMS).into() } else { this.number_literal() })
+        self.structure(|this| {
+            if this.random.bool() { this.pick(ATOMS).into() } else { this.number_literal() }
+        })
     }
 
     /// Text in which each of these letters, after a `$`, stands for a new part.
@@ -89,7 +122,9 @@ impl Writer {
                 "v" => format!("v{}", self.random.u8(..3)),
                 "F" if self.function == 0 => "(fn (_, n, v) { {n, v} })".to_owned(),
                 "F" => format!("f{}", self.random.usize(..self.function)),
-                "+" => self.pick(&["+", "+", "-", "-", "*", "*", "/", "mod", "&", "bor", "^", "<<", ">>"]).into(),
+                "+" => self
+                    .pick(&["+", "+", "-", "-", "*", "*", "/", "mod", "&", "bor", "^", "<<", ">>"])
+                    .into(),
                 "<" => self.pick(&["<", "<=", ">", ">=", "==", "!="]).into(),
                 other => panic!("no part is called {other}"),
             };
@@ -102,7 +137,14 @@ impl Writer {
         if depth == 0 || self.random.u8(..4) == 0 {
             return self.fill(0, &["$n", "$n", "$n", "$L", "$L", "setting"]);
         } else if self.has_cells && self.random.u8(..12) == 0 {
-            return self.fill(depth, &["(cow $n)", "(do c = ?; c <- $N; c end)", "(do c = cow $L; c <- c + $N; c + 0 end)"]);
+            return self.fill(
+                depth,
+                &[
+                    "(cow $n)",
+                    "(do c = ?; c <- $N; c end)",
+                    "(do c = cow $L; c <- c + $N; c + 0 end)",
+                ],
+            );
         }
         self.fill(depth, &[
             "($N $+ $N)", "($N $+ $N)", "($N + $N)", "($N * $N)", "($N $+ $L)", "($n - 1)", "(- $n)", "($N mod 7)",
@@ -132,7 +174,11 @@ impl Writer {
 
     fn value(&mut self, depth: u32) -> String {
         if depth == 0 || self.random.u8(..5) == 0 {
-            return if self.random.u8(..5) == 0 { self.literal() } else { self.fill(0, &["$v", "$v", "$v", "$n"]) };
+            return if self.random.u8(..5) == 0 {
+                self.literal()
+            } else {
+                self.fill(0, &["$v", "$v", "$v", "$n"])
+            };
         } else if self.random.u8(..4) == 0 {
             return self.structure(|this| this.value(depth - 1));
         }
@@ -153,10 +199,21 @@ impl Writer {
         if depth == 0 {
             return self.fill(0, &["($n $< $n)", "($n $< $L)", "$v", "($v == :a)", "($v != [])"]);
         }
-        self.fill(depth, &[
-            "($N $< $N)", "($N $< $L)", "($N $< 1.5)", "($V $< $v)", "($C && $C)", "($C || $C)", "(! $C)", "$N",
-            "is_integer?($V)", "($v == $v)",
-        ])
+        self.fill(
+            depth,
+            &[
+                "($N $< $N)",
+                "($N $< $L)",
+                "($N $< 1.5)",
+                "($V $< $v)",
+                "($C && $C)",
+                "($C || $C)",
+                "(! $C)",
+                "$N",
+                "is_integer?($V)",
+                "($v == $v)",
+            ],
+        )
     }
 
     fn pattern(&mut self, depth: u32) -> String {
@@ -164,10 +221,25 @@ impl Writer {
             return self.fill(0, &["$v", "$v", "$v", "_", "_", ":a", "1", "[]"]);
         }
         let inner = self.pattern(depth - 1 - u32::from(depth > 1 && self.random.clone().bool()));
-        let outer = self.fill(0, &[
-            "{:a, @}", "{$n, @}", "{_, @}", "{:b, $n, @}", "[@ | _]", "[$n | @]", "[@, $n]", "%{y: @}", "%{x: $n, y: @}",
-            "%$M{x: $n, z: @}", "{^ setting, @}", "@", "\"short\"", "2.5",
-        ]);
+        let outer = self.fill(
+            0,
+            &[
+                "{:a, @}",
+                "{$n, @}",
+                "{_, @}",
+                "{:b, $n, @}",
+                "[@ | _]",
+                "[$n | @]",
+                "[@, $n]",
+                "%{y: @}",
+                "%{x: $n, y: @}",
+                "%$M{x: $n, z: @}",
+                "{^ setting, @}",
+                "@",
+                "\"short\"",
+                "2.5",
+            ],
+        );
         outer.replace('@', &inner)
     }
 
@@ -181,31 +253,65 @@ impl Writer {
             0 | 1 if depth > 0 => {
                 self.loops += 1;
                 let (counter, body) = (format!("i{}", self.loops), self.statements(depth - 1));
-                let jump = self.fill(1, &["", "", "if $C do break end\n", "if $C do continue end\n"]);
+                let jump =
+                    self.fill(1, &["", "", "if $C do break end\n", "if $C do continue end\n"]);
                 let passes = self.random.u8(2..6);
-                format!("{counter} = 0\nwhile {counter} < {passes} do\n{counter} = {counter} + 1\n{jump}{body}\nend")
+                format!(
+                    "{counter} = 0\nwhile {counter} < {passes} do\n{counter} = {counter} + 1\n{jump}{body}\nend"
+                )
             }
-            2 if self.random.u8(..3) == 0 => self.fill(1, &[
-                "def setting = $L", "def helper = fn (n) { n * $L }", "if $C do raise($V) end", "if $C do return $V end",
-                "if $C do late = $N end\n$n = ignore_errors(late) || 0",
-            ]),
-            3 | 4 if depth > 0 => self.fill(depth, &[
-                "if $C do\n$S\nend", "if $C do\n$S\nelse\n$S\nend", "List.do([$N, 2], $n, do\n$S\nend)", "ignore_errors(do\n$S\nend)",
-            ]),
-            _ => self.fill(depth.max(2) + 1, &[
-                "$n = $N", "$n = $N", "$v = $V", "$v = $V", "{$n, $v} = {$N, $V}", "{v0, v1} = {v1, v0}", "{_, $v} = ^ $v",
-                "[$n | $v] = ^ $v", "%{x: $n} = ^ $v",
-            ]),
+            2 if self.random.u8(..3) == 0 => self.fill(
+                1,
+                &[
+                    "def setting = $L",
+                    "def helper = fn (n) { n * $L }",
+                    "if $C do raise($V) end",
+                    "if $C do return $V end",
+                    "if $C do late = $N end\n$n = ignore_errors(late) || 0",
+                ],
+            ),
+            3 | 4 if depth > 0 => self.fill(
+                depth,
+                &[
+                    "if $C do\n$S\nend",
+                    "if $C do\n$S\nelse\n$S\nend",
+                    "List.do([$N, 2], $n, do\n$S\nend)",
+                    "ignore_errors(do\n$S\nend)",
+                ],
+            ),
+            _ => self.fill(
+                depth.max(2) + 1,
+                &[
+                    "$n = $N",
+                    "$n = $N",
+                    "$v = $V",
+                    "$v = $V",
+                    "{$n, $v} = {$N, $V}",
+                    "{v0, v1} = {v1, v0}",
+                    "{_, $v} = ^ $v",
+                    "[$n | $v] = ^ $v",
+                    "%{x: $n} = ^ $v",
+                ],
+            ),
         }
     }
 
     /// It takes a count of rounds, a number and a value.
     fn function(&mut self, number: usize) -> String {
         self.function = number;
-        let start = self.fill(0, &["{n1, n2, v1, v2} = {$L, n0, v0, []}", "n1 = n0\nn2 = $L\nv1 = {:a, n0}\nv2 = v0"]);
-        let (body, result) = (self.statements(2), self.fill(2, &["{n0, n1, n2, $V}", "$V", "[$N | $v]"]));
-        let again = self.fill(2, &["@(rounds - 1, $N, $V)", "{$n, @(rounds - 1, $n, $v)}", "$F(1, $N, $V)", "$v"]);
+        let start = self.fill(
+            0,
+            &["{n1, n2, v1, v2} = {$L, n0, v0, []}", "n1 = n0\nn2 = $L\nv1 = {:a, n0}\nv2 = v0"],
+        );
+        let (body, result) =
+            (self.statements(2), self.fill(2, &["{n0, n1, n2, $V}", "$V", "[$N | $v]"]));
+        let again = self.fill(
+            2,
+            &["@(rounds - 1, $N, $V)", "{$n, @(rounds - 1, $n, $v)}", "$F(1, $N, $V)", "$v"],
+        );
         let again = again.replace('@', &format!("f{number}"));
-        format!("def f{number} = fn (rounds, n0, v0) {{\n{start}\n{body}\nif rounds > 0 do {again} else {result} end\n}}\n")
+        format!(
+            "def f{number} = fn (rounds, n0, v0) {{\n{start}\n{body}\nif rounds > 0 do {again} else {result} end\n}}\n"
+        )
     }
 }

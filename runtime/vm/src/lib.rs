@@ -19,10 +19,10 @@ pub use allocator::Allocator;
 pub use eval::session::{Answer, Session};
 pub use eval::{Evaluation, Reusable};
 pub use machine::{
-    Actor, Builtin, Context, Host, LONG_WORK, Next, Outcome, Owned, Pace, Process, Report, Routine,
-    Scope, PlainBody, Shortcut, guarded, State, Stop, Tier, Transactions, access, actor_value, arithmetic, as_actor,
-    builtin_of, kept, compared, exit_fault, hashing_work, install_tier, offload_above, takes_only_one,
-    weight,
+    Actor, Builtin, Context, Host, LONG_WORK, Next, Outcome, Owned, Pace, PlainBody, Process,
+    Report, Routine, Scope, Shortcut, State, Stop, Tier, Transactions, access, actor_value,
+    arithmetic, as_actor, builtin_of, compared, exit_fault, guarded, hashing_work, install_tier,
+    kept, offload_above, takes_only_one, weight,
 };
 pub use world::{
     Definitions, Entry, LIBRARY_SOURCE, Library, Mirror, OperatorDefinition, Scoping, Settings,

@@ -27,6 +27,7 @@ pub struct Race {
 
 const SHOWN: Target = Target::None;
 const BOTH_LUAS: &[(Peer, Target)] = &[(Lua, SHOWN), (LuaJit, SHOWN)];
+const NEAR_ERLANG: &[(Peer, Target)] = &[(Erlang, AtLeast(0.6))];
 
 const fn race(
     name: &'static str,
@@ -38,26 +39,46 @@ const fn race(
 }
 
 pub static RACES: &[Race] = &[
-    race("calls", "language", 100, &[(Lua, AtLeast(1.0)), (Erlang, SHOWN), (LuaJit, SHOWN)]),
-    race("loop", "language", 20_000_000, &[(Lua, AtLeast(1.0)), (Erlang, SHOWN), (LuaJit, SHOWN)]),
-    race("trees", "language", 100, &[(Lua, AtLeast(2.0)), (Erlang, SHOWN), (LuaJit, SHOWN)]),
+    race("calls", "language", 100, &[(Erlang, AtLeast(1.5)), (LuaJit, AtLeast(1.2)), (Lua, SHOWN)]),
+    race(
+        "loop",
+        "language",
+        20_000_000,
+        &[(Erlang, AtLeast(1.5)), (LuaJit, AtLeast(0.8)), (Lua, SHOWN)],
+    ),
+    race("trees", "language", 100, &[(Erlang, AtLeast(1.0)), (LuaJit, AtLeast(2.0)), (Lua, SHOWN)]),
     race(
         "lists",
         "language",
         1_000_000,
-        &[(Lua, AtLeast(2.0)), (Erlang, AtLeast(1.0)), (LuaJit, SHOWN)],
+        &[(Erlang, AtLeast(3.0)), (LuaJit, AtLeast(3.0)), (Lua, SHOWN)],
     ),
-    race("maps", "language", 1_000_000, &[(Lua, SHOWN), (Erlang, AtLeast(1.5)), (LuaJit, SHOWN)]),
-    race("bigint", "language", 30_000, &[(Python, AtLeast(1.5)), (Erlang, AtLeast(1.5))]),
+    race(
+        "maps",
+        "language",
+        1_000_000,
+        &[(Erlang, AtLeast(4.0)), (LuaJit, AtLeast(0.6)), (Lua, SHOWN)],
+    ),
+    race("bigint", "language", 30_000, &[(Erlang, AtLeast(2.0)), (Python, AtLeast(2.0))]),
+    race("interpreter", "mixed", 100, NEAR_ERLANG),
+    race("heap", "mixed", 200, NEAR_ERLANG),
+    race("sorting", "mixed", 200, NEAR_ERLANG),
+    race("search", "mixed", 50, NEAR_ERLANG),
+    race("words", "mixed", 500, NEAR_ERLANG),
+    race("distance", "mixed", 200, NEAR_ERLANG),
+    race("life", "mixed", 500, NEAR_ERLANG),
+    race("planets", "mixed", 50_000, NEAR_ERLANG),
+    race("ledger", "mixed", 1_000_000, NEAR_ERLANG),
+    race("render", "mixed", 1_000, NEAR_ERLANG),
     race("strings", "programs", 20_000, BOTH_LUAS),
     race("floats", "programs", 160_000, BOTH_LUAS),
     race("structs", "programs", 4_000, BOTH_LUAS),
     race("closures", "programs", 500_000, BOTH_LUAS),
     race("parser", "programs", 2_000, BOTH_LUAS),
     race("queens", "programs", 20, BOTH_LUAS),
-    race("ping", "actors", 500_000, &[(Erlang, AtLeast(1.5))]),
-    race("spawn", "actors", 1_000_000, &[(Erlang, AtLeast(2.0))]),
-    race("fan_in", "actors", 2_000_000, &[(Erlang, AtLeast(1.5))]),
+    race("ping", "actors", 500_000, &[(Erlang, AtLeast(4.0))]),
+    race("spawn", "actors", 1_000_000, &[(Erlang, AtLeast(8.0))]),
+    race("fan_in", "actors", 2_000_000, &[(Erlang, AtLeast(3.0))]),
     race("load", "facts", 400_000, &[(Sqlite, AtLeast(3.0)), (Oxigraph, AtLeast(2.0))]),
     race("lookup", "facts", 400_000, &[(Sqlite, AtLeast(3.0)), (Oxigraph, AtLeast(2.0))]),
     race("join", "facts", 400_000, &[(Sqlite, AtLeast(2.0)), (Oxigraph, AtLeast(2.0))]),
@@ -67,6 +88,7 @@ pub static RACES: &[Race] = &[
 const KC3_PROGRAMS: &str = concat!(
     include_str!("programs/language.kc3"),
     include_str!("programs/programs.kc3"),
+    include_str!("programs/mixed.kc3"),
     include_str!("programs/actors.kc3"),
     include_str!("programs/facts.kc3"),
     include_str!("programs/main.kc3"),
@@ -78,10 +100,13 @@ impl Peer {
     }
 
     /// The command before its arguments, or `None` if the peer is not installed.
-    fn command(self, bench: &Bench) -> Result<Option<Command>> {
+    fn command(self, bench: &Bench, group: &str) -> Result<Option<Command>> {
         let (program, probe, file, text): (&str, &[&str], &str, &str) = match self {
             Lua => ("lua5.4", &["-v"], "twins.lua", include_str!("programs/twins.lua")),
             LuaJit => ("luajit", &["-v"], "twins.lua", include_str!("programs/twins.lua")),
+            Erlang if group == "mixed" => {
+                ("escript", &[], "mixed.erl", include_str!("programs/mixed.erl"))
+            }
             Erlang => ("escript", &[], "twins.erl", include_str!("programs/twins.erl")),
             Mnesia => (
                 "escript",
@@ -168,16 +193,25 @@ pub fn run_all(bench: &mut Bench, races: &[&'static Race]) -> Result<()> {
     for race in races {
         run(bench, race).map_err(|error| format!("{}: {error}", race.name))?;
     }
-    let is_program =
-        |name: &str| RACES.iter().any(|race| race.name == name && race.group == "programs");
-    let of_programs =
-        bench.ratios.iter().filter(|it| it.peer == Lua.name() && is_program(it.benchmark));
-    let logarithms: Vec<f64> = of_programs.map(|it| it.ratio.ln()).collect();
+    show_mean(bench, "programs", LuaJit, SHOWN);
+    show_mean(bench, "mixed", Erlang, AtLeast(1.2));
+    Ok(())
+}
+
+fn show_mean(bench: &mut Bench, group: &str, peer: Peer, target: Target) {
+    let is_in_group = |name| RACES.iter().any(|race| race.name == name && race.group == group);
+    let ratios =
+        bench.ratios.iter().filter(|it| it.peer == peer.name() && is_in_group(it.benchmark));
+    let logarithms: Vec<f64> = ratios.map(|it| it.ratio.ln()).collect();
     if logarithms.len() > 1 {
         let mean = (logarithms.iter().sum::<f64>() / logarithms.len() as f64).exp();
-        bench.figure("geometric mean of the programs against Lua 5.4", mean, "x", AtLeast(1.0));
+        bench.figure(
+            &format!("geometric mean of `{group}` against {}", peer.name()),
+            mean,
+            "x",
+            target,
+        );
     }
-    Ok(())
 }
 
 fn run(bench: &mut Bench, race: &'static Race) -> Result<()> {
@@ -185,7 +219,7 @@ fn run(bench: &mut Bench, race: &'static Race) -> Result<()> {
     let mut commands = vec![our_command(bench, race.name, size, &[])?];
     let mut present: Vec<(Peer, Target)> = Vec::new();
     for &(peer, target) in race.peers {
-        let Some(mut command) = peer.command(bench)? else {
+        let Some(mut command) = peer.command(bench, race.group)? else {
             println!("{}: skipping {}, which is not installed", race.name, peer.name());
             continue;
         };

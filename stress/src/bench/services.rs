@@ -22,7 +22,7 @@ fn measure<const N: usize>(
 
 pub fn idle(bench: &mut Bench) -> Result<()> {
     let [bytes, processor] = measure(bench, "idle", 1_000_000, &[])?;
-    bench.figure("memory of each of a million idle actors", bytes, "bytes", Target::AtMost(600.0));
+    bench.figure("memory of each of a million idle actors", bytes, "bytes", Target::AtMost(400.0));
     bench.figure("processor use while they are idle", processor, "%", Target::AtMost(0.1));
     Ok(())
 }

@@ -97,7 +97,11 @@ impl Value {
     }
 
     /// Replaces some slots of a trie's node by others.
-    pub(in crate::value) fn splice_slots<const N: usize>(&mut self, removed: Range<usize>, added: [Self; N]) {
+    pub(in crate::value) fn splice_slots<const N: usize>(
+        &mut self,
+        removed: Range<usize>,
+        added: [Self; N],
+    ) {
         assert!(self.kind() == Kind::Trie);
         self.slots_mut()[removed.clone()].fill(Self::VOID);
         let (size, len) = (self.size(), self.slots().len());
@@ -107,7 +111,8 @@ impl Value {
             let (old, new) = (self.address().add(1).cast::<Self>(), address.add(1).cast::<Self>());
             new.copy_from_nonoverlapping(old, removed.start);
             new.add(removed.start).cast::<[Self; N]>().write(added);
-            new.add(removed.start + N).copy_from_nonoverlapping(old.add(removed.end), len - removed.end);
+            new.add(removed.start + N)
+                .copy_from_nonoverlapping(old.add(removed.end), len - removed.end);
             spare::give(self.address().cast(), len);
             ptr::write(self, Self::object(Kind::Trie, size, address));
         }

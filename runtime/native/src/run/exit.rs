@@ -60,7 +60,13 @@ impl Part {
     }
 }
 
-pub extern "C" fn leave(run: &mut Run, exit: &Exit, depth: i64, budget: i64, culprit: Option<&Seen>) {
+pub extern "C" fn leave(
+    run: &mut Run,
+    exit: &Exit,
+    depth: i64,
+    budget: i64,
+    culprit: Option<&Seen>,
+) {
     let (bottom, buffer) = (depth as u32 as usize, run.words.as_ptr().cast::<u64>());
     if let Reason::At { op, base, site } = exit.reason {
         run.store_budget(budget);

@@ -5,9 +5,9 @@
 use super::queries::QUICK_WORK;
 use super::{Ending, Run, Words};
 use crate::limits::BUDGET_SHIFT;
-use kc3_lang::{Fault, Value};
 use kc3_lang::bytecode::{Op, Reg};
 use kc3_lang::value::Kind;
+use kc3_lang::{Fault, Value};
 use kc3_vm::{Outcome, PlainBody, builtin_of, guarded, hashing_work};
 use std::mem::forget;
 
@@ -34,7 +34,8 @@ impl Run<'_, '_, '_, '_> {
     #[inline(always)]
     fn budget_after(&mut self, before: i64) -> Option<i64> {
         let left = i64::from(*self.host.budget());
-        (left >= 0 && self.is_current()).then_some(left << BUDGET_SHIFT | before & ((1 << BUDGET_SHIFT) - 1))
+        (left >= 0 && self.is_current())
+            .then_some(left << BUDGET_SHIFT | before & ((1 << BUDGET_SHIFT) - 1))
     }
 }
 
@@ -82,7 +83,13 @@ pub struct BuiltinCall {
 }
 
 /// `function` is the second word of a built-in.
-pub extern "C" fn call_builtin(run: &mut Run, call: &BuiltinCall, depth: i64, budget: i64, function: u64) -> i64 {
+pub extern "C" fn call_builtin(
+    run: &mut Run,
+    call: &BuiltinCall,
+    depth: i64,
+    budget: i64,
+    function: u64,
+) -> i64 {
     let (base, values) = (depth as u32 as usize + call.base, run.values());
     let value = Words(Kind::Closure as u64, function).lent();
     // SAFETY: the code has checked the function, and has put the arguments in the buffer.
@@ -110,11 +117,19 @@ pub extern "C" fn call_builtin(run: &mut Run, call: &BuiltinCall, depth: i64, bu
 }
 
 /// The same for a built-in that needs no context. The code charges the budget for it.
-pub extern "C" fn call_plain(run: &mut Run, call: &BuiltinCall, depth: i64, budget: i64, function: u64) -> i64 {
+pub extern "C" fn call_plain(
+    run: &mut Run,
+    call: &BuiltinCall,
+    depth: i64,
+    budget: i64,
+    function: u64,
+) -> i64 {
     let values = run.values();
     // SAFETY: the code has put the arguments in the buffer.
-    let arguments = unsafe { std::slice::from_raw_parts_mut(values.cast::<Value>(), call.count.into()) };
-    let is_quick = |&(_, hashes): &(PlainBody, bool)| !hashes || hashing_work(&arguments[1]) < QUICK_WORK;
+    let arguments =
+        unsafe { std::slice::from_raw_parts_mut(values.cast::<Value>(), call.count.into()) };
+    let is_quick =
+        |&(_, hashes): &(PlainBody, bool)| !hashes || hashing_work(&arguments[1]) < QUICK_WORK;
     let Some((body, _)) = call.plain.filter(is_quick).filter(|_| budget >= 0) else {
         return call_builtin(run, call, depth, budget, function);
     };
@@ -139,24 +154,45 @@ pub extern "C" fn call_plain(run: &mut Run, call: &BuiltinCall, depth: i64, budg
                 let proto = value.as_function().expect("the code has checked it").proto;
                 builtin_of(proto).expect("and that too").blame(proto, fault.into())
             };
-            leave_call(run, call, depth as u32 as usize + call.base, &value, result.map(Words::owned).map_err(blame))
+            leave_call(
+                run,
+                call,
+                depth as u32 as usize + call.base,
+                &value,
+                result.map(Words::owned).map_err(blame),
+            )
         }
     }
 }
 
 /// Has the interpreter finish a call whose arguments are in the buffer.
 #[cold]
-fn leave_call(run: &mut Run, call: &BuiltinCall, base: usize, function: &Value, outcome: Outcome) -> i64 {
+fn leave_call(
+    run: &mut Run,
+    call: &BuiltinCall,
+    base: usize,
+    function: &Value,
+    outcome: Outcome,
+) -> i64 {
     // SAFETY: the code leaves next, and writes the rest of that frame.
     let (arguments, registers) = unsafe {
-        let arguments = std::slice::from_raw_parts_mut(run.values().cast::<Value>(), call.count.into());
+        let arguments =
+            std::slice::from_raw_parts_mut(run.values().cast::<Value>(), call.count.into());
         run.host.go_to(base, std::ptr::with_exposed_provenance(call.op));
-        (arguments, &mut run.host.registers(base, call.size)[call.callee.index() + Reg::ARGUMENTS..])
+        (
+            arguments,
+            &mut run.host.registers(base, call.size)[call.callee.index() + Reg::ARGUMENTS..],
+        )
     };
     if !call.is_lent {
         registers.iter_mut().zip(arguments).for_each(|(register, it)| *register = it.take());
     }
-    run.ending = Ending::Builtin { function: function.clone(), base: call.callee, count: call.count, outcome };
+    run.ending = Ending::Builtin {
+        function: function.clone(),
+        base: call.callee,
+        count: call.count,
+        outcome,
+    };
     -1
 }
 

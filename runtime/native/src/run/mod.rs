@@ -91,7 +91,8 @@ impl Run<'_, '_, '_, '_> {
 }
 
 /// Calls a unit with the first words of the buffer as its arguments, and puts its result there.
-pub type Gate = unsafe extern "C" fn(&mut Run, code: usize, depth: i64, budget: i64, function: u64) -> i64;
+pub type Gate =
+    unsafe extern "C" fn(&mut Run, code: usize, depth: i64, budget: i64, function: u64) -> i64;
 
 pub struct Stay {
     /// As [`kc3_vm::Tier::run`] gives it.
@@ -146,7 +147,9 @@ pub fn enter(site: &Site, unit: &Unit, gate: Gate, epoch: u64, host: &mut Host) 
     // Held here, since a tail call may replace it in the frame while its code still runs.
     let function = frame[0].take();
     // SAFETY: the gate is the one for the unit's number of arguments.
-    let budget = unsafe { gate(run, unit.address, allowance << 32 | base as i64, budget, function.words().1) };
+    let budget = unsafe {
+        gate(run, unit.address, allowance << 32 | base as i64, budget, function.words().1)
+    };
     let outcome = if budget >= 0 {
         run.store_budget(budget);
         // SAFETY: the gate has put the result there, and no other frame was written.

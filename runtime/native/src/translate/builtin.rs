@@ -18,8 +18,11 @@ const STRINGS: Kinds = Kinds::all(&[Kind::Str, Kind::ShortStr]);
 
 impl Translator<'_> {
     pub(super) fn call_known_builtin(&mut self, call: Call, builtin: &Builtin) {
-        let shortcut = builtin.shortcut.filter(|_| self.attempt.number == 0 && builtin.takes(call.count.into()));
-        let arguments: Vec<Val> = call.arguments().map(|register| self.state.describe(register)).collect();
+        let shortcut = builtin
+            .shortcut
+            .filter(|_| self.attempt.number == 0 && builtin.takes(call.count.into()));
+        let arguments: Vec<Val> =
+            call.arguments().map(|register| self.state.describe(register)).collect();
         match shortcut.and_then(|shortcut| self.shortcut(shortcut, &arguments)) {
             Some(result) => {
                 self.set(call.at, result);
@@ -35,12 +38,21 @@ impl Translator<'_> {
         let is_lent = builtin.is_some_and(Builtin::only_reads);
         let plain = builtin.and_then(|builtin| Some((builtin.plain_body()?, builtin.hashes_key())));
         // What is lent stays in its register, where a way out also finds it.
-        let pass = |register: usize| if is_lent { self.peek(register) } else { self.take(register) };
+        let pass =
+            |register: usize| if is_lent { self.peek(register) } else { self.take(register) };
         let arguments: Vec<Val> = call.arguments().map(pass).collect();
         let (function, scope) = (self.peek(call.at), self.scope().clone());
         let run = self.fill_buffer(&arguments).into();
         let (op, size) = (self.op_address(), scope.profile.proto().frame_size());
-        let site = self.keep(BuiltinCall { op, base: scope.base, size, callee: call.base, count: call.count, is_lent, plain });
+        let site = self.keep(BuiltinCall {
+            op,
+            base: scope.base,
+            size,
+            callee: call.base,
+            count: call.count,
+            is_lent,
+            plain,
+        });
         let entry = if plain.is_some() { interpret::call_plain } else { interpret::call_builtin };
         self.state.work += limits::INSTRUCTIONS_PER_BUILTIN;
         let words = [run, site, self.depth.into(), self.state.budget.into(), function.bits];
@@ -69,7 +81,8 @@ impl Translator<'_> {
         let is_likely = (0..wanted.len()).all(|at| likely(at).meets(wanted[at]));
         let has_others = (0..wanted.len()).any(|at| !likely(at).is_within(wanted[at]));
         self.attempt.expects_others = is_likely.then_some(has_others)?;
-        let vals: Vec<Val> = (0..wanted.len()).map(|at| self.expect(&arguments[at], at, wanted[at])).collect();
+        let vals: Vec<Val> =
+            (0..wanted.len()).map(|at| self.expect(&arguments[at], at, wanted[at])).collect();
         let a = vals[0];
         Some(match shortcut {
             Shortcut::SquareRoot => {
@@ -87,10 +100,16 @@ impl Translator<'_> {
                 Val::int(emit!(self.ir, iabs(int)), (0, i64::MAX))
             }
             Shortcut::Least | Shortcut::Greatest => {
-                let (opcode, pick): (Opcode, fn(i64, i64) -> i64) =
-                    if shortcut == Shortcut::Least { (Opcode::Smin, i64::min) } else { (Opcode::Smax, i64::max) };
+                let (opcode, pick): (Opcode, fn(i64, i64) -> i64) = if shortcut == Shortcut::Least {
+                    (Opcode::Smin, i64::min)
+                } else {
+                    (Opcode::Smax, i64::max)
+                };
                 let b = vals[1];
-                Val::int(self.ir.binary(opcode, a.bits, b.bits), (pick(a.range.0, b.range.0), pick(a.range.1, b.range.1)))
+                Val::int(
+                    self.ir.binary(opcode, a.bits, b.bits),
+                    (pick(a.range.0, b.range.0), pick(a.range.1, b.range.1)),
+                )
             }
             Shortcut::Head => self.field(&a, 0),
             Shortcut::Tail => self.field(&a, 1),
@@ -103,14 +122,27 @@ impl Translator<'_> {
                 Val::int(emit!(self.ir, uload8(I64, TRUSTED, address, raw::SLOTS as i32)), (0, 255))
             }
             Shortcut::Size => {
-                let (long, short) = (self.ir.binary(Opcode::Ushr, a.head, 32), self.ir.binary(Opcode::Ushr, a.head, 8));
-                let (short, is_long) = (self.ir.binary(Opcode::Band, short, 0xff), self.has_kind(&a, Kinds::only(Kind::Str)));
+                let (long, short) = (
+                    self.ir.binary(Opcode::Ushr, a.head, 32),
+                    self.ir.binary(Opcode::Ushr, a.head, 8),
+                );
+                let (short, is_long) = (
+                    self.ir.binary(Opcode::Band, short, 0xff),
+                    self.has_kind(&a, Kinds::only(Kind::Str)),
+                );
                 Val::int(self.ir.select(is_long, long, short), (0, u32::MAX.into()))
             }
-            Shortcut::IsInteger => match self.has_kind(&a, Kinds::ANY_INT | Kinds::only(Kind::BigInt)) {
-                Condition::Known(truth) => Val::constant(&truth.into()),
-                is_integer => Val::new(0, self.ir.select(is_integer, 1, 0), Kinds::only(Kind::Bool), Hold::Free),
-            },
+            Shortcut::IsInteger => {
+                match self.has_kind(&a, Kinds::ANY_INT | Kinds::only(Kind::BigInt)) {
+                    Condition::Known(truth) => Val::constant(&truth.into()),
+                    is_integer => Val::new(
+                        0,
+                        self.ir.select(is_integer, 1, 0),
+                        Kinds::only(Kind::Bool),
+                        Hold::Free,
+                    ),
+                }
+            }
         })
     }
 }

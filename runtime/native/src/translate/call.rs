@@ -38,7 +38,9 @@ impl<'a> Translator<'a> {
     pub(super) fn call(&mut self, base: Reg, count: u16, is_tail: bool) -> bool {
         let call = Call { base, at: self.reg(base), count, is_tail };
         let function = match *self.op() {
-            Op::CallGlobal { global, .. } | Op::TailCallGlobal { global, .. } => Some(self.global(global).into()),
+            Op::CallGlobal { global, .. } | Op::TailCallGlobal { global, .. } => {
+                Some(self.global(global).into())
+            }
             Op::CallLocal { src, .. } => Some(self.state.borrow(self.reg(src))),
             Op::CallCapture { index, .. } => Some(self.capture(index).into()),
             _ => None,
@@ -56,7 +58,10 @@ impl<'a> Translator<'a> {
     fn guess_code(&mut self, register: usize) -> u64 {
         let val = self.state.describe(register);
         let seen = self.seen().model().filter(|model| model.as_proto().is_some());
-        let may_guess = val.model == 0 && val.kinds.meets(CLOSURE) && !self.is_wary && !self.seen().defies_guesses();
+        let may_guess = val.model == 0
+            && val.kinds.meets(CLOSURE)
+            && !self.is_wary
+            && !self.seen().defies_guesses();
         let Some(model) = seen.filter(|_| may_guess).map(|model| model.words().1) else {
             return if val.kinds == CLOSURE { val.model } else { 0 };
         };
@@ -100,9 +105,12 @@ impl<'a> Translator<'a> {
             return self.call_known_builtin(call, builtin);
         }
         // SAFETY: the profile lies in the code.
-        let profile: Option<&'a Profile> = Profile::of(&value).map(|it| unsafe { &*std::ptr::from_ref(it) });
-        let is_callable = proto.purpose != Purpose::Macro && usize::from(call.count) <= limits::MOST_ARGUMENTS;
-        let Some((profile, entry)) = profile.zip(proto.entry(call.count)).filter(|_| is_callable) else {
+        let profile: Option<&'a Profile> =
+            Profile::of(&value).map(|it| unsafe { &*std::ptr::from_ref(it) });
+        let is_callable =
+            proto.purpose != Purpose::Macro && usize::from(call.count) <= limits::MOST_ARGUMENTS;
+        let Some((profile, entry)) = profile.zip(proto.entry(call.count)).filter(|_| is_callable)
+        else {
             return self.bail();
         };
         if let Some(scope) = self.scope_to_repeat(profile).filter(|_| call.is_tail) {
@@ -112,7 +120,9 @@ impl<'a> Translator<'a> {
             self.push_frame(call);
             self.go_to(Position { scope, index: entry }, None);
         } else {
-            (call.at..call.arguments().end).filter(|&it| it != call.at + 1).for_each(|it| _ = self.peek(it));
+            (call.at..call.arguments().end)
+                .filter(|&it| it != call.at + 1)
+                .for_each(|it| _ = self.peek(it));
             let site = self.site_to_call(call, profile, entry);
             let code = self.ir.load(Word::of(&site.code), 0);
             self.call_code(call, code.into(), Some(site));
@@ -122,7 +132,9 @@ impl<'a> Translator<'a> {
     /// The current scope and those around it, each with whether only tail calls lead from it to here.
     fn callers(&self) -> impl Iterator<Item = (usize, bool)> {
         std::iter::successors(Some((self.at.scope, true)), |&(scope, is_tail)| {
-            self.scopes[scope].caller.map(|(caller, by_tail_call)| (caller, is_tail && by_tail_call))
+            self.scopes[scope]
+                .caller
+                .map(|(caller, by_tail_call)| (caller, is_tail && by_tail_call))
         })
     }
 
@@ -138,18 +150,24 @@ impl<'a> Translator<'a> {
             return decided;
         }
         let size = profile.seen.iter().filter(|seen| self.explores || seen.runs() > 0).count();
-        let nested = self.callers().filter(|(scope, _)| std::ptr::eq(self.scopes[*scope].profile, profile));
+        let nested =
+            self.callers().filter(|(scope, _)| std::ptr::eq(self.scopes[*scope].profile, profile));
         let largest = match nested.count() {
             0 => limits::LARGEST_INLINED,
             1 => limits::LARGEST_INLINED_RECURSION,
             _ => 0,
         };
         let busiest = self.scope().profile.seen.iter().map(|seen| seen.runs()).max().unwrap_or(0);
-        let pays = profile.seen[entry].runs() > 0 && self.seen().runs() >= busiest / limits::RAREST_INLINED;
+        let pays = profile.seen[entry].runs() > 0
+            && self.seen().runs() >= busiest / limits::RAREST_INLINED;
         // A loop is translated several times, and hides the cost of its call unless it calls back.
-        let calls_back = call.arguments().map(|it| self.state.describe(it)).any(|it| it.kinds == CLOSURE && it.model != 0);
+        let calls_back = call
+            .arguments()
+            .map(|it| self.state.describe(it))
+            .any(|it| it.kinds == CLOSURE && it.model != 0);
         let pays = pays && (calls_back || !profile.flow().has_loop());
-        let fits = size <= largest.min(self.room) && self.callers().count() < limits::MOST_INLINED_CALLS;
+        let fits =
+            size <= largest.min(self.room) && self.callers().count() < limits::MOST_INLINED_CALLS;
         let scope = (pays && fits).then(|| {
             let (caller, id) = (self.scope(), self.scopes.len());
             let base = if call.is_tail { caller.base } else { call.at };
@@ -201,16 +219,22 @@ impl<'a> Translator<'a> {
         }
         let start = Cell::new(Start::Call { count: call.count, lent });
         profile.any_site(|site| {
-            let suits = matches!(site.start, Start::Call { lent: other, .. } if other & !either == lent);
+            let suits =
+                matches!(site.start, Start::Call { lent: other, .. } if other & !either == lent);
             (suits && site.index == entry).then(|| start.set(site.start)).is_some()
         });
         profile.site(entry, start.get())
     }
 
     fn call_code(&mut self, call: Call, code: Word, site: Option<&Site>) {
-        let (scope, work) = (self.scope().clone(), site.map_or(0, |site| site.proto().code().len() as u32 / 2));
-        let (base, calls) = if call.is_tail { (scope.base, scope.calls) } else { (call.at, scope.calls + 1) };
-        let (depth, budget) = (self.ir.add(self.depth, base as i64 - (i64::from(calls.max(1)) << 32)), self.charged(work));
+        let (scope, work) =
+            (self.scope().clone(), site.map_or(0, |site| site.proto().code().len() as u32 / 2));
+        let (base, calls) =
+            if call.is_tail { (scope.base, scope.calls) } else { (call.at, scope.calls + 1) };
+        let (depth, budget) = (
+            self.ir.add(self.depth, base as i64 - (i64::from(calls.max(1)) << 32)),
+            self.charged(work),
+        );
         let (signs, exit) = (self.ir.binary(Opcode::Bor, depth, budget), self.ir.cold_block());
         self.ir.unless(Condition::Int(IntCC::SignedGreaterThanOrEqual, signs, 0.into()), exit);
         if site.is_some() {
@@ -222,21 +246,29 @@ impl<'a> Translator<'a> {
         self.bail_for(site.map_or(0, Site::address));
         self.ir.block = outer;
 
-        let lent = if let Some(Start::Call { lent, .. }) = site.map(|site| site.start) { lent } else { 0 };
+        let lent =
+            if let Some(Start::Call { lent, .. }) = site.map(|site| site.start) { lent } else { 0 };
         let is_lent = |position: usize| lent >> position & 1 == 1;
         // They leave the state first, so that nothing counts them on the way.
         let mut arguments: Vec<Option<Val>> = vec![None; call.count.into()];
-        for (position, register) in call.arguments().enumerate().filter(|(position, _)| is_lent(*position)) {
+        for (position, register) in
+            call.arguments().enumerate().filter(|(position, _)| is_lent(*position))
+        {
             arguments[position] = Some(self.peek(register));
             self.discard(register);
         }
         self.push_frame(call);
         let arguments = arguments.into_iter().enumerate();
-        let arguments: Vec<Val> = arguments.map(|(at, val)| val.unwrap_or_else(|| self.take(base + Reg::ARGUMENTS + at))).collect();
+        let arguments: Vec<Val> = arguments
+            .map(|(at, val)| val.unwrap_or_else(|| self.take(base + Reg::ARGUMENTS + at)))
+            .collect();
         let function = self.peek(base);
         let mut words = vec![depth.into(), budget.into(), function.bits];
         words.extend(arguments.iter().flat_map(Val::words));
-        if call.is_tail && scope.returns_to.is_none() && matches!(function.hold, Hold::Free | Hold::Outer) {
+        if call.is_tail
+            && scope.returns_to.is_none()
+            && matches!(function.hold, Hold::Free | Hold::Outer)
+        {
             words[0] = self.depth.into();
             let code = self.ir.int(code);
             return self.ir.tail_call(code, &words);

@@ -14,7 +14,8 @@ use kc3_lang::number::Comparison::{self, *};
 use kc3_lang::value::Kind;
 
 /// Kinds that are false exactly when their second word is 0.
-const FALSE_AT_ZERO: Kinds = Kinds(Kinds::ANY_INT.0 | Kinds::all(&[Kind::Void, Kind::Bool, Kind::Char]).0);
+const FALSE_AT_ZERO: Kinds =
+    Kinds(Kinds::ANY_INT.0 | Kinds::all(&[Kind::Void, Kind::Bool, Kind::Char]).0);
 /// Kinds that are true although their second word may be 0.
 const TRUE_AT_ZERO: Kinds = Kinds::all(&[Kind::Nil, Kind::ShortStr]);
 
@@ -71,10 +72,13 @@ impl Translator<'_> {
     }
 
     fn compare_others(&mut self, test: Comparison, [a, b]: [Val; 2]) -> Condition {
-        let is_canonical = |position: &usize| self.likely(&[a, b][*position], *position).is_within(Kinds::CANONICAL);
+        let is_canonical = |position: &usize| {
+            self.likely(&[a, b][*position], *position).is_within(Kinds::CANONICAL)
+        };
         match (0..2).find(is_canonical).filter(|_| matches!(test, Equal | NotEqual)) {
             Some(position) => {
-                let canonical = self.guard_kinds(&[a, b][position], self.likely(&[a, b][position], position));
+                let canonical =
+                    self.guard_kinds(&[a, b][position], self.likely(&[a, b][position], position));
                 let other = self.expect_not(&[b, a][position], 1 - position, Kinds::CELLS);
                 let is_same = self.is_same(&canonical, &other);
                 if test == Equal { is_same } else { !is_same }
@@ -92,15 +96,18 @@ impl Translator<'_> {
 
     /// Whether two values have the same words. The first is of a canonical kind.
     pub(super) fn is_same(&mut self, a: &Val, b: &Val) -> Condition {
-        let is_whole_kind = a.kinds.is_within(Kinds::only(Kind::Nil)) || a.kinds.is_within(Kinds::only(Kind::Void));
+        let is_whole_kind =
+            a.kinds.is_within(Kinds::only(Kind::Nil)) || a.kinds.is_within(Kinds::only(Kind::Void));
         if is_whole_kind || !a.kinds.meets(b.kinds) {
             return self.has_kind(b, a.kinds);
         }
-        match [(a.head, b.head), (a.bits, b.bits)].map(|(a, b)| self.ir.compare(IntCC::Equal, a, b)) {
+        match [(a.head, b.head), (a.bits, b.bits)].map(|(a, b)| self.ir.compare(IntCC::Equal, a, b))
+        {
             [Condition::Known(true), other] | [other, Condition::Known(true)] => other,
             [Condition::Known(false), _] | [_, Condition::Known(false)] => Condition::Known(false),
             _ => {
-                let [heads, bits] = [(b.head, a.head), (b.bits, a.bits)].map(|(b, a)| self.ir.binary(Opcode::Bxor, b, a));
+                let [heads, bits] = [(b.head, a.head), (b.bits, a.bits)]
+                    .map(|(b, a)| self.ir.binary(Opcode::Bxor, b, a));
                 Condition::Int(IntCC::Equal, self.ir.binary(Opcode::Bor, heads, bits), 0.into())
             }
         }

@@ -62,7 +62,8 @@ impl Translator<'_> {
     fn settle(&mut self, root: usize, spare: &mut [Val]) {
         for register in 0..self.state.slots.len() {
             if self.state.slots[register] == Slot::Alias(root)
-                && let (Slot::Virtual(head, _), Some(fields)) = (&self.state.slots[root], self.state.fields(root))
+                && let (Slot::Virtual(head, _), Some(fields)) =
+                    (&self.state.slots[root], self.state.fields(root))
             {
                 self.state.slots[register] = Slot::Virtual(*head, fields);
             }
@@ -71,7 +72,8 @@ impl Translator<'_> {
                 if val.hold != Hold::Lent(root) {
                     continue;
                 }
-                let same = spare.iter_mut().find(|it| it.hold == Hold::Owned && it.words() == val.words());
+                let same =
+                    spare.iter_mut().find(|it| it.hold == Hold::Owned && it.words() == val.words());
                 match same {
                     Some(owner) => owner.hold = Hold::Free,
                     None => _ = self.count(val),
@@ -86,7 +88,8 @@ impl Translator<'_> {
         self.effect();
         let (ir, len, refill) = (&mut self.ir, fields.len(), self.stubs[Stub::Refill as usize]);
         let (classes, class) = spare(ir, len);
-        let (first, empty, ready) = (ir.load(classes, class + FIRST), ir.cold_block(), ir.new_block());
+        let (first, empty, ready) =
+            (ir.load(classes, class + FIRST), ir.cold_block(), ir.new_block());
         let object = ir.parameter(ready);
         emit!(ir, brif(first, ready, &[first.into()], empty, &[]));
         ir.block = empty;
@@ -109,7 +112,12 @@ impl Translator<'_> {
     /// Frees a slab whose values have been moved out. It is the next of its length to be used.
     fn free(&mut self, object: ir::Value, len: usize) {
         let class = spare(&mut self.ir, len);
-        write_give(&mut self.ir, class, [object.into(), Word::Known(len as u64)], self.stubs[Stub::Give as usize]);
+        write_give(
+            &mut self.ir,
+            class,
+            [object.into(), Word::Known(len as u64)],
+            self.stubs[Stub::Give as usize],
+        );
     }
 
     /// The value in a register, lent. A virtual object is allocated.
@@ -146,7 +154,8 @@ impl Translator<'_> {
         if self.state.slots[register] == Slot::Empty {
             return;
         }
-        if let Some(heir) = self.state.slots.iter().position(|slot| *slot == Slot::Alias(register)) {
+        if let Some(heir) = self.state.slots.iter().position(|slot| *slot == Slot::Alias(register))
+        {
             self.state.slots[heir] = Slot::Empty;
             return self.state.shift(register, heir);
         }
@@ -163,7 +172,8 @@ impl Translator<'_> {
             }
         }
         // An object that moved to its alias is met again.
-        while let Some(register) = registers.clone().find(|&it| self.state.slots[it] != Slot::Empty) {
+        while let Some(register) = registers.clone().find(|&it| self.state.slots[it] != Slot::Empty)
+        {
             self.discard(register);
         }
     }
@@ -195,7 +205,8 @@ impl Translator<'_> {
         let mut loads = self.state.loads.iter();
         let known = loads.find(|it| (it.0, it.1) == (object.bits, index)).map(|it| it.2);
         let val = known.unwrap_or_else(|| {
-            let [head, bits] = [0, 8].map(|word| self.ir.load(object.bits, slot_offset(index) + word));
+            let [head, bits] =
+                [0, 8].map(|word| self.ir.load(object.bits, slot_offset(index) + word));
             let val = Val::new(head, bits, self.any, Hold::Outer);
             self.state.loads.push((object.bits, index, val));
             val
@@ -215,10 +226,13 @@ impl Translator<'_> {
         if is_own && len < raw::CLASSES {
             let object = self.take(register);
             self.take_apart(&object, &parts, wanted);
-            parts.iter_mut().for_each(|part| *part = Val { hold: Hold::Owned, ..*part }.within(self.any));
+            parts
+                .iter_mut()
+                .for_each(|part| *part = Val { hold: Hold::Owned, ..*part }.within(self.any));
         }
         let parts = parts.into_iter().zip(wanted);
-        let parts = parts.map(|(part, &is_wanted)| if is_wanted { part.into() } else { Slot::Empty });
+        let parts =
+            parts.map(|(part, &is_wanted)| if is_wanted { part.into() } else { Slot::Empty });
         let scratch = parts.map(|part| self.state.scratch(part)).collect();
         self.discard(register);
         scratch
@@ -227,7 +241,8 @@ impl Translator<'_> {
     /// Trades a reference to a slab for references to the wanted ones of its parts.
     fn take_apart(&mut self, object: &Val, parts: &[Val], wanted: &[bool]) {
         self.effect();
-        let (address, shared, done) = (self.ir.int(object.bits), self.ir.new_block(), self.ir.new_block());
+        let (address, shared, done) =
+            (self.ir.int(object.bits), self.ir.new_block(), self.ir.new_block());
         let header = emit!(self.ir, atomic_load(I64, TRUSTED, address));
         let counted = |is_wanted: bool| {
             let parts = parts.iter().zip(wanted).filter(move |(_, it)| **it == is_wanted);

@@ -25,7 +25,11 @@ pub fn shape_of<'a>(val: &Val) -> Option<&'a Shape> {
         return None;
     }
     // SAFETY: a model is a constant, or is held by the notes of a function that outlives the unit.
-    unsafe { raw::value(Kind::Shape as u64, val.model).as_shape().map(|shape| &*std::ptr::from_ref(shape)) }
+    unsafe {
+        raw::value(Kind::Shape as u64, val.model)
+            .as_shape()
+            .map(|shape| &*std::ptr::from_ref(shape))
+    }
 }
 
 impl Translator<'_> {
@@ -109,7 +113,11 @@ impl Translator<'_> {
         } else if !self.is_wary && !self.seen().defies_guesses() {
             let (is_plain, exit) = (!self.has_kind(&val, Kinds::VAR), self.failed_guess());
             self.ir.unless(is_plain, exit);
-            return if is_plain == Condition::Known(false) { val } else { self.narrow(&val, val.kinds - Kinds::VAR) };
+            return if is_plain == Condition::Known(false) {
+                val
+            } else {
+                self.narrow(&val, val.kinds - Kinds::VAR)
+            };
         }
         let run = self.ir.run().into();
         let found = self.ask(queries::follow as _, &[run, val.head, val.bits], Hold::Outer);
@@ -118,12 +126,20 @@ impl Translator<'_> {
     }
 
     /// A tuple, or a record or a closure that starts with `model`, of a run of registers.
-    pub(super) fn slab(&mut self, kind: Kind, dst: Reg, model: Option<&Value>, first: Reg, count: usize) -> bool {
+    pub(super) fn slab(
+        &mut self,
+        kind: Kind,
+        dst: Reg,
+        model: Option<&Value>,
+        first: Reg,
+        count: usize,
+    ) -> bool {
         if count + usize::from(model.is_some()) >= raw::CLASSES {
             return false;
         }
         let model = model.map(|model| self.state.scratch(Val::constant(model)));
-        let registers: Vec<usize> = model.into_iter().chain(self.reg(first)..self.reg(first) + count).collect();
+        let registers: Vec<usize> =
+            model.into_iter().chain(self.reg(first)..self.reg(first) + count).collect();
         let head = if kind == Kind::Tuple { tuple_head(count) } else { kind as u64 };
         self.gather(self.reg(dst), head, &registers);
         self.next();
@@ -156,11 +172,23 @@ impl Translator<'_> {
         shape_of(&val).or(self.seen().model().filter(|_| is_open).and_then(Value::as_shape))
     }
 
-    pub(super) fn structure(&mut self, update: bool, dst: Reg, first: Reg, site: &StructSite) -> bool {
+    pub(super) fn structure(
+        &mut self,
+        update: bool,
+        dst: Reg,
+        first: Reg,
+        site: &StructSite,
+    ) -> bool {
         let (old, first) = (self.reg(first), self.reg(first) + usize::from(update));
         let defaults = if update { None } else { self.assume(site.defaults) };
-        let shape = if update { self.likely_shape(old) } else { defaults.and_then(Value::as_record).map(|it| it.shape) };
-        let Some(shape) = shape.filter(|it| it.module() == Some(site.module) && it.keys().len() + 1 < raw::CLASSES) else {
+        let shape = if update {
+            self.likely_shape(old)
+        } else {
+            defaults.and_then(Value::as_record).map(|it| it.shape)
+        };
+        let Some(shape) = shape
+            .filter(|it| it.module() == Some(site.module) && it.keys().len() + 1 < raw::CLASSES)
+        else {
             return false;
         };
         // For each value, its slot and whether that converts to a float.
@@ -170,7 +198,9 @@ impl Translator<'_> {
             cast.is_none_or(|cast| cast == sym!("F64")).then_some((position + 1, cast.is_some()))
         };
         let len = shape.keys().len() + 1;
-        let Some(places) = site.keys.iter().map(place).collect::<Option<Vec<_>>>() else { return false };
+        let Some(places) = site.keys.iter().map(place).collect::<Option<Vec<_>>>() else {
+            return false;
+        };
         for (offset, _) in places.iter().enumerate().filter(|(_, (_, is_float))| *is_float) {
             self.guard_kinds(&self.state.describe(first + offset), Kinds::F64);
         }
@@ -186,9 +216,13 @@ impl Translator<'_> {
                 old
             }
         };
-        let wanted: Vec<bool> = (0..len).map(|slot| places.iter().all(|place| place.0 != slot)).collect();
+        let wanted: Vec<bool> =
+            (0..len).map(|slot| places.iter().all(|place| place.0 != slot)).collect();
         let mut registers = self.split(source, &wanted);
-        places.iter().enumerate().for_each(|(offset, place)| self.overwrite(registers[place.0], first + offset));
+        places
+            .iter()
+            .enumerate()
+            .for_each(|(offset, place)| self.overwrite(registers[place.0], first + offset));
         registers.truncate(len);
         self.gather(self.reg(dst), Kind::Record as u64, &registers);
         self.next();
@@ -248,7 +282,8 @@ impl Translator<'_> {
         let [container, position] = [src, key].map(|register| self.state.describe(register));
         let is_positional = self.likely(&position, 1).meets(Kinds::ANY_INT);
         let ways = [tuples, MAPS].into_iter().filter(|&way| way == MAPS || is_positional);
-        let way = ways.filter(|&way| self.likely(&container, 0).meets(way)).nth(self.attempt.number);
+        let way =
+            ways.filter(|&way| self.likely(&container, 0).meets(way)).nth(self.attempt.number);
         let found = match way {
             None => return false,
             Some(MAPS) => {
@@ -263,7 +298,8 @@ impl Translator<'_> {
     }
 
     fn item(&mut self, src: usize, position: Val) -> Val {
-        let tuple = if position.bits.known().is_some() { self.state.describe(src) } else { self.peek(src) };
+        let tuple =
+            if position.bits.known().is_some() { self.state.describe(src) } else { self.peek(src) };
         self.attempt.expects_others = !self.likely(&position, 1).is_within(Kinds::ANY_INT);
         let tuple = self.expect(&tuple, 0, Kinds::only(Kind::Tuple));
         let position = self.expect(&position, 1, Kinds::ANY_INT);
@@ -273,10 +309,13 @@ impl Translator<'_> {
         };
         let is_inside = self.ir.compare(IntCC::UnsignedLessThan, position.bits, size);
         self.guard(is_inside);
-        if let Some(index) = position.bits.known().filter(|&index| index < 1 << 16 || tuple.bits == Word::Varying) {
+        if let Some(index) =
+            position.bits.known().filter(|&index| index < 1 << 16 || tuple.bits == Word::Varying)
+        {
             return self.part(src, index as usize);
         }
-        let offset = self.ir.binary(Opcode::Ishl, position.bits, i64::from(size_of::<Value>().ilog2()));
+        let offset =
+            self.ir.binary(Opcode::Ishl, position.bits, i64::from(size_of::<Value>().ilog2()));
         let shifted = self.ir.binary(Opcode::Iadd, tuple.bits, offset);
         self.field(&Val { bits: shifted.into(), ..tuple }, 0)
     }

@@ -16,7 +16,10 @@ impl Translator<'_> {
         }
         let simple = self.simple_test(val.head, yes, no);
         simple.or_else(|| self.simple_test(val.head, no, yes).map(|it| !it)).unwrap_or_else(|| {
-            assert!(!yes.meets(Kinds::ANY_INT) || !no.meets(Kinds::ANY_INT), "a cast is not in the kind");
+            assert!(
+                !yes.meets(Kinds::ANY_INT) || !no.meets(Kinds::ANY_INT),
+                "a cast is not in the kind"
+            );
             let mask = if yes.meets(Kinds::ANY_INT) { yes | Kinds::INT } else { yes };
             let mut kind = self.ir.binary(Opcode::Band, val.head, 0xff);
             if val.kinds.meets(Kinds::UNSET) {
@@ -39,7 +42,8 @@ impl Translator<'_> {
         } else if splits(Kinds::VAR | Kinds::UNSET) {
             self.ir.compare_byte(IntCC::UnsignedGreaterThanOrEqual, head, Kind::Var as u8)
         } else {
-            let byte = yes.kind_byte().filter(|_| !yes.meets(Kinds::ANY_INT) || splits(Kinds::ANY_INT))?;
+            let byte =
+                yes.kind_byte().filter(|_| !yes.meets(Kinds::ANY_INT) || splits(Kinds::ANY_INT))?;
             self.ir.compare_byte(IntCC::Equal, head, byte)
         })
     }

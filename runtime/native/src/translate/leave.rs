@@ -4,9 +4,9 @@ use super::Translator;
 use super::state::{Checkpoint, Hold, Slot, Val};
 use crate::ir::{Condition, Word};
 use crate::limits;
+use crate::run::Run;
 use crate::run::exit::{self, Exit, Part, Reason, Recipe, Source};
 use crate::run::interpret::{self, Step};
-use crate::run::Run;
 use crate::study::{Kinds, Operands};
 use cranelift_codegen::ir::condcodes::IntCC;
 use cranelift_codegen::ir::{self, Block};
@@ -38,29 +38,34 @@ impl Translator<'_> {
             is_owned: matches!(val.hold, Hold::Owned | Hold::Free),
             words: val.words().map(|word| match word {
                 Word::Known(word) => Source::Known(word),
-                word => Source::Buffer(stored.iter().position(|&it| it == word).unwrap_or_else(|| {
-                    stored.push(word);
-                    stored.len() - 1
-                })),
+                word => {
+                    Source::Buffer(stored.iter().position(|&it| it == word).unwrap_or_else(|| {
+                        stored.push(word);
+                        stored.len() - 1
+                    }))
+                }
             }),
         };
         let (mut writes, mut copies, mut drops) = (Vec::new(), Vec::new(), Vec::new());
         for (register, slot) in self.state.slots.iter().enumerate() {
             match slot {
-                _ if dropped == Some(register) => {
-                    drops.extend(slot.vals().iter().filter(|it| it.hold == Hold::Owned).map(&mut part))
-                }
+                _ if dropped == Some(register) => drops
+                    .extend(slot.vals().iter().filter(|it| it.hold == Hold::Owned).map(&mut part)),
                 Slot::Empty => {}
                 Slot::Val(val) => writes.push((register, Recipe::Value(part(val)))),
-                Slot::Virtual(head, fields) => {
-                    writes.push((register, Recipe::Object(*head, fields.iter().map(&mut part).collect())))
-                }
+                Slot::Virtual(head, fields) => writes.push((
+                    register,
+                    Recipe::Object(*head, fields.iter().map(&mut part).collect()),
+                )),
                 Slot::Alias(origin) => copies.push((register, *origin)),
             }
         }
         self.is_too_large |= stored.len() > limits::MOST_WORDS;
         let (run, size) = (self.ir.run(), self.scope().size);
-        stored.iter().enumerate().for_each(|(at, &word)| self.ir.store(word, run, Run::WORDS + 8 * at));
+        stored
+            .iter()
+            .enumerate()
+            .for_each(|(at, &word)| self.ir.store(word, run, Run::WORDS + 8 * at));
         let (writes, copies, drops) = (writes.into(), copies.into(), drops.into());
         let exit = self.keep(Exit { reason, size, calls, writes, copies, drops });
         let arguments = [self.ir.int(exit), self.state.budget, self.ir.int(culprit)];
@@ -76,7 +81,8 @@ impl Translator<'_> {
             let [exit, budget, culprit] = [(); 3].map(|()| Word::Int(ir.parameter(block)));
             let outer = std::mem::replace(&mut ir.block, block);
             let run = ir.run().into();
-            let [] = ir.call_rust(exit::leave as _, &[run, exit, self.depth.into(), budget, culprit]);
+            let [] =
+                ir.call_rust(exit::leave as _, &[run, exit, self.depth.into(), budget, culprit]);
             ir.give(&[0.into(), 0.into(), (-1).into()]);
             ir.block = outer;
             block
@@ -116,7 +122,8 @@ impl Translator<'_> {
 
     pub(super) fn failed_guess(&mut self) -> Block {
         let current = self.attempt.exit.filter(|&(_, effects)| effects == self.effects);
-        let block = current.map_or_else(|| self.exit_to_checkpoint(Word::of(self.seen())), |it| it.0);
+        let block =
+            current.map_or_else(|| self.exit_to_checkpoint(Word::of(self.seen())), |it| it.0);
         self.attempt.exit = Some((block, self.effects));
         block
     }
@@ -164,7 +171,8 @@ impl Translator<'_> {
 
     /// Has the interpreter run the instruction, and goes on after it.
     pub(super) fn step(&mut self) {
-        let (Operands { reads, takes, writes, jump, .. }, base) = (Operands::of(self.op()), self.scope().base);
+        let (Operands { reads, takes, writes, jump, .. }, base) =
+            (Operands::of(self.op()), self.scope().base);
         let mut operands: Vec<usize> = Vec::new();
         let mut add = |registers: &[usize]| {
             for register in registers {
@@ -175,18 +183,28 @@ impl Translator<'_> {
         let (written, handed_over, _) = (add(&writes), add(&takes), add(&reads));
         // One that may jump may leave its operands as they were.
         let results = if jump.is_some() { handed_over } else { written };
-        let mut vals: Vec<Val> = operands[..handed_over].iter().map(|it| self.take(base + it)).collect();
+        let mut vals: Vec<Val> =
+            operands[..handed_over].iter().map(|it| self.take(base + it)).collect();
         vals.extend(operands[handed_over..].iter().map(|it| self.peek(base + it)));
         let run = self.fill_buffer(&vals).into();
         let (op, size) = (self.op_address(), self.scope().profile.proto().frame_size());
-        let step = self.keep(Step { op, base, size, operands: operands.clone().into(), handed_over, results });
+        let step = self.keep(Step {
+            op,
+            base,
+            size,
+            operands: operands.clone().into(),
+            handed_over,
+            results,
+        });
         let arguments = [run, step, self.depth.into(), self.state.budget.into()];
         let [budget, has_jumped] = self.ir.call_rust(interpret::step as _, &arguments);
         self.leave_if_told(budget, self.scope().calls, None);
         for (position, register) in operands[..results].iter().enumerate() {
             let unset = match self.op() {
                 Op::Import { .. } => Kinds::UNSET,
-                Op::Move { .. } => vals.iter().fold(Kinds::NONE, |all, it| all | it.kinds) & Kinds::UNSET,
+                Op::Move { .. } => {
+                    vals.iter().fold(Kinds::NONE, |all, it| all | it.kinds) & Kinds::UNSET
+                }
                 _ if jump.is_some() => vals[position].kinds & Kinds::UNSET,
                 _ => Kinds::NONE,
             };

@@ -57,7 +57,8 @@ fn is_alike(a: &Slot, b: &Slot) -> bool {
 /// The slots are alike.
 fn join(a: &[Slot], b: &[Slot]) -> Vec<Slot> {
     let join_slots = |(a, b): (&Slot, &Slot)| {
-        let vals = || vals_or_void(a).into_iter().zip(vals_or_void(b)).map(|(a, b)| join_vals(&a, &b));
+        let vals =
+            || vals_or_void(a).into_iter().zip(vals_or_void(b)).map(|(a, b)| join_vals(&a, &b));
         match a {
             _ if a == b => a.clone(),
             Slot::Virtual(head, _) => Slot::Virtual(*head, vals().collect()),
@@ -93,7 +94,9 @@ impl Translator<'_> {
 
     /// Allocates the virtual objects in which the current state and `other` differ, here and, in name, there.
     fn make_alike(&mut self, other: &mut State) {
-        let differs = |a: &State, b: &State| (0..a.slots.len()).find(|&at| !is_alike(&a.slots[at], &b.slots[at]));
+        let differs = |a: &State, b: &State| {
+            (0..a.slots.len()).find(|&at| !is_alike(&a.slots[at], &b.slots[at]))
+        };
         while let Some(register) = differs(&self.state, other) {
             self.peek(register);
             if other.fields(register).is_some() {
@@ -110,7 +113,8 @@ impl Translator<'_> {
     fn fit(&mut self, description: &[Slot], block: Block) {
         let mut arguments: Vec<ir::Value> = vec![self.state.budget];
         for (register, wanted) in description.iter().enumerate() {
-            for (wanted, val) in wanted.vals().iter().zip(vals_or_void(&self.state.slots[register])) {
+            for (wanted, val) in wanted.vals().iter().zip(vals_or_void(&self.state.slots[register]))
+            {
                 if wanted.hold == Hold::Owned {
                     self.count(val);
                 }
@@ -119,7 +123,11 @@ impl Translator<'_> {
                 }
                 if wanted.bits == Word::Varying {
                     let is_float = wanted.kinds == Kinds::F64;
-                    arguments.push(if is_float { self.ir.float(val.bits) } else { self.ir.int(val.bits) });
+                    arguments.push(if is_float {
+                        self.ir.float(val.bits)
+                    } else {
+                        self.ir.int(val.bits)
+                    });
                 }
             }
         }
@@ -142,7 +150,8 @@ impl Translator<'_> {
             }
             if val.bits == Word::Varying {
                 let is_float = val.kinds == Kinds::F64;
-                val.bits = if is_float { Word::Float(parameter(F64)) } else { Word::Int(parameter(I64)) };
+                val.bits =
+                    if is_float { Word::Float(parameter(F64)) } else { Word::Int(parameter(I64)) };
             }
         }
         Edge { block, state }
@@ -164,7 +173,9 @@ impl Translator<'_> {
                 edge.block = self.ir.block;
             }
         }
-        let description = edges[1..].iter().fold(edges[0].state.slots.clone(), |all, it| join(&all, &it.state.slots));
+        let description = edges[1..]
+            .iter()
+            .fold(edges[0].state.slots.clone(), |all, it| join(&all, &it.state.slots));
         let is_cold = edges.iter().all(|edge| self.ir.function.layout.is_cold(edge.block));
         let mut joined = self.open(&description, is_cold);
         joined.state.work = edges.iter().map(|edge| edge.state.work).max().unwrap_or(0);
@@ -181,7 +192,9 @@ impl Translator<'_> {
         let first = self.scope().base;
         let mut description = widen(&self.state.slots, first);
         let is_known = versions.iter().any(|version| version.description == description);
-        if let Some(last) = versions.last().filter(|_| !is_known && versions.len() >= EXACT_VERSIONS) {
+        if let Some(last) =
+            versions.last().filter(|_| !is_known && versions.len() >= EXACT_VERSIONS)
+        {
             let mut last = self.state_of(last.description.clone());
             self.make_alike(&mut last);
             description = widen(&join(&last.slots, &widen(&self.state.slots, first)), first);

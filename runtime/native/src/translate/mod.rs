@@ -104,10 +104,12 @@ struct Translator<'a> {
 
 /// With `explores`, code that has not been seen to run is translated too. If `is_wary`, nothing is guessed.
 pub fn compile(backend: &Backend, site: &Site, explores: bool, is_wary: bool) -> Option<Unit> {
-    let stubs: Vec<Word> = Stub::ALL.iter().map(|&stub| backend.stub(stub)).collect::<Option<_>>()?;
+    let stubs: Vec<Word> =
+        Stub::ALL.iter().map(|&stub| backend.stub(stub)).collect::<Option<_>>()?;
     [limits::MOST_INLINED, 0].into_iter().find_map(|room| {
         let (mut translator, passed) = Translator::new(site, stubs.clone());
-        (translator.room, translator.explores, translator.is_wary) = (room, explores || is_wary, is_wary);
+        (translator.room, translator.explores, translator.is_wary) =
+            (room, explores || is_wary, is_wary);
         translator.translate()?;
         let Translator { ir, assumptions, kept, .. } = translator;
         let code = backend.assemble(ir, || name(site))?;
@@ -131,7 +133,15 @@ impl<'a> Translator<'a> {
         let (ir, parameters) = Ir::new(CallConv::Tail, 3 + 2 * count, 3);
         let (unborn, size) = (Kinds::unborn(), proto.frame_size());
         let (slots, budget) = (vec![Slot::Empty; size], parameters[1]);
-        let scope = Scope { profile, base: 0, size, calls: 0, caller: None, returns_to: None, order: Vec::new() };
+        let scope = Scope {
+            profile,
+            base: 0,
+            size,
+            calls: 0,
+            caller: None,
+            returns_to: None,
+            order: Vec::new(),
+        };
         let mut this = Self {
             ir,
             state: State { slots, budget, work: 0, loads: Vec::new(), checkpoint: None },
@@ -159,7 +169,8 @@ impl<'a> Translator<'a> {
         this.state.slots[0] = profile.closure.get().map_or(function, Val::constant).into();
         for (position, words) in parameters[3..].chunks(2).enumerate() {
             let hold = if lent >> position & 1 == 1 { Hold::Outer } else { Hold::Owned };
-            this.state.slots[Reg::ARGUMENTS + position] = Val::new(words[0], words[1], this.any, hold).into();
+            this.state.slots[Reg::ARGUMENTS + position] =
+                Val::new(words[0], words[1], this.any, hold).into();
         }
         let passed = match site.start {
             Start::Call { .. } => (Reg::ARGUMENTS..Reg::ARGUMENTS + count).collect(),
@@ -173,7 +184,8 @@ impl<'a> Translator<'a> {
         let (profile, index) = (self.scope().profile, self.at.index);
         let variables = profile.proto().first_temporary(index);
         let matters = |&register: &usize| {
-            profile.flow().is_live(index, register) || (register < variables && profile.seen[index].held_object(register))
+            profile.flow().is_live(index, register)
+                || (register < variables && profile.seen[index].held_object(register))
         };
         let passed: Box<[usize]> = (Reg::ARGUMENTS..self.scope().size).filter(matters).collect();
         for (position, &register) in passed.iter().enumerate() {
@@ -212,7 +224,8 @@ impl<'a> Translator<'a> {
                     continue;
                 }
                 let preempted = self.exit_to_checkpoint(0.into());
-                let has_budget = Condition::Int(IntCC::SignedGreaterThanOrEqual, self.state.budget, 0.into());
+                let has_budget =
+                    Condition::Int(IntCC::SignedGreaterThanOrEqual, self.state.budget, 0.into());
                 self.ir.unless(has_budget, preempted);
             }
             self.state.work += 1;
@@ -247,7 +260,8 @@ impl<'a> Translator<'a> {
         for register in (base + Reg::ARGUMENTS..end).rev() {
             let slot = &self.state.slots[register];
             let is_idle = |val: &Val| matches!(val.hold, Hold::Free | Hold::Outer);
-            let keeps_nothing = || self.state.slots[self.state.origin(register)].vals().iter().all(is_idle);
+            let keeps_nothing =
+                || self.state.slots[self.state.origin(register)].vals().iter().all(is_idle);
             if *slot != Slot::Empty
                 && !profile.flow().is_live(index, register - base)
                 && (register >= variables || keeps_nothing())
@@ -312,7 +326,8 @@ impl<'a> Translator<'a> {
         }
         let (yes, no, state) = (self.ir.new_block(), self.ir.new_block(), self.state.clone());
         let runs = |to: i32| {
-            let seen = self.scope().profile.seen.get(self.at.index.wrapping_add_signed(to as isize));
+            let seen =
+                self.scope().profile.seen.get(self.at.index.wrapping_add_signed(to as isize));
             seen.map_or(0, Seen::runs)
         };
         // The first target of a branch is laid out next.

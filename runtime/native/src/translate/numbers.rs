@@ -68,7 +68,11 @@ impl Translator<'_> {
             if is_plain { Kinds::INT } else { pair[position] }
         });
         let a = self.guard_kinds(&vals[0], kinds[0]);
-        let b = if vals[0] == vals[1] && kinds[0] == kinds[1] { a } else { self.guard_kinds(&vals[1], kinds[1]) };
+        let b = if vals[0] == vals[1] && kinds[0] == kinds[1] {
+            a
+        } else {
+            self.guard_kinds(&vals[1], kinds[1])
+        };
         Some([a, b])
     }
 
@@ -109,7 +113,13 @@ impl Translator<'_> {
         }
     }
 
-    pub(super) fn arithmetic(&mut self, operation: Arithmetic, dst: Reg, a: Reg, b: Operand) -> bool {
+    pub(super) fn arithmetic(
+        &mut self,
+        operation: Arithmetic,
+        dst: Reg,
+        a: Reg,
+        b: Operand,
+    ) -> bool {
         let vals = self.operands(a, b);
         let pair = self.likely_pairs(&vals).0.get(self.attempt.number).copied();
         if operation == Arithmetic::Modulo && pair != Some(PAIRS[0]) {
@@ -136,8 +146,12 @@ impl Translator<'_> {
     fn checked(&mut self, operation: Arithmetic, mut a: Val, b: Val) -> Val {
         let clamp = |bound: i128| bound.clamp(i64::MIN.into(), i64::MAX.into()) as i64;
         if let (Word::Known(constant), false) = (b.bits, operation == Arithmetic::Multiply) {
-            let step = i128::from(constant as i64) * if operation == Arithmetic::Add { 1 } else { -1 };
-            a = self.guard_range(&a, (clamp(i128::from(i64::MIN) - step), clamp(i128::from(i64::MAX) - step)));
+            let step =
+                i128::from(constant as i64) * if operation == Arithmetic::Add { 1 } else { -1 };
+            a = self.guard_range(
+                &a,
+                (clamp(i128::from(i64::MIN) - step), clamp(i128::from(i64::MAX) - step)),
+            );
         }
         let (mut least, greatest) = bounds(operation, a.range, b.range);
         let fits = i64::try_from(least).is_ok() && i64::try_from(greatest).is_ok();
@@ -169,7 +183,10 @@ impl Translator<'_> {
         }
         let b = self.guard_range(&b, (1, i64::MAX));
         if !wants_remainder {
-            return Val::int(self.ir.binary(Opcode::Sdiv, a.bits, b.bits), (a.range.0.min(0), a.range.1.max(0)));
+            return Val::int(
+                self.ir.binary(Opcode::Sdiv, a.bits, b.bits),
+                (a.range.0.min(0), a.range.1.max(0)),
+            );
         }
         let mut rest = self.ir.binary(Opcode::Srem, a.bits, b.bits);
         if a.range.0 < 0 {
@@ -214,12 +231,19 @@ impl Translator<'_> {
         let result = match operation {
             Bitwise::And => {
                 let most = natural(&a).into_iter().chain(natural(&b)).min();
-                Val::int(self.ir.binary(Opcode::Band, a.bits, b.bits), most.map_or(ALL_INTS, |most| (0, most)))
+                Val::int(
+                    self.ir.binary(Opcode::Band, a.bits, b.bits),
+                    most.map_or(ALL_INTS, |most| (0, most)),
+                )
             }
             Bitwise::Or | Bitwise::Xor => {
                 let opcode = if operation == Bitwise::Or { Opcode::Bor } else { Opcode::Bxor };
-                let filled = |(a, b): (i64, i64)| (0, (u64::MAX >> (a | b | 1).leading_zeros()) as i64);
-                Val::int(self.ir.binary(opcode, a.bits, b.bits), natural(&a).zip(natural(&b)).map_or(ALL_INTS, filled))
+                let filled =
+                    |(a, b): (i64, i64)| (0, (u64::MAX >> (a | b | 1).leading_zeros()) as i64);
+                Val::int(
+                    self.ir.binary(opcode, a.bits, b.bits),
+                    natural(&a).zip(natural(&b)).map_or(ALL_INTS, filled),
+                )
             }
             Bitwise::ShiftRight => {
                 let b = self.guard_range(&b, (0, 63));

@@ -63,10 +63,12 @@ impl Translator<'_> {
     /// What a pattern finds under a key; unset for nothing.
     fn entry(&mut self, subject: &Subject, key: &Pattern) -> Val {
         match (shape_of(&subject.0), key) {
-            (Some(shape), Pattern::Equal(key)) => match key.as_sym().and_then(|key| shape.position(key)) {
-                Some(position) => self.slot_of(subject, position + 1),
-                None => Val::constant(&Value::UNSET),
-            },
+            (Some(shape), Pattern::Equal(key)) => {
+                match key.as_sym().and_then(|key| shape.position(key)) {
+                    Some(position) => self.slot_of(subject, position + 1),
+                    None => Val::constant(&Value::UNSET),
+                }
+            }
             _ => self.ask_for_part(queries::entry as _, &subject.0, &self.key(key)),
         }
     }
@@ -74,7 +76,8 @@ impl Translator<'_> {
     /// Allocates what the pattern cannot look into while it is virtual, and guesses a record's shape.
     fn prepare(&mut self, src: Option<usize>, pattern: &Pattern) {
         let mut pins: Vec<Reg> = Vec::new();
-        pattern.registers(&mut |register, is_written| pins.extend((!is_written).then_some(register)));
+        pattern
+            .registers(&mut |register, is_written| pins.extend((!is_written).then_some(register)));
         pins.iter().for_each(|&pin| _ = self.peek(self.reg(pin)));
         let Some(src) = src else { return };
         let is_record = shape_of(&self.state.describe(src)).is_some();
@@ -149,7 +152,12 @@ impl Translator<'_> {
         sized(*val)
     }
 
-    fn fits(&mut self, subject: &Subject, pattern: &Pattern, mismatch: &mut Mismatch) -> Option<()> {
+    fn fits(
+        &mut self,
+        subject: &Subject,
+        pattern: &Pattern,
+        mismatch: &mut Mismatch,
+    ) -> Option<()> {
         if matches!(pattern, Pattern::Any | Pattern::Bind(_)) {
             return Some(());
         }
@@ -173,8 +181,12 @@ impl Translator<'_> {
                 let order = self.order(&self.key(pattern), &val);
                 self.require(Condition::Int(IntCC::Equal, order, 0.into()), mismatch)
             }
-            Pattern::OfType(name) => self.require_answer(queries::has_type as _, &val, (*name).into(), mismatch),
-            Pattern::Both(both) => both.iter().try_for_each(|pattern| self.fits(&subject, pattern, mismatch)),
+            Pattern::OfType(name) => {
+                self.require_answer(queries::has_type as _, &val, (*name).into(), mismatch)
+            }
+            Pattern::Both(both) => {
+                both.iter().try_for_each(|pattern| self.fits(&subject, pattern, mismatch))
+            }
             Pattern::Tuple(items) => {
                 let is_tuple = self.is_tuple(&val, items.len());
                 self.require(is_tuple, mismatch)?;
@@ -196,19 +208,34 @@ impl Translator<'_> {
             }
             Pattern::Keyed(module, entries) => {
                 match shape_of(&val) {
-                    Some(shape) => self.require(Condition::Known(module.is_none() || shape.module() == *module), mismatch)?,
-                    None => self.require_answer(queries::is_keyed as _, &val, (*module).into(), mismatch)?,
+                    Some(shape) => self.require(
+                        Condition::Known(module.is_none() || shape.module() == *module),
+                        mismatch,
+                    )?,
+                    None => self.require_answer(
+                        queries::is_keyed as _,
+                        &val,
+                        (*module).into(),
+                        mismatch,
+                    )?,
                 }
                 entries.iter().try_for_each(|(key, item)| {
                     let found = self.entry(&subject, key);
-                    let found = self.require_kinds(&found, Kinds::EVERYTHING - Kinds::UNSET, mismatch)?;
+                    let found =
+                        self.require_kinds(&found, Kinds::EVERYTHING - Kinds::UNSET, mismatch)?;
                     self.fits(&found.into(), item, mismatch)
                 })
             }
         }
     }
 
-    fn require_answer(&mut self, query: *const (), val: &Val, name: Value, mismatch: &mut Mismatch) -> Option<()> {
+    fn require_answer(
+        &mut self,
+        query: *const (),
+        val: &Val,
+        name: Value,
+        mismatch: &mut Mismatch,
+    ) -> Option<()> {
         let name = Val::constant(&name);
         let [answer] = self.ir.call_rust(query, &[val.head, val.bits, name.head, name.bits]);
         self.require(Condition::Int(IntCC::NotEqual, answer, 0.into()), mismatch)
@@ -223,7 +250,11 @@ impl Translator<'_> {
         if self.any.meets(Kinds::VAR) {
             self.guard_no_variables(&self.subject(src), pattern);
         }
-        let subject = if take { self.state.set_aside(src) } else { self.state.scratch(self.state.borrow(src)) };
+        let subject = if take {
+            self.state.set_aside(src)
+        } else {
+            self.state.scratch(self.state.borrow(src))
+        };
         let mut bound: Vec<(Reg, usize)> = Vec::new();
         self.destructure(subject, pattern, &mut bound);
         bound.into_iter().for_each(|(dst, scratch)| self.overwrite(self.reg(dst), scratch));
@@ -248,7 +279,9 @@ impl Translator<'_> {
         }
         let mut subject = Subject(self.guard_not(&subject.0, Kinds::VAR), subject.1.clone());
         match pattern {
-            Pattern::Both(both) => both.iter().for_each(|item| self.guard_no_variables(&subject, item)),
+            Pattern::Both(both) => {
+                both.iter().for_each(|item| self.guard_no_variables(&subject, item))
+            }
             Pattern::Tuple(items) => items.iter().enumerate().for_each(|(index, item)| {
                 let part = self.slot_of(&subject, index);
                 self.guard_no_variables(&part.into(), item);
@@ -262,7 +295,10 @@ impl Translator<'_> {
                 self.guard_no_variables(&subject, rest);
             }
             Pattern::Keyed(_, entries) => {
-                for (key, item) in entries.iter().filter(|(_, item)| !matches!(item, Pattern::Bind(_)) && item.binds()) {
+                for (key, item) in entries
+                    .iter()
+                    .filter(|(_, item)| !matches!(item, Pattern::Bind(_)) && item.binds())
+                {
                     let found = self.entry(&subject, key);
                     self.guard_no_variables(&found.into(), item);
                 }
@@ -280,7 +316,10 @@ impl Translator<'_> {
                 self.learn_tuple(&self.state.describe(register), items.len());
                 let wanted: Vec<bool> = items.iter().map(Pattern::binds).collect();
                 let parts = self.split(register, &wanted);
-                parts.into_iter().zip(items).for_each(|(part, item)| self.destructure(part, item, bound));
+                parts
+                    .into_iter()
+                    .zip(items)
+                    .for_each(|(part, item)| self.destructure(part, item, bound));
             }
             Pattern::List(items) if let Some((rest, firsts)) = items.split_last() => {
                 let mut list = register;
@@ -301,7 +340,11 @@ impl Translator<'_> {
             Pattern::Keyed(_, entries) => {
                 for (key, item) in entries.iter().filter(|(_, item)| item.binds()) {
                     let found = self.entry(&self.subject(register), key);
-                    let part = self.state.scratch(if found.kinds == Kinds::UNSET { Slot::Empty } else { found.within(self.any).into() });
+                    let part = self.state.scratch(if found.kinds == Kinds::UNSET {
+                        Slot::Empty
+                    } else {
+                        found.within(self.any).into()
+                    });
                     self.destructure(part, item, bound);
                 }
             }
@@ -312,20 +355,36 @@ impl Translator<'_> {
 
     /// Moves the two parts of the value in `src` to the targets.
     fn unpack(&mut self, take: bool, src: usize, targets: [Reg; 2]) {
-        let subject = if take { self.state.set_aside(src) } else { self.state.scratch(self.state.borrow(src)) };
+        let subject = if take {
+            self.state.set_aside(src)
+        } else {
+            self.state.scratch(self.state.borrow(src))
+        };
         let parts = self.split(subject, &[true, true]);
         targets.into_iter().zip(parts).for_each(|(dst, part)| self.overwrite(self.reg(dst), part));
     }
 
-    pub(super) fn match_pair(&mut self, kind: Kind, take: bool, src: Reg, targets: [Reg; 2], to: i32) -> bool {
+    pub(super) fn match_pair(
+        &mut self,
+        kind: Kind,
+        take: bool,
+        src: Reg,
+        targets: [Reg; 2],
+        to: i32,
+    ) -> bool {
         let src = self.reg(src);
         let val = self.expect_not(&self.state.describe(src), 0, Kinds::VAR);
-        let matches = if kind == Kind::Cons { self.has_kind(&val, CONS) } else { self.is_tuple(&val, 2) };
+        let matches =
+            if kind == Kind::Cons { self.has_kind(&val, CONS) } else { self.is_tuple(&val, 2) };
         self.fork(!matches, to, |this, fails| {
             if fails {
                 return this.jump(to);
             }
-            _ = if kind == Kind::Cons { this.narrow(&val, CONS) } else { this.learn_tuple(&val, 2) };
+            _ = if kind == Kind::Cons {
+                this.narrow(&val, CONS)
+            } else {
+                this.learn_tuple(&val, 2)
+            };
             this.unpack(take, src, targets);
             this.next();
         });

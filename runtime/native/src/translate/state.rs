@@ -41,7 +41,8 @@ impl Val {
 
     /// `value` outlives the unit.
     pub fn constant(value: &Value) -> Self {
-        let ((head, bits), hold) = (value.words(), if value.is_pinned() { Hold::Free } else { Hold::Outer });
+        let ((head, bits), hold) =
+            (value.words(), if value.is_pinned() { Hold::Free } else { Hold::Outer });
         let has_model = matches!(value.kind(), Kind::Record | Kind::Closure);
         Self {
             range: value.as_int().map_or(ALL_INTS, |int| (int, int)),
