@@ -26,7 +26,7 @@ pub fn start(bench: &mut Bench) -> Result<()> {
     }
     let [ours, theirs] = times.map(median);
     bench.figure("start", ours * 1e3, "ms", Target::None);
-    bench.figure("start, in starts of Lua 5.4", ours / theirs, "x", Target::AtMost(3.0));
+    bench.figure("start, in starts of Lua 5.4", ours / theirs, "x", Target::AtMost(2.2));
     Ok(())
 }
 

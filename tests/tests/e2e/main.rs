@@ -5,6 +5,7 @@ mod docs;
 mod kc3db;
 mod language;
 mod layers;
+mod native;
 mod queries;
 mod robustness;
 mod scope;
