@@ -6,10 +6,10 @@ use kc3_tests::{Folder, Output, command, run};
 /// `warm` calls a function until the profiler's map shows code for that name.
 const HELPERS: &str = r##"
 def perf_map = "/tmp/perf-#{List.first(Str.split(File.read_all("/proc/self/stat"), " "))}.map"
-def compiled? = fn (name) { Str.has_str(ignore_errors(File.read_all(perf_map)) || "", " #{name} at ") }
+def compiled? = fn (name) { Str.has_str?(ignore_errors(File.read_all(perf_map)) || "", " #{name} at ") }
 def warm = fn (name, work) { while ! compiled?(name) do work() end }
 def mappings = fn (rights) {
-  List.filter(Str.split(File.read_all("/proc/self/maps"), "\n"), fn (line) { Str.has_str(line, rights) })
+  List.filter(Str.split(File.read_all("/proc/self/maps"), "\n"), fn (line) { Str.has_str?(line, rights) })
 }
 def sum = fn (n) { total = 0; while n > 0 do total = total + n; n = n - 1 end; total }
 "##;
@@ -46,7 +46,8 @@ fn hot_code_is_compiled_and_no_page_is_writable_and_executable() {
 
 #[test]
 fn an_integer_goes_on_as_a_big_one() {
-    let source = "def double = fn (n, times) { while times > 0 do n = n * 2; times = times - 1 end; n }
+    let source =
+        "def double = fn (n, times) { while times > 0 do n = n * 2; times = times - 1 end; n }
         warm(:double, fn () { List.each(List.count(1000), fn (n) { double(n, 40) }) })
         puts(double(3, 100) == 3 * 2 ** 100)";
     prints(&[], source, "true\n");
@@ -91,8 +92,8 @@ fn replaced_code_is_freed() {
         }
         def pages = fn () {
           List.sum(List.map(mappings(\" r-xp 00000000 00:00 \"), fn (line) {
-            [start, stop | _] = Str.split(List.first(Str.split(line, \" \")), \"-\")
-            (eval_str(\"0x#{stop}\") - eval_str(\"0x#{start}\")) / 4096
+            [start, stop] = List.map(Str.split(List.first(Str.split(line, \" \")), \"-\"), fn (it) { Str.to_integer(it, 16) })
+            (stop - start) / 4096
           }))
         }
         {made, held} = {redefine(300), pages()}

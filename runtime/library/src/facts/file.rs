@@ -6,7 +6,7 @@ use crate::module::Module;
 use kc3_facts::file::{self, Options, Sync};
 use kc3_facts::{Database, Snapshot, Transaction};
 use kc3_lang::{Fault, FaultKind, Value};
-use kc3_vm::arguments::Argument;
+use kc3_vm::arguments::{Argument, check_options};
 use kc3_vm::{Builtin, Context, Outcome, Stop};
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
@@ -39,16 +39,6 @@ pub(super) fn path(value: &Value) -> Result<PathBuf, Fault> {
     Ok(OsStr::from_bytes(value.bytes()?).into())
 }
 
-/// Refuses a map with other keys than `known`, since a misspelt option would be lost.
-pub(super) fn check_keys(options: &Value, known: &[&str]) -> Result<(), Fault> {
-    let is_known = |key: &Value| key.as_sym().is_some_and(|key| known.contains(&key.as_str()));
-    match options.keyed()?.entries().into_iter().find(|(key, _)| !is_known(key)) {
-        Some((key, _)) => Err(Fault::new(FaultKind::Type, format!("there is no option {key}"))
-            .with_hint(format!("the options are {}", known.join(", ")))),
-        None => Ok(()),
-    }
-}
-
 /// The database, for a call that would wait for, or undo, a transaction of the caller's on it.
 pub(super) fn at_rest(cx: &mut Context<'_, '_>, value: &Value) -> Result<Database, Stop> {
     let database = database(value)?;
@@ -63,7 +53,7 @@ pub(super) fn at_rest(cx: &mut Context<'_, '_>, value: &Value) -> Result<Databas
 }
 
 fn options(given: &Value) -> Result<Options, Fault> {
-    check_keys(given, &["sync"])?;
+    check_options(given, &["sync"])?;
     let mut options = Options::default();
     if let Some(sync) = given.keyed()?.field("sync") {
         options.sync = match sync.as_sym().map(|name| name.as_str()) {

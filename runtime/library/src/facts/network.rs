@@ -1,6 +1,6 @@
 //! Peers and clusters.
 
-use super::file::{at_rest, check_keys, path};
+use super::file::{at_rest, path};
 use super::{database, tell};
 use crate::module::Module;
 use crate::network::listener;
@@ -10,7 +10,7 @@ use kc3_net::cluster::{self, Cluster, Config};
 use kc3_net::peer::{self, PeerStatus, Peers};
 use kc3_net::secure::Secret;
 use kc3_scheduler::offload;
-use kc3_vm::arguments::{Argument, out_of_range};
+use kc3_vm::arguments::{Argument, check_options, out_of_range};
 use kc3_vm::{Builtin, Context, Outcome, Stop};
 use parking_lot::Mutex;
 use std::collections::BTreeMap;
@@ -177,7 +177,7 @@ fn cluster_config(options: &Value) -> Result<Config, Fault> {
     if options.as_map().is_none() {
         return Err(Fault::new(FaultKind::Type, "expected a map of options"));
     }
-    check_keys(options, &["id", "members", "dir", "secret", "listen"])?;
+    check_options(options, &["id", "members", "dir", "secret", "listen"])?;
     let options = options.keyed()?;
     let needed = |name| {
         options

@@ -27,7 +27,8 @@ impl Home {
             Command::new(if program.contains("kc3") { binary(program) } else { program.into() });
         command.args(arguments).current_dir(self.0.path()).env_clear();
         command.env("HOME", self.0.path()).env("TERM", "xterm").env("PORT", "0");
-        command.envs(std::env::vars_os().filter(|(name, _)| name == "PATH" || name == "KC3_NATIVE"));
+        command
+            .envs(std::env::vars_os().filter(|(name, _)| name == "PATH" || name == "KC3_NATIVE"));
         command.stdout(Stdio::piped()).stderr(Stdio::piped());
         command
     }
