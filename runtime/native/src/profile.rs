@@ -241,9 +241,13 @@ impl Site {
             units.push(unit);
             self.publish(units.last().map(|unit| &**unit));
             installed.insert(self.address());
-            self.trial.iter().for_each(|count| count.store(0, Relaxed));
-            self.offer_to_interpreter(true);
+            self.begin_trial();
         }
+    }
+
+    pub fn begin_trial(&self) {
+        self.trial.iter().for_each(|count| count.store(0, Relaxed));
+        self.offer_to_interpreter(true);
     }
 
     fn publish(&self, unit: Option<&Unit>) {

@@ -90,6 +90,7 @@ impl Native {
             let key = (rank(index)?, heat);
             Some((key, profile.site(index, profile.start_at(index))))
         });
+        let hot = hot.inspect(|(_, site)| try_again(site));
         let wanted = hot.filter(|(_, site)| site.unit().is_none() && !site.is_queued.load(Acquire));
         wanted.max_by_key(|(key, _)| *key).map(|((_, heat), site)| (heat, site))
     }
@@ -148,13 +149,23 @@ impl Native {
 
     #[cold]
     fn try_out(&self, site: &Site, used: i32) {
-        let used = used.clamp(0, 1 << 16) as u32;
-        let total = site.trial[1].fetch_add(used, Relaxed) + used;
-        if site.trial[0].fetch_add(1, Relaxed) + 1 == TRIAL_RUNS
-            && total < TRIAL_RUNS * LEAST_USEFUL_BUDGET
-        {
+        site.trial[1].fetch_add(used.clamp(0, 1 << 16) as u32, Relaxed);
+        site.trial[0].fetch_add(1, Relaxed);
+        if has_failed_trial(site) {
             site.offer_to_interpreter(false);
         }
+    }
+}
+
+fn has_failed_trial(site: &Site) -> bool {
+    let [runs, used] = site.trial.each_ref().map(|count| count.load(Relaxed));
+    runs >= TRIAL_RUNS && used < TRIAL_RUNS * LEAST_USEFUL_BUDGET
+}
+
+/// What made the code leave early may have passed, as when its callback has been compiled since.
+fn try_again(site: &Site) {
+    if has_failed_trial(site) && site.unit().is_some() {
+        site.begin_trial();
     }
 }
 

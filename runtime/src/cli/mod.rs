@@ -88,6 +88,7 @@ pub fn outlive_file_size_limit() {
 }
 
 pub fn main(command: Command) -> ! {
+    Allocator::start_small();
     outlive_file_size_limit();
     let options = Options::read(command);
     let is_typed = options.reads_input() && io::stdin().is_terminal();

@@ -6,7 +6,7 @@ use super::{Run, Words};
 use kc3_lang::bytecode::Global;
 use kc3_lang::value::{Kind, raw};
 use kc3_lang::{Value, cast};
-use kc3_vm::{access, hashing_work};
+use kc3_vm::{access, concat_short, hashing_work};
 
 const REFUSED: Words = Words(Kind::Unset as u64, 0);
 /// Work that is too little to count against the turn.
@@ -32,6 +32,13 @@ pub extern "C" fn look_up(map: Words, key: Words) -> Words {
         Some(map) => Words::of(map.get(&key).unwrap_or(&Value::VOID)),
         None => REFUSED,
     }
+}
+
+/// The text of the first values in the buffer, with a reference.
+pub extern "C" fn concat(run: &mut Run, count: usize) -> Words {
+    // SAFETY: the code has put that many there.
+    let parts = unsafe { std::slice::from_raw_parts(run.values().cast::<Value>(), count) };
+    concat_short(parts).map_or(REFUSED, Words::giving)
 }
 
 /// What a pattern finds under a key of a record, a map or a fact.

@@ -2,6 +2,7 @@
 
 use super::Translator;
 use super::call::Call;
+use super::data::STRINGS;
 use super::state::{Hold, Val};
 use crate::ir::{Condition, TRUSTED, emit};
 use crate::limits;
@@ -13,8 +14,6 @@ use cranelift_codegen::ir::types::I64;
 use kc3_lang::Value;
 use kc3_lang::value::{Kind, raw};
 use kc3_vm::{Builtin, Shortcut};
-
-const STRINGS: Kinds = Kinds::all(&[Kind::Str, Kind::ShortStr]);
 
 impl Translator<'_> {
     pub(super) fn call_known_builtin(&mut self, call: Call, builtin: &Builtin) {

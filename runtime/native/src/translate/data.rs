@@ -4,6 +4,7 @@
 use super::Translator;
 use super::state::{Hold, Slot, Val};
 use crate::ir::{Condition, Word};
+use crate::limits;
 use crate::run::queries;
 use crate::study::Kinds;
 use cranelift_codegen::ir::Opcode;
@@ -13,6 +14,7 @@ use kc3_lang::value::{Kind, Shape, raw};
 use kc3_lang::{Sym, Value, sym};
 
 pub const RECORD: Kinds = Kinds::only(Kind::Record);
+pub const STRINGS: Kinds = Kinds::all(&[Kind::Str, Kind::ShortStr]);
 const MAPS: Kinds = Kinds::all(&[Kind::Record, Kind::Trie]);
 
 pub fn tuple_head(size: usize) -> u64 {
@@ -250,6 +252,22 @@ impl Translator<'_> {
             list = self.allocate(Kind::Cons as u64, &[head, list]);
         }
         self.finish(dst, list)
+    }
+
+    pub(super) fn concat(&mut self, dst: Reg, first: Reg, count: usize) -> bool {
+        if count > limits::MOST_ARGUMENTS {
+            return false;
+        }
+        let registers = self.reg(first)..self.reg(first) + count;
+        let parts: Vec<Val> = registers.clone().map(|register| self.peek(register)).collect();
+        let words = [self.fill_buffer(&parts).into(), Word::Known(count as u64)];
+        let text = self.ask(queries::concat as _, &words, Hold::Owned);
+        self.attempt.expects_others = true;
+        let text = self.guard_not(&text, Kinds::UNSET).within(STRINGS);
+        self.effect();
+        self.state.work += limits::INSTRUCTIONS_PER_BUILTIN;
+        self.clear(registers);
+        self.finish(dst, text)
     }
 
     /// Slot `index` of the slab in a register, lent.

@@ -88,6 +88,7 @@ impl Translator<'_> {
             Op::Struct { update, dst, first, ref site } => self.structure(update, dst, first, kept(site)),
             Op::Cons { take, take_tail, dst, head, tail } => self.cons(dst, (head, take), (tail, take_tail)),
             Op::List { dst, first, count } => self.list(dst, first, count.into()),
+            Op::Concat { dst, first, count } => self.concat(dst, first, count.into()),
             Op::Field { dst, src, key, .. } => self.read_field(dst, src, key),
 
             Op::Return { src, .. } => self.leave_frame(src),
@@ -96,7 +97,7 @@ impl Translator<'_> {
 
             Op::NoClause { .. } | Op::TailCallExposing { .. } | Op::Escape { .. } | Op::ReturnFrom { .. }
             | Op::Unmatched { .. } | Op::Resume => { self.bail(); true }
-            Op::Import { .. } | Op::Export { .. } | Op::Map { .. } | Op::Concat { .. } | Op::Path { .. }
+            Op::Import { .. } | Op::Export { .. } | Op::Map { .. } | Op::Path { .. }
             | Op::Var { .. } | Op::Enter { .. } | Op::Leave | Op::Continue { .. } | Op::PeekUntil { .. }
             | Op::SkipMessage { .. } => false,
         }

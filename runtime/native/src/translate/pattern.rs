@@ -9,7 +9,7 @@ use crate::study::Kinds;
 use cranelift_codegen::ir::Block;
 use cranelift_codegen::ir::condcodes::IntCC;
 use kc3_lang::Value;
-use kc3_lang::bytecode::{Pattern, Reg};
+use kc3_lang::bytecode::{Op, Pattern, Reg};
 use kc3_lang::value::Kind;
 
 const CONS: Kinds = Kinds::only(Kind::Cons);
@@ -250,16 +250,27 @@ impl Translator<'_> {
         if self.any.meets(Kinds::VAR) {
             self.guard_no_variables(&self.subject(src), pattern);
         }
-        let subject = if take {
-            self.state.set_aside(src)
-        } else {
-            self.state.scratch(self.state.borrow(src))
-        };
+        let subject = self.subject_to_split(take, src);
         let mut bound: Vec<(Reg, usize)> = Vec::new();
         self.destructure(subject, pattern, &mut bound);
         bound.into_iter().for_each(|(dst, scratch)| self.overwrite(self.reg(dst), scratch));
         self.next();
         true
+    }
+
+    /// A scratch register with the value to take apart. A variable keeps an object that others hold
+    /// too, so that its parts are borrowed and not counted.
+    fn subject_to_split(&mut self, take: bool, src: usize) -> usize {
+        let variables = self.scope().profile.proto().first_temporary(self.at.index);
+        let stays = self.seen().had_only_shared_objects()
+            && src < self.scope().base + variables
+            && !matches!(self.op(), Op::NextItem { .. })
+            && matches!(self.state.slots[src], Slot::Val(_));
+        if take && !stays {
+            self.state.set_aside(src)
+        } else {
+            self.state.scratch(self.state.borrow(src))
+        }
     }
 
     /// False for a virtual object that the test before can only have let through by way of the interpreter.
@@ -355,11 +366,7 @@ impl Translator<'_> {
 
     /// Moves the two parts of the value in `src` to the targets.
     fn unpack(&mut self, take: bool, src: usize, targets: [Reg; 2]) {
-        let subject = if take {
-            self.state.set_aside(src)
-        } else {
-            self.state.scratch(self.state.borrow(src))
-        };
+        let subject = self.subject_to_split(take, src);
         let parts = self.split(subject, &[true, true]);
         targets.into_iter().zip(parts).for_each(|(dst, part)| self.overwrite(self.reg(dst), part));
     }

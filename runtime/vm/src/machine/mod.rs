@@ -33,7 +33,7 @@ pub use compare::compared;
 pub use context::Context;
 pub use frame::{builtin_of, kept};
 pub use handle::{actor_value, as_actor};
-pub use operate::{LONG_WORK, arithmetic, offload_above};
+pub use operate::{LONG_WORK, arithmetic, concat_short, offload_above};
 pub use routine::{Next, Outcome, Routine, Stop};
 use state::Guarded;
 pub use state::{Owned, Report, Scope, State, exit_fault};

@@ -169,10 +169,26 @@ impl Machine<'_, '_> {
     }
 }
 
+thread_local!(static TEXT: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) });
+
+/// The same as [`concat`] for parts that are lent, if each is short and it does not fail.
+#[inline]
+pub fn concat_short(parts: &[Value]) -> Option<Value> {
+    const LONGEST_PART: usize = 256;
+    let is_short = |part: &Value| {
+        !part.is_heap() || part.as_bytes().is_some_and(|it| it.len() <= LONGEST_PART)
+    };
+    parts.iter().all(is_short).then_some(())?;
+    TEXT.with_borrow_mut(|text| {
+        text.clear();
+        parts.iter().try_for_each(|part| print::write_text(part, text)).ok()?;
+        Some(Value::from_bytes(text))
+    })
+}
+
 /// The text of the parts, which are taken. A long first part is extended in place.
 fn concat(parts: &mut [Value]) -> Result<Value, Fault> {
     const KEPT_CAPACITY: usize = 1 << 16;
-    thread_local!(static TEXT: RefCell<Vec<u8>> = RefCell::default());
     let head = parts.first_mut().filter(|first| first.kind() == Kind::Str).map(Value::take);
     TEXT.with_borrow_mut(|text| {
         text.clear();
