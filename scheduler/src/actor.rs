@@ -10,7 +10,7 @@ use crate::call::{CallError, CallId};
 use crate::inspect::Inspector;
 use crate::limits::{MAILBOX_CAPACITY, SENDER_PAUSE};
 use crate::registry::Home;
-use crate::sync::{AtomicU32, Mutex, MutexGuard};
+use crate::sync::{AtomicU32, AtomicU64, Mutex, MutexGuard};
 use crate::timer::Timer;
 use crate::{Process, Resolver};
 
@@ -54,19 +54,21 @@ pub struct Actor<P: Process> {
     flags: AtomicU32,
     /// Messages in the body's queue, as last counted. Only the holder of the body writes it.
     pub(crate) held: AtomicU32,
+    /// Likewise. It lies here because the body then fits a smaller block of memory.
+    pub(crate) turns: AtomicU64,
     state: Mutex<State<P>>,
 }
 
 pub(crate) struct State<P: Process> {
     pub parked: Option<Runnable<P>>,
     pub inbox: VecDeque<P::Message>,
-    pub capacity: u32,
     pub ties: Option<Box<Ties<P>>>,
 }
 
 /// What most actors never need, kept apart so that they stay small.
 pub(crate) struct Ties<P: Process> {
     pub name: Option<Arc<str>>,
+    pub capacity: u32,
     pub kill_reason: Option<P::Message>,
     pub killed: bool,
     pub links: ActorSet<P>,
@@ -98,7 +100,6 @@ pub(crate) struct Context<P: Process> {
     pub wants_mail: bool,
     /// The last turn waited for the clock or for something outside the pool.
     pub waits_outside: bool,
-    pub turns: u64,
     pub waits: Option<Box<Waits<P>>>,
 }
 
@@ -115,7 +116,7 @@ pub(crate) struct Waits<P: Process> {
 
 impl<P: Process> State<P> {
     fn new() -> Self {
-        Self { parked: None, inbox: VecDeque::new(), capacity: MAILBOX_CAPACITY, ties: None }
+        Self { parked: None, inbox: VecDeque::new(), ties: None }
     }
 }
 
@@ -123,6 +124,7 @@ impl<P: Process> Ties<P> {
     fn new() -> Box<Self> {
         Box::new(Self {
             name: None,
+            capacity: MAILBOX_CAPACITY,
             kill_reason: None,
             killed: false,
             links: ActorSet::default(),
@@ -148,7 +150,6 @@ impl<P: Process> Body<P> {
             counts_late: false,
             wants_mail: false,
             waits_outside: false,
-            turns: 0,
             waits: None,
         };
         Box::new(Self { context, process })
@@ -156,6 +157,11 @@ impl<P: Process> Body<P> {
 }
 
 impl<P: Process> Context<P> {
+    #[inline]
+    pub fn turns(&self) -> u64 {
+        self.me.turns.load(Relaxed)
+    }
+
     pub fn waits(&mut self) -> &mut Waits<P> {
         self.waits.get_or_insert_with(|| {
             Box::new(Waits {
@@ -223,6 +229,7 @@ impl<P: Process> Actor<P> {
             slot,
             flags: AtomicU32::new(0),
             held: AtomicU32::new(0),
+            turns: AtomicU64::new(0),
             state: Mutex::new(State::new()),
         })
     }

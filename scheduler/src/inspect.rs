@@ -42,7 +42,7 @@ impl<P: Process> Actor<P> {
         let (resolver, promise) = promise();
         if let Some(mut locked) = self.lock_living() {
             if let Some(body) = &locked.state.parked {
-                resolver.resolve(read(&body.process, body.context.turns));
+                resolver.resolve(read(&body.process, body.context.turns()));
             } else {
                 let inspector = move |process: &P, turns| resolver.resolve(read(process, turns));
                 locked.ties().inspectors.push(Box::new(inspector));
@@ -60,6 +60,6 @@ pub(crate) fn serve_inspectors<P: Process>(body: &Body<P>) {
     let inspectors = std::mem::take(&mut locked.ties().inspectors);
     drop(locked);
     for inspector in inspectors {
-        inspector(&body.process, body.context.turns);
+        inspector(&body.process, body.context.turns());
     }
 }

@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::task::Poll;
 
 use crate::actor::{Context, Locked, Runnable, flag};
-use crate::limits::{AMPLE_ROOM, IDLE_MAILBOX_SLOTS};
+use crate::limits::{AMPLE_ROOM, IDLE_MAILBOX_SLOTS, MAILBOX_CAPACITY};
 use crate::{Actor, ActorRef, Process, Turn};
 
 /// What became of a message given to [`Turn::send`].
@@ -44,7 +44,8 @@ impl<P: Process> Locked<'_, P> {
 
     #[inline]
     pub fn room(&self) -> usize {
-        (self.state.capacity as usize).saturating_sub(self.mailbox_len())
+        let capacity = self.state.ties.as_ref().map_or(MAILBOX_CAPACITY, |ties| ties.capacity);
+        (capacity as usize).saturating_sub(self.mailbox_len())
     }
 
     #[inline]

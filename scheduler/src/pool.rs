@@ -272,7 +272,7 @@ impl<P: Process> Unstarted<P> {
 
     /// The number of messages past which senders wait; at least one.
     pub fn set_mailbox_capacity(&self, capacity: u32) {
-        self.actor().lock().state.capacity = capacity.max(1);
+        self.actor().lock().ties().capacity = capacity.max(1);
     }
 
     /// Starts it from any thread. In a turn, [`Turn::start`](crate::Turn::start) is faster.

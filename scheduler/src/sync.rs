@@ -11,7 +11,9 @@ pub(crate) use modelled::*;
 mod real {
     pub use crossbeam_deque::{Injector, Stealer, Worker as Deque};
     pub use parking_lot::{Mutex, MutexGuard};
-    pub use std::sync::atomic::{AtomicBool, AtomicIsize, AtomicU32, AtomicUsize, fence};
+    pub use std::sync::atomic::{
+        AtomicBool, AtomicIsize, AtomicU32, AtomicU64, AtomicUsize, fence,
+    };
     pub use std::thread;
 
     #[derive(Default)]
@@ -41,7 +43,9 @@ mod modelled {
 
     use crossbeam_deque::Steal;
     pub use loom::sync::MutexGuard;
-    pub use loom::sync::atomic::{AtomicBool, AtomicIsize, AtomicU32, AtomicUsize, fence};
+    pub use loom::sync::atomic::{
+        AtomicBool, AtomicIsize, AtomicU32, AtomicU64, AtomicUsize, fence,
+    };
     pub use loom::thread;
 
     #[derive(Default)]

@@ -28,7 +28,7 @@ impl<P: Process> Turn<'_, P> {
 
     /// The turns that this actor has had, this one included.
     pub fn turns(&self) -> u64 {
-        self.context.turns
+        self.context.turns()
     }
 
     /// Starts an actor when this turn ends.

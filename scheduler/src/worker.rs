@@ -203,7 +203,7 @@ impl<P: Process> Worker<P> {
             self.count_outside_waits(-1);
         }
         body.context.wants_mail = false;
-        body.context.turns += 1;
+        body.context.me.turns.store(body.context.turns() + 1, Relaxed);
         let step = if body.context.me.has(flag::INSPECTED | flag::FINAL)
             || body.context.waits.as_ref().is_some_and(|waits| waits.lingering.is_some())
         {

@@ -72,7 +72,11 @@ impl Value {
         }
         limits::BYTES.check(count * limits::LIST_CELL_BYTES)?;
         let mut end = &mut self;
-        for _ in 0..count {
+        while end.is_unique() {
+            end = &mut end.slots_mut()[1];
+        }
+        for item in end.take().items() {
+            *end = Self::cons(item.clone(), Self::NIL);
             end = &mut end.slots_mut()[1];
         }
         *end = tail.clone();

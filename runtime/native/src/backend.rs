@@ -27,15 +27,14 @@ pub struct Backend {
 }
 
 /// Code of two parameters that changes no register, so that a rare call of it costs the usual path nothing.
-#[derive(Clone, Copy, Debug)]
-pub enum Stub {
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Stub {
     /// Adds a reference to an object.
     Retain,
-    /// Gives one up, and has `Free` take the last.
-    Release,
-    /// Frees a small slab itself. The objects inside go to `ReleaseInner`, which has Rust free them.
-    Free,
-    ReleaseInner,
+    /// Gives one up, and has `Free` take the last. The number is that of the slabs being freed around it.
+    Release(u8),
+    /// Frees a small slab itself, unless it lies too deep.
+    Free(u8),
     /// These four call the functions of their names in `queries`.
     RetainInRust,
     ReleaseInRust,
@@ -43,10 +42,33 @@ pub enum Stub {
     Give,
 }
 
+/// The addresses of those that units call.
+#[derive(Clone, Copy)]
+pub struct Stubs {
+    pub retain: Word,
+    pub release: Word,
+    pub refill: Word,
+    pub give: Word,
+}
+
 impl Stub {
-    pub const ALL: [Self; 8] = {
+    const DEEPEST: u8 = 3;
+    const ALL: [Self; 12] = {
         use Stub::*;
-        [Retain, Release, Free, ReleaseInner, RetainInRust, ReleaseInRust, Refill, Give]
+        [
+            Retain,
+            Release(0),
+            Release(1),
+            Release(2),
+            Release(3),
+            Free(0),
+            Free(1),
+            Free(2),
+            RetainInRust,
+            ReleaseInRust,
+            Refill,
+            Give,
+        ]
     };
 }
 
@@ -100,8 +122,14 @@ impl Backend {
         Some(unsafe { std::mem::transmute::<*const (), Gate>(address) })
     }
 
-    pub fn stub(&self, stub: Stub) -> Option<Word> {
-        let code = self.stubs[stub as usize]
+    pub fn stubs(&self) -> Option<Stubs> {
+        let [retain, release, refill, give] =
+            [Stub::Retain, Stub::Release(0), Stub::Refill, Stub::Give].map(|it| self.stub(it));
+        Some(Stubs { retain: retain?, release: release?, refill: refill?, give: give? })
+    }
+
+    fn stub(&self, stub: Stub) -> Option<Word> {
+        let code = self.stubs[Stub::ALL.iter().position(|&it| it == stub)?]
             .get_or_init(|| self.assemble(self.write_stub(stub)?, || format!("kc3 {stub:?}")));
         Some(Word::Known(code.as_ref()?.address() as u64))
     }
@@ -113,17 +141,16 @@ impl Backend {
             Stub::Retain => {
                 write_count(&mut ir, words, AtomicRmwOp::Add, self.stub(Stub::RetainInRust)?)
             }
-            Stub::Release => write_count(&mut ir, words, AtomicRmwOp::Sub, self.stub(Stub::Free)?),
-            Stub::Free => {
-                let stubs = [
-                    self.stub(Stub::ReleaseInner)?,
-                    self.stub(Stub::Give)?,
-                    self.stub(Stub::ReleaseInRust)?,
-                ];
-                write_free(&mut ir, words, stubs);
+            Stub::Release(depth) => {
+                let free =
+                    if depth < Stub::DEEPEST { Stub::Free(depth) } else { Stub::ReleaseInRust };
+                write_count(&mut ir, words, AtomicRmwOp::Sub, self.stub(free)?);
             }
-            Stub::ReleaseInner => {
-                write_count(&mut ir, words, AtomicRmwOp::Sub, self.stub(Stub::ReleaseInRust)?)
+            Stub::Free(depth) => {
+                let [release, give, in_rust] =
+                    [Stub::Release(depth + 1), Stub::Give, Stub::ReleaseInRust]
+                        .map(|it| self.stub(it));
+                write_free(&mut ir, words, [release?, give?, in_rust?]);
             }
             Stub::RetainInRust => [] = ir.call_rust(queries::retain as _, &words),
             Stub::ReleaseInRust => [] = ir.call_rust(queries::release as _, &words),

@@ -5,7 +5,7 @@
 
 use super::Translator;
 use super::state::{Hold, Slot, Val};
-use crate::backend::{FIRST, ROOM, Stub, write_give};
+use crate::backend::{FIRST, ROOM, write_give};
 use crate::ir::{Condition, Ir, TRUSTED, Word, emit};
 use crate::run::Run;
 use crate::study::Kinds;
@@ -37,9 +37,9 @@ fn call_stub(ir: &mut Ir, stub: Word, words: [Word; 2]) {
 }
 
 impl Translator<'_> {
-    fn change_count(&mut self, val: &Val, stub: Stub) {
+    fn change_count(&mut self, val: &Val, stub: Word) {
         self.effect();
-        let (is_object, stub) = (self.has_kind(val, Kinds::HEAP), self.stubs[stub as usize]);
+        let is_object = self.has_kind(val, Kinds::HEAP);
         self.ir.when(is_object, false, |ir| call_stub(ir, stub, val.words()));
     }
 
@@ -48,13 +48,13 @@ impl Translator<'_> {
         if matches!(val.hold, Hold::Free | Hold::Owned) {
             return val;
         }
-        self.change_count(&val, Stub::Retain);
+        self.change_count(&val, self.stubs.retain);
         Val { hold: Hold::Owned, ..val }
     }
 
     fn release(&mut self, val: &Val) {
         if val.hold == Hold::Owned {
-            self.change_count(val, Stub::Release);
+            self.change_count(val, self.stubs.release);
         }
     }
 
@@ -86,7 +86,7 @@ impl Translator<'_> {
     /// Allocates a slab of values that are counted.
     pub(super) fn allocate(&mut self, head: u64, fields: &[Val]) -> Val {
         self.effect();
-        let (ir, len, refill) = (&mut self.ir, fields.len(), self.stubs[Stub::Refill as usize]);
+        let (ir, len, refill) = (&mut self.ir, fields.len(), self.stubs.refill);
         let (classes, class) = spare(ir, len);
         let (first, empty, ready) =
             (ir.load(classes, class + FIRST), ir.cold_block(), ir.new_block());
@@ -112,12 +112,7 @@ impl Translator<'_> {
     /// Frees a slab whose values have been moved out. It is the next of its length to be used.
     fn free(&mut self, object: ir::Value, len: usize) {
         let class = spare(&mut self.ir, len);
-        write_give(
-            &mut self.ir,
-            class,
-            [object.into(), Word::Known(len as u64)],
-            self.stubs[Stub::Give as usize],
-        );
+        write_give(&mut self.ir, class, [object.into(), Word::Known(len as u64)], self.stubs.give);
     }
 
     /// The value in a register, lent. A virtual object is allocated.
@@ -251,11 +246,11 @@ impl Translator<'_> {
         // A fact has more slots than items, and so goes the way of the shared.
         self.ir.unless(Condition::Int(IntCC::Equal, header, sole_header(parts.len())), shared);
         self.free(address, parts.len());
-        counted(false).for_each(|part| self.change_count(part, Stub::Release));
+        counted(false).for_each(|part| self.change_count(part, self.stubs.release));
         self.ir.jump(done, &[]);
         self.ir.block = shared;
-        counted(true).for_each(|part| self.change_count(part, Stub::Retain));
-        self.change_count(object, Stub::Release);
+        counted(true).for_each(|part| self.change_count(part, self.stubs.retain));
+        self.change_count(object, self.stubs.release);
         self.ir.jump(done, &[]);
         self.ir.block = done;
     }

@@ -16,7 +16,7 @@ mod numbers;
 mod pattern;
 mod state;
 
-use crate::backend::{Backend, Stub};
+use crate::backend::{Backend, Stubs};
 use crate::ir::{Condition, Ir, Word};
 use crate::limits;
 use crate::profile::{Assumptions, Profile, Site, Start, Unit};
@@ -92,7 +92,7 @@ struct Translator<'a> {
     loops: BTreeMap<Position, Vec<merge::Version>>,
     depth: ir::Value,
     door: Option<Block>,
-    stubs: Vec<Word>,
+    stubs: Stubs,
     /// The kinds of a value of which nothing is known.
     any: Kinds,
     explores: bool,
@@ -104,10 +104,9 @@ struct Translator<'a> {
 
 /// With `explores`, code that has not been seen to run is translated too. If `is_wary`, nothing is guessed.
 pub fn compile(backend: &Backend, site: &Site, explores: bool, is_wary: bool) -> Option<Unit> {
-    let stubs: Vec<Word> =
-        Stub::ALL.iter().map(|&stub| backend.stub(stub)).collect::<Option<_>>()?;
+    let stubs = backend.stubs()?;
     [limits::MOST_INLINED, 0].into_iter().find_map(|room| {
-        let (mut translator, passed) = Translator::new(site, stubs.clone());
+        let (mut translator, passed) = Translator::new(site, stubs);
         (translator.room, translator.explores, translator.is_wary) =
             (room, explores || is_wary, is_wary);
         translator.translate()?;
@@ -124,7 +123,7 @@ fn name(site: &Site) -> String {
 
 impl<'a> Translator<'a> {
     /// With the registers that the unit takes.
-    fn new(site: &'a Site, stubs: Vec<Word>) -> (Self, Box<[usize]>) {
+    fn new(site: &'a Site, stubs: Stubs) -> (Self, Box<[usize]>) {
         let (profile, proto, index) = (site.profile(), site.proto(), site.index);
         let (count, lent) = match site.start {
             Start::Call { count, lent } => (usize::from(count), lent),
