@@ -26,6 +26,8 @@ pub const MOST_INLINED: usize = 128;
 /// A call is not inlined if another instruction of its function runs this many times as often.
 pub const RAREST_INLINED: u32 = 16;
 
+/// Emptied objects that wait in registers to be used again.
+pub const MOST_HUSKS: usize = 4;
 /// A function is compiled for at most this many ways of lending its arguments.
 pub const MOST_LENDINGS: usize = 4;
 /// From this version of a unit on, nothing is guessed.

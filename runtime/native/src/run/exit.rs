@@ -1,7 +1,7 @@
 //! The one way out of machine code. To wait, to be preempted, after a failed guess or at a limit, each
 //! frame on the thread's stack writes itself to the interpreter's, the innermost first.
 
-use super::{Run, Words};
+use super::{Run, Words, queries};
 use crate::profile::{Request, Site};
 use crate::study::Seen;
 use kc3_lang::Value;
@@ -20,6 +20,8 @@ pub struct Exit {
     /// Registers that get a copy of another.
     pub copies: Box<[(usize, usize)]>,
     pub drops: Box<[Part]>,
+    /// Emptied slabs, or 0, with their lengths.
+    pub husks: Box<[(Source, usize)]>,
 }
 
 pub enum Reason {
@@ -47,14 +49,21 @@ pub enum Source {
     Buffer(usize),
 }
 
+impl Source {
+    #[inline(always)]
+    fn word(self, buffer: *const u64) -> u64 {
+        match self {
+            Self::Known(word) => word,
+            // SAFETY: the code has just stored it.
+            Self::Buffer(index) => unsafe { buffer.add(index).read() },
+        }
+    }
+}
+
 impl Part {
     #[inline(always)]
     fn value(&self, buffer: *const u64) -> Value {
-        let [head, bits] = self.words.map(|source| match source {
-            Source::Known(word) => word,
-            // SAFETY: the code has just stored it.
-            Source::Buffer(index) => unsafe { buffer.add(index).read() },
-        });
+        let [head, bits] = self.words.map(|source| source.word(buffer));
         let words = Words(head, bits);
         if self.is_owned { words.owned() } else { Value::clone(&words.lent()) }
     }
@@ -93,4 +102,8 @@ pub extern "C" fn leave(
     }
     exit.copies.iter().for_each(|&(to, from)| registers[to] = registers[from].clone());
     exit.drops.iter().for_each(|part| drop(part.value(buffer)));
+    let husks = exit.husks.iter().map(|&(address, len)| (address.word(buffer) as usize, len));
+    husks
+        .filter(|&(address, _)| address != 0)
+        .for_each(|(address, len)| queries::give(address, len));
 }

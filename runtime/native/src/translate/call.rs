@@ -269,6 +269,7 @@ impl<'a> Translator<'a> {
             && scope.returns_to.is_none()
             && matches!(function.hold, Hold::Free | Hold::Outer)
         {
+            self.free_husks(&[]);
             words[0] = self.depth.into();
             let code = self.ir.int(code);
             return self.ir.tail_call(code, &words);
@@ -305,6 +306,7 @@ impl<'a> Translator<'a> {
             }
             None => {
                 let result = self.take(result);
+                self.free_husks(&[]);
                 self.ir.give(&[result.head, result.bits, self.state.budget.into()]);
             }
         }

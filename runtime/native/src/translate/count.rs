@@ -4,9 +4,10 @@
 #![allow(unsafe_code)]
 
 use super::Translator;
-use super::state::{Hold, Slot, Val};
+use super::state::{Hold, Husk, Slot, Val};
 use crate::backend::{FIRST, ROOM, write_give};
 use crate::ir::{Condition, Ir, TRUSTED, Word, emit};
+use crate::limits;
 use crate::run::Run;
 use crate::study::Kinds;
 use cranelift_codegen::ir::condcodes::IntCC;
@@ -34,6 +35,24 @@ fn spare(ir: &mut Ir, len: usize) -> (ir::Value, usize) {
 
 fn call_stub(ir: &mut Ir, stub: Word, words: [Word; 2]) {
     let [] = ir.call(CallConv::PreserveAll, stub, &words);
+}
+
+fn take_spare(ir: &mut Ir, len: usize, refill: Word) -> ir::Value {
+    let (classes, class) = spare(ir, len);
+    let (first, empty, ready) = (ir.load(classes, class + FIRST), ir.cold_block(), ir.new_block());
+    let object = ir.parameter(ready);
+    emit!(ir, brif(first, ready, &[first.into()], empty, &[]));
+    ir.block = empty;
+    call_stub(ir, refill, [Word::Known(len as u64); 2]);
+    let first = ir.load(classes, class + FIRST);
+    ir.jump(ready, &[first]);
+    ir.block = ready;
+    let (next, room) = (ir.load(object, 0), ir.load(classes, class + ROOM));
+    let room = ir.add(room, 1);
+    ir.store(room, classes, class + ROOM);
+    ir.store(next, classes, class + FIRST);
+    ir.store(sole_header(len), object, 0);
+    object
 }
 
 impl Translator<'_> {
@@ -86,22 +105,20 @@ impl Translator<'_> {
     /// Allocates a slab of values that are counted.
     pub(super) fn allocate(&mut self, head: u64, fields: &[Val]) -> Val {
         self.effect();
-        let (ir, len, refill) = (&mut self.ir, fields.len(), self.stubs.refill);
-        let (classes, class) = spare(ir, len);
-        let (first, empty, ready) =
-            (ir.load(classes, class + FIRST), ir.cold_block(), ir.new_block());
-        let object = ir.parameter(ready);
-        emit!(ir, brif(first, ready, &[first.into()], empty, &[]));
-        ir.block = empty;
-        call_stub(ir, refill, [Word::Known(len as u64); 2]);
-        let first = ir.load(classes, class + FIRST);
-        ir.jump(ready, &[first]);
-        ir.block = ready;
-        let (next, room) = (ir.load(object, 0), ir.load(classes, class + ROOM));
-        let room = ir.add(room, 1);
-        ir.store(room, classes, class + ROOM);
-        ir.store(next, classes, class + FIRST);
-        ir.store(sole_header(len), object, 0);
+        let (ir, husks, len) = (&mut self.ir, &mut self.state.husks, fields.len());
+        let object = match husks.iter().rposition(|husk| husk.len == len) {
+            None => take_spare(ir, len, self.stubs.refill),
+            Some(position) => {
+                let (husk, lacking, ready) =
+                    (husks.remove(position).address, ir.new_block(), ir.new_block());
+                emit!(ir, brif(husk, ready, &[husk.into()], lacking, &[]));
+                ir.block = lacking;
+                let spare = take_spare(ir, len, self.stubs.refill);
+                ir.jump(ready, &[spare]);
+                ir.block = ready;
+                ir.parameter(ready)
+            }
+        };
         for (index, field) in fields.iter().enumerate() {
             ir.store(field.head, object, slot_offset(index));
             ir.store(field.bits, object, slot_offset(index) + 8);
@@ -109,10 +126,17 @@ impl Translator<'_> {
         Val::slab(head, object.into(), fields.first())
     }
 
-    /// Frees a slab whose values have been moved out. It is the next of its length to be used.
-    fn free(&mut self, object: ir::Value, len: usize) {
-        let class = spare(&mut self.ir, len);
-        write_give(&mut self.ir, class, [object.into(), Word::Known(len as u64)], self.stubs.give);
+    /// Gives all husks but those to the thread's spare slabs.
+    pub(super) fn free_husks(&mut self, kept: &[Husk]) {
+        let (husks, give) =
+            (std::mem::replace(&mut self.state.husks, kept.to_vec()), self.stubs.give);
+        for Husk { len, address } in husks.into_iter().filter(|husk| !kept.contains(husk)) {
+            self.effect();
+            self.ir.when(Condition::Int(IntCC::NotEqual, address, 0.into()), false, |ir| {
+                let class = spare(ir, len);
+                write_give(ir, class, [address.into(), Word::Known(len as u64)], give);
+            });
+        }
     }
 
     /// The value in a register, lent. A virtual object is allocated.
@@ -236,6 +260,9 @@ impl Translator<'_> {
     /// Trades a reference to a slab for references to the wanted ones of its parts.
     fn take_apart(&mut self, object: &Val, parts: &[Val], wanted: &[bool]) {
         self.effect();
+        let latest = self.state.husks.len().saturating_sub(limits::MOST_HUSKS - 1);
+        let kept = self.state.husks[latest..].to_vec();
+        self.free_husks(&kept);
         let (address, shared, done) =
             (self.ir.int(object.bits), self.ir.new_block(), self.ir.new_block());
         let header = emit!(self.ir, atomic_load(I64, TRUSTED, address));
@@ -245,14 +272,15 @@ impl Translator<'_> {
         };
         // A fact has more slots than items, and so goes the way of the shared.
         self.ir.unless(Condition::Int(IntCC::Equal, header, sole_header(parts.len())), shared);
-        self.free(address, parts.len());
         counted(false).for_each(|part| self.change_count(part, self.stubs.release));
-        self.ir.jump(done, &[]);
+        self.ir.jump(done, &[address]);
         self.ir.block = shared;
         counted(true).for_each(|part| self.change_count(part, self.stubs.retain));
         self.change_count(object, self.stubs.release);
-        self.ir.jump(done, &[]);
+        let none = self.ir.int(0);
+        self.ir.jump(done, &[none]);
         self.ir.block = done;
+        self.state.husks.push(Husk { len: parts.len(), address: self.ir.parameter(done) });
     }
 
     /// Puts a virtual object in `dst`, made of these registers, which are emptied.

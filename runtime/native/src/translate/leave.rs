@@ -34,17 +34,18 @@ impl Translator<'_> {
     /// Ends the current block with a way out. The register `dropped` is given up, not written.
     fn write_exit(&mut self, reason: Reason, calls: u32, dropped: Option<usize>, culprit: Word) {
         let mut stored: Vec<Word> = Vec::new();
+        let mut source = |word: Word| match word {
+            Word::Known(word) => Source::Known(word),
+            word => Source::Buffer(stored.iter().position(|&it| it == word).unwrap_or_else(|| {
+                stored.push(word);
+                stored.len() - 1
+            })),
+        };
+        let husks =
+            self.state.husks.iter().map(|husk| (source(husk.address.into()), husk.len)).collect();
         let mut part = |val: &Val| Part {
             is_owned: matches!(val.hold, Hold::Owned | Hold::Free),
-            words: val.words().map(|word| match word {
-                Word::Known(word) => Source::Known(word),
-                word => {
-                    Source::Buffer(stored.iter().position(|&it| it == word).unwrap_or_else(|| {
-                        stored.push(word);
-                        stored.len() - 1
-                    }))
-                }
-            }),
+            words: val.words().map(&mut source),
         };
         let (mut writes, mut copies, mut drops) = (Vec::new(), Vec::new(), Vec::new());
         for (register, slot) in self.state.slots.iter().enumerate() {
@@ -67,7 +68,7 @@ impl Translator<'_> {
             .enumerate()
             .for_each(|(at, &word)| self.ir.store(word, run, Run::WORDS + 8 * at));
         let (writes, copies, drops) = (writes.into(), copies.into(), drops.into());
-        let exit = self.keep(Exit { reason, size, calls, writes, copies, drops });
+        let exit = self.keep(Exit { reason, size, calls, writes, copies, drops, husks });
         let arguments = [self.ir.int(exit), self.state.budget, self.ir.int(culprit)];
         let door = self.door();
         self.ir.jump(door, &arguments);

@@ -3,7 +3,7 @@
 //! A loop is translated again for each description with which its head is reached. The first
 //! passes find out the types, and from the third on descriptions only widen, so that this ends.
 
-use super::state::{ALL_INTS, Hold, Slot, State, Val};
+use super::state::{ALL_INTS, Hold, Husk, Slot, State, Val};
 use super::{Edge, Position, Translator};
 use crate::ir::Word;
 use crate::study::Kinds;
@@ -106,7 +106,7 @@ impl Translator<'_> {
     }
 
     fn state_of(&self, slots: Vec<Slot>) -> State {
-        State { slots, loads: Vec::new(), checkpoint: None, ..self.state }
+        State { slots, loads: Vec::new(), checkpoint: None, husks: Vec::new(), ..self.state }
     }
 
     /// Jumps from the current state to a block whose parameters are the budget and each varying word.
@@ -179,8 +179,11 @@ impl Translator<'_> {
         let is_cold = edges.iter().all(|edge| self.ir.function.layout.is_cold(edge.block));
         let mut joined = self.open(&description, is_cold);
         joined.state.work = edges.iter().map(|edge| edge.state.work).max().unwrap_or(0);
+        let is_common = |husk: &&Husk| edges.iter().all(|edge| edge.state.husks.contains(husk));
+        joined.state.husks = edges[0].state.husks.iter().filter(is_common).copied().collect();
         for edge in edges {
             self.resume(edge);
+            self.free_husks(&joined.state.husks);
             self.fit(&description, joined.block);
         }
         self.resume(joined);
@@ -199,6 +202,7 @@ impl Translator<'_> {
             self.make_alike(&mut last);
             description = widen(&join(&last.slots, &widen(&self.state.slots, first)), first);
         }
+        self.free_husks(&[]);
         let known = versions.iter().find(|version| version.description == description);
         let is_new = known.is_none();
         match known {

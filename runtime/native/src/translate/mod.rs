@@ -143,7 +143,14 @@ impl<'a> Translator<'a> {
         };
         let mut this = Self {
             ir,
-            state: State { slots, budget, work: 0, loads: Vec::new(), checkpoint: None },
+            state: State {
+                slots,
+                budget,
+                work: 0,
+                loads: Vec::new(),
+                checkpoint: None,
+                husks: Vec::new(),
+            },
             at: Position { scope: 0, index },
             attempt: Attempt::default(),
             effects: 0,

@@ -127,6 +127,14 @@ pub struct Checkpoint {
     pub age: usize,
 }
 
+/// A slab whose values have been moved out, kept for the next of its length.
+#[derive(Clone, Copy, PartialEq)]
+pub struct Husk {
+    pub len: usize,
+    /// 0 if the object turned out to be shared.
+    pub address: ir::Value,
+}
+
 #[derive(Clone)]
 pub struct State {
     /// The registers of the unit's frame and of the calls inlined in it. Scratch ones may follow.
@@ -137,6 +145,7 @@ pub struct State {
     /// What has been read from objects, by the object's address and the position.
     pub loads: Vec<(Word, usize, Val)>,
     pub checkpoint: Option<Checkpoint>,
+    pub husks: Vec<Husk>,
 }
 
 impl State {
