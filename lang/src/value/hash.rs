@@ -1,7 +1,7 @@
 //! Hashing. Equal values hash alike, and the seed is drawn once a process so that keys from outside
 //! cannot be chosen to collide.
 
-use super::order::rank;
+use super::order::{Rank, rank};
 use super::{Kind, Value, View};
 use crate::{deep, number};
 use foldhash::quality::RandomState;
@@ -17,6 +17,9 @@ impl Value {
             Kind::Int => SEED.hash_one(number::residue_of_int(self.bits() as i64)),
             Kind::ShortStr => SEED.hash_one(self.words()),
             Kind::Sym => self.as_sym().map_or(0, crate::Sym::hash64),
+            _ if let Some(items) = self.as_flat_tuple() => {
+                SEED.hash_one((Rank::Tuple as u8, items))
+            }
             _ => self.hash_compound(),
         }
     }

@@ -99,6 +99,7 @@ impl PartialEq for Value {
         match (self.kind(), other.kind()) {
             (Kind::Int, Kind::Int) => self.bits() == other.bits(),
             (a, b) if canonical(a) || canonical(b) => false,
+            _ if let Some((a, b)) = self.as_flat_tuple().zip(other.as_flat_tuple()) => a == b,
             _ => compare::<false>(self, other, 1, &Endless) == Equal,
         }
     }
@@ -107,6 +108,13 @@ impl PartialEq for Value {
 impl Eq for Value {}
 
 impl Value {
+    /// The items of a short tuple that holds no object. Such keys are common, and need no care for the stack.
+    #[doc(hidden)]
+    #[inline(always)]
+    pub fn as_flat_tuple(&self) -> Option<&[Self]> {
+        self.as_tuple().filter(|items| items.len() <= 8 && !items.iter().any(Self::is_heap))
+    }
+
     /// `cmp` for the inner loop of a sort or a search.
     #[doc(hidden)]
     #[inline(always)]
@@ -124,6 +132,9 @@ impl Value {
         match (self.as_sym().zip(other.as_sym()), self.as_bytes().zip(other.as_bytes())) {
             (Some((a, b)), _) => a.cmp(&b),
             (_, Some((a, b))) => a.cmp(b),
+            _ if let Some((a, b)) = self.as_flat_tuple().zip(other.as_flat_tuple()) => {
+                a.len().cmp(&b.len()).then_with(|| a.cmp(b))
+            }
             _ => compare::<false>(self, other, 1, &Endless),
         }
     }

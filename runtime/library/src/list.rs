@@ -318,7 +318,7 @@ fn piece(cx: &mut Context<'_, '_>, list: Value, skip: usize, count: Option<usize
 
 pub(crate) fn join(arguments: &mut [Value]) -> Result<Value, Fault> {
     let separator = arguments.get(1).map(print::text).transpose()?.unwrap_or_default();
-    let mut text: Vec<u8> = Vec::new();
+    let mut text: Vec<u8> = Vec::with_capacity(1024);
     for (index, item) in arguments[0].listed()?.items().enumerate() {
         if index > 0 {
             text.extend_from_slice(&separator);

@@ -40,7 +40,7 @@ pub fn weight(value: &Value) -> usize {
 #[inline]
 pub fn hashing_work(key: &Value) -> usize {
     match key.as_bytes() {
-        _ if !key.is_heap() => 0,
+        _ if !key.is_heap() || key.as_flat_tuple().is_some() => 0,
         Some(bytes) => bytes.len() / 32,
         None => weight(key),
     }
