@@ -204,17 +204,18 @@ impl<P: Process> Worker<P> {
         }
         body.context.wants_mail = false;
         body.context.me.turns.store(body.context.turns() + 1, Relaxed);
-        let step = if body.context.me.has(flag::INSPECTED | flag::FINAL)
+        // Most turns end in a wait, and copying that outcome from place to place stalls the processor.
+        let mut step = Step::Wait;
+        if body.context.me.has(flag::INSPECTED | flag::FINAL)
             || body.context.waits.as_ref().is_some_and(|waits| waits.lingering.is_some())
         {
-            self.attend(&mut body)
+            step = self.attend(&mut body);
         } else {
-            self.take_turn(&mut body)
-        };
-        let step = match step {
-            Step::Done(reason) => self.end_or_linger(&mut body, reason),
-            step => step,
-        };
+            self.take_turn(&mut body, &mut step);
+        }
+        if let Step::Done(reason) = step {
+            step = self.end_or_linger(&mut body, reason);
+        }
         body.context.count_mail();
         if !self.newborn.is_empty() {
             // Reversed, so that the children of one turn start in the order of their spawning.
@@ -266,17 +267,23 @@ impl<P: Process> Worker<P> {
         {
             return Step::Done(reason);
         }
-        self.take_turn(body)
+        let mut step = Step::Wait;
+        self.take_turn(body, &mut step);
+        step
     }
 
     #[inline]
-    fn take_turn(&mut self, body: &mut Runnable<P>) -> Step<P::Message> {
+    fn take_turn(&mut self, body: &mut Runnable<P>, unless_waiting: &mut Step<P::Message>) {
         let body = &mut **body;
         let mut turn = Turn { worker: self, context: &mut body.context, backlog: 0 };
-        catch_unwind(AssertUnwindSafe(|| body.process.run(&mut turn))).unwrap_or_else(|panic| {
+        let run = || match body.process.run(&mut turn) {
+            Step::Wait => {}
+            step => *unless_waiting = step,
+        };
+        if let Err(panic) = catch_unwind(AssertUnwindSafe(run)) {
             turn.abandon_wait();
-            body.process.panicked(panic_cause(&*panic))
-        })
+            *unless_waiting = body.process.panicked(panic_cause(&*panic));
+        }
     }
 
     #[inline]

@@ -48,6 +48,8 @@ pub struct Site {
     pub is_queued: AtomicBool,
     /// The interpreter's first entries, and the budget that they used.
     pub trial: [AtomicU32; 2],
+    /// How often it has been hot in the interpreter after a failed trial.
+    pub times_wanted: AtomicU32,
     #[expect(clippy::vec_box, reason = "running code holds their addresses")]
     units: Mutex<Vec<Box<Unit>>>,
 }
@@ -164,10 +166,22 @@ impl Profile {
             start = Start::Call { count, lent: 0 };
         }
         let position = find(&sites, start).unwrap_or_else(|| {
-            let (code, unit, misses, versions, is_queued, trial, units) = Default::default();
+            let (code, unit, misses, versions, is_queued, trial, times_wanted, units) =
+                Default::default();
             let owner = self.owner;
-            let site =
-                Site { owner, index, start, code, unit, misses, versions, is_queued, trial, units };
+            let site = Site {
+                owner,
+                index,
+                start,
+                code,
+                unit,
+                misses,
+                versions,
+                is_queued,
+                trial,
+                times_wanted,
+                units,
+            };
             sites.push(Box::new(site));
             sites.len() - 1
         });

@@ -39,6 +39,7 @@ pub struct Native {
 struct Sampler {
     interpreted: Cell<i32>,
     to_show: Cell<u32>,
+    /// Since one last led to a request.
     runs: Cell<u32>,
 }
 
@@ -55,8 +56,8 @@ static PENDING: AtomicU32 = AtomicU32::new(0);
 /// Leaving machine code counts as this much interpreting, so that its cause is soon shown.
 const COST_OF_LEAVING: i32 = 8;
 /// An entry whose first runs get less far than this on average is quicker left to the interpreter.
-const TRIAL_RUNS: u32 = 256;
-const LEAST_USEFUL_BUDGET: u32 = 8;
+const TRIAL_RUNS: u32 = 64;
+const LEAST_USEFUL_BUDGET: u32 = 40;
 
 impl Native {
     pub const USUAL: Self = Self {
@@ -103,6 +104,7 @@ impl Native {
             |&(heat, site): &(u32, &Site)| u64::from(heat) << u8::from(site.start == Start::Resume);
         if let Some((_, site)) = profiles().filter_map(|it| self.choose(it)).max_by_key(urgency) {
             profiles().flat_map(|it| &it.seen).for_each(|seen| seen.heat.store(0, Relaxed));
+            SAMPLER.with(|sampler| sampler.runs.set(0));
             self.request(Request::new(site));
         }
     }
@@ -148,7 +150,7 @@ impl Native {
     }
 
     #[cold]
-    fn try_out(&self, site: &Site, used: i32) {
+    fn try_out(&self, site: &Site, used: i64) {
         site.trial[1].fetch_add(used.clamp(0, 1 << 16) as u32, Relaxed);
         site.trial[0].fetch_add(1, Relaxed);
         if has_failed_trial(site) {
@@ -165,7 +167,10 @@ fn has_failed_trial(site: &Site) -> bool {
 /// What made the code leave early may have passed, as when its callback has been compiled since.
 fn try_again(site: &Site) {
     if has_failed_trial(site) && site.unit().is_some() {
-        site.begin_trial();
+        let times = site.times_wanted.fetch_add(1, Relaxed).wrapping_add(1);
+        if times.is_power_of_two() || times.is_multiple_of(64) {
+            site.begin_trial();
+        }
     }
 }
 
@@ -197,8 +202,8 @@ impl Tier for Native {
     #[inline]
     fn begin_turn(&self, budget: i32) -> Option<Pace> {
         SAMPLER.with(|sampler| {
-            // What is still interpreted after many runs has mostly been refused, or is cold.
-            if sampler.interpreted.get() >= self.period << (sampler.runs.get() / 32).min(5)
+            // What is still interpreted after a few idle runs has mostly been refused, or is cold.
+            if sampler.interpreted.get() >= self.period << (sampler.runs.get() / 3).min(6)
                 && PENDING.load(Relaxed) == 0
             {
                 sampler.interpreted.set(0);
@@ -254,13 +259,11 @@ impl Tier for Native {
             return Ok(false);
         };
         let is_on_trial = !self.is_insistent && site.trial[0].load(Relaxed) < TRIAL_RUNS;
-        let (trial, before) = (is_on_trial.then(|| Request::new(site)), *host.budget());
-        let Stay { outcome, miss } = run::enter(site, unit, gate, epoch, host);
+        let trial = is_on_trial.then(|| Request::new(site));
+        let Stay { outcome, miss, spent } = run::enter(site, unit, gate, epoch, host);
         match (miss, trial) {
             (Some(request), _) => self.note_miss(request, host),
-            (None, Some(trial)) if *host.budget() >= 0 => {
-                self.try_out(trial.site(), before - *host.budget())
-            }
+            (None, Some(trial)) if *host.budget() >= 0 => self.try_out(trial.site(), spent),
             _ => {}
         }
         if !matches!(outcome, Ok(true)) {

@@ -4,7 +4,7 @@
 
 use super::queries::QUICK_WORK;
 use super::{Ending, Run, Words};
-use crate::limits::BUDGET_SHIFT;
+use crate::limits::{BUDGET_SHIFT, INSTRUCTIONS_PER_BUILTIN, INSTRUCTIONS_PER_UNIT};
 use kc3_lang::bytecode::{Op, Reg};
 use kc3_lang::value::Kind;
 use kc3_lang::{Fault, Value};
@@ -34,6 +34,7 @@ impl Run<'_, '_, '_, '_> {
     #[inline(always)]
     fn budget_after(&mut self, before: i64) -> Option<i64> {
         let left = i64::from(*self.host.budget());
+        self.spent_outside += ((before >> BUDGET_SHIFT) - left) << BUDGET_SHIFT;
         (left >= 0 && self.is_current())
             .then_some(left << BUDGET_SHIFT | before & ((1 << BUDGET_SHIFT) - 1))
     }
@@ -102,6 +103,7 @@ pub extern "C" fn call_builtin(
         run.host.context().captured = captured.clone();
     }
     run.store_budget(budget);
+    run.spent_outside += i64::from(INSTRUCTIONS_PER_BUILTIN / INSTRUCTIONS_PER_UNIT);
     let outcome = run.host.call(builtin, function.proto, base, arguments);
     if outcome.is_ok() && !call.is_lent {
         arguments.iter_mut().filter(|it| it.is_heap()).for_each(|it| *it = Value::VOID);

@@ -56,6 +56,8 @@ pub struct Run<'r, 'm, 'a, 't> {
     /// Globals that are not immortal, so that code can borrow them.
     globals: Vec<(&'static Global, Value)>,
     ending: Ending,
+    /// The budget that built-ins and the interpreter have used.
+    spent_outside: i64,
     miss: Option<Request>,
     /// What does not fit in registers passes through here.
     words: [MaybeUninit<u64>; limits::MOST_WORDS],
@@ -99,6 +101,8 @@ pub struct Stay {
     pub outcome: Result<bool, Stop>,
     /// A site whose guess has failed, or whose code was wanted.
     pub miss: Option<Request>,
+    /// The budget that the code itself has used.
+    pub spent: i64,
 }
 
 /// How many calls may nest below the current frame.
@@ -114,9 +118,9 @@ fn allowance(host: &Host) -> i64 {
 pub fn enter(site: &Site, unit: &Unit, gate: Gate, epoch: u64, host: &mut Host) -> Stay {
     let (base, allowance, proto) = (host.base(), allowance(host), site.proto());
     if allowance < 0 {
-        return Stay { outcome: Ok(false), miss: None };
+        return Stay { outcome: Ok(false), miss: None, spent: 0 };
     }
-    let budget = i64::from(*host.budget()) << BUDGET_SHIFT;
+    let before = i64::from(*host.budget()) << BUDGET_SHIFT;
     let mut place = MaybeUninit::<Run>::uninit();
     // SAFETY: field by field, so that the buffer is not copied. It needs no first value.
     let run = unsafe {
@@ -126,6 +130,7 @@ pub fn enter(site: &Site, unit: &Unit, gate: Gate, epoch: u64, host: &mut Host) 
         (&raw mut (*run).epoch).write(epoch);
         (&raw mut (*run).globals).write(Vec::new());
         (&raw mut (*run).ending).write(Ending::Interpret);
+        (&raw mut (*run).spent_outside).write(0);
         (&raw mut (*run).miss).write(None);
         &mut *run
     };
@@ -136,7 +141,7 @@ pub fn enter(site: &Site, unit: &Unit, gate: Gate, epoch: u64, host: &mut Host) 
         // The code knows nothing of these, and a variable keeps its value alive.
         let mut variables = Reg::ARGUMENTS..proto.first_temporary(site.index);
         if variables.any(|at| frame[at].is_heap() && !unit.passed.contains(&at)) {
-            return Stay { outcome: Ok(false), miss: Some(Request::new(site)) };
+            return Stay { outcome: Ok(false), miss: Some(Request::new(site)), spent: 0 };
         }
     }
     for (position, &register) in unit.passed.iter().enumerate() {
@@ -148,10 +153,13 @@ pub fn enter(site: &Site, unit: &Unit, gate: Gate, epoch: u64, host: &mut Host) 
     let function = frame[0].take();
     // SAFETY: the gate is the one for the unit's number of arguments.
     let budget = unsafe {
-        gate(run, unit.address, allowance << 32 | base as i64, budget, function.words().1)
+        gate(run, unit.address, allowance << 32 | base as i64, before, function.words().1)
     };
-    let outcome = if budget >= 0 {
+    if budget >= 0 {
         run.store_budget(budget);
+    }
+    let spent = before - (i64::from(*run.host.budget()) << BUDGET_SHIFT) - run.spent_outside;
+    let outcome = if budget >= 0 {
         // SAFETY: the gate has put the result there, and no other frame was written.
         unsafe {
             let result = run.values().read().owned();
@@ -168,5 +176,5 @@ pub fn enter(site: &Site, unit: &Unit, gate: Gate, epoch: u64, host: &mut Host) 
         }
     };
     drop(std::mem::take(&mut run.globals));
-    Stay { outcome, miss: run.miss.take() }
+    Stay { outcome, miss: run.miss.take(), spent }
 }

@@ -10,7 +10,7 @@ use kc3_lang::bytecode::{Global, Op, Reg};
 impl Cursor<'_, '_, '_> {
     #[inline(always)]
     fn has_room(&self, frame: Registers, size: usize) -> bool {
-        frame.skip(size).0 <= self.end && self.machine.calls_left > 0
+        frame.skip(size).0.cast_const() <= self.end() && self.machine.calls_left > 0
     }
 
     /// Pushes a frame at `base`, whose first register has been set.

@@ -35,22 +35,16 @@ pub(super) struct Cursor<'m, 'a, 't> {
     pub registers: Registers,
     pub pc: Pc,
     pub budget: i32,
-    /// The bounds of the stack.
-    bottom: *mut Value,
-    pub end: *mut Value,
     seeks_machine_code: bool,
 }
 
 impl<'m, 'a, 't> Cursor<'m, 'a, 't> {
     #[inline(always)]
     pub fn new(machine: &'m mut Machine<'a, 't>, seeks_machine_code: bool) -> Self {
-        let bottom = machine.stack.as_mut_ptr();
         Self {
-            registers: Registers(bottom).skip(machine.cx.base),
+            registers: Registers(machine.stack.as_mut_ptr()).skip(machine.cx.base),
             pc: machine.pc,
             budget: machine.cx.budget,
-            bottom,
-            end: bottom.wrapping_add(machine.stack.len()),
             machine,
             seeks_machine_code,
         }
@@ -59,7 +53,14 @@ impl<'m, 'a, 't> Cursor<'m, 'a, 't> {
     #[inline(always)]
     pub fn save(&mut self) {
         (self.machine.pc, self.machine.cx.budget) = (self.pc, self.budget);
-        self.machine.cx.base = (self.registers.0.addr() - self.bottom.addr()) / size_of::<Value>();
+        self.machine.cx.base =
+            (self.registers.0.addr() - self.machine.stack.as_ptr().addr()) / size_of::<Value>();
+    }
+
+    /// Read each time, since more fields would push `pc` out of the processor's registers.
+    #[inline(always)]
+    pub fn end(&self) -> *const Value {
+        self.machine.stack.as_ptr_range().end
     }
 
     #[inline(always)]
@@ -88,7 +89,7 @@ impl<'m, 'a, 't> Cursor<'m, 'a, 't> {
     /// The registers from the current frame on.
     #[inline(always)]
     pub fn frame<'v>(&self) -> &'v mut [Value] {
-        self.registers.slice((self.end.addr() - self.registers.0.addr()) / size_of::<Value>())
+        self.registers.slice((self.end().addr() - self.registers.0.addr()) / size_of::<Value>())
     }
 
     /// The loop moves on by one after every instruction. That step also lets the compiler give each

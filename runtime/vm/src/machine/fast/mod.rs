@@ -37,8 +37,7 @@ impl Machine<'_, '_> {
     /// Runs up to machine code, or up to and through an instruction that needs `step` or starts a routine.
     #[inline(never)]
     fn run_fast(&mut self) -> Result<(), Stop> {
-        let seeks_machine_code = self.tiering.tier.is_some();
-        let mut cursor = Cursor::new(self, seeks_machine_code);
+        let mut cursor = Cursor::new(self, true);
         let detour = loop {
             if let Err(detour) = cursor.dispatch() {
                 break detour;
