@@ -240,10 +240,10 @@ impl Ir {
     /// Writes code that runs only if the condition holds.
     pub fn when(&mut self, condition: Condition, is_rare: bool, write: impl FnOnce(&mut Self)) {
         if let Condition::Known(truth) = condition {
-            return if truth {
-                write(self)
-            } else {
-            };
+            if truth {
+                write(self);
+            }
+            return;
         }
         let (inside, after) =
             (if is_rare { self.cold_block() } else { self.new_block() }, self.new_block());
