@@ -177,6 +177,8 @@ fn break_disks(settings: &Settings, until: Instant) -> Result<Summary> {
     let mut disk = SimulatedDisk::default();
     loop {
         let (database, mut options) = (Database::new(), Options::default());
+        // It would tell of each fault that is made here.
+        database.on_warning(|_| {});
         options.sync = if random.u8(0..6) == 0 { Sync::Interval } else { Sync::Commit };
         options.disk = Arc::new(disk.clone());
         let (fault, kind) = match random.u8(0..6) {

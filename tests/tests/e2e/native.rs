@@ -100,3 +100,19 @@ fn replaced_code_is_freed() {
         puts({redefine(500) - made >= 500, pages() - held < 50})";
     assert_eq!(run_with("always", &[], source).clean(), "{true, true}\n");
 }
+
+#[test]
+fn a_part_that_a_pattern_leaves_out_is_freed_at_once() {
+    let source = "def second = fn (pair, f) { {_, n} = pair; f(); n }
+        shared = {[1], 1}
+        List.each([1, 2, 3], fn (_) { second(shared, fn () { 0 }) })
+        failed_task = fn () {
+          before = Actor.list()
+          task = Task.async(fn () { raise(:unheard) })
+          while Actor.list() != before do Actor.sleep(1) end
+          task
+        }
+        second({failed_task(), 2}, fn () { Actor.sleep(0); Err.puts(:later) })";
+    let said = run_with("always", &[], source).stderr;
+    assert!(said.contains(":unheard") && said.ends_with(":later\n"), "{said}");
+}

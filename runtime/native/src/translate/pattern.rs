@@ -9,7 +9,7 @@ use crate::study::Kinds;
 use cranelift_codegen::ir::Block;
 use cranelift_codegen::ir::condcodes::IntCC;
 use kc3_lang::Value;
-use kc3_lang::bytecode::{Op, Pattern, Reg};
+use kc3_lang::bytecode::{Pattern, Reg};
 use kc3_lang::value::Kind;
 
 const CONS: Kinds = Kinds::only(Kind::Cons);
@@ -258,19 +258,9 @@ impl Translator<'_> {
         true
     }
 
-    /// A scratch register with the value to take apart. A variable keeps an object that others hold
-    /// too, so that its parts are borrowed and not counted.
+    /// A scratch register with the value to take apart.
     fn subject_to_split(&mut self, take: bool, src: usize) -> usize {
-        let variables = self.scope().profile.proto().first_temporary(self.at.index);
-        let stays = self.seen().had_only_shared_objects()
-            && src < self.scope().base + variables
-            && !matches!(self.op(), Op::NextItem { .. })
-            && matches!(self.state.slots[src], Slot::Val(_));
-        if take && !stays {
-            self.state.set_aside(src)
-        } else {
-            self.state.scratch(self.state.borrow(src))
-        }
+        if take { self.state.set_aside(src) } else { self.state.scratch(self.state.borrow(src)) }
     }
 
     /// False for a virtual object that the test before can only have let through by way of the interpreter.
