@@ -1,4 +1,4 @@
-//! Each threshold of the compiler.
+//! The bounds on what is compiled, and on the stack and the budget that it uses.
 
 /// Machine code gets this power of two of units for each of the interpreter's.
 pub const BUDGET_SHIFT: u32 = 3;

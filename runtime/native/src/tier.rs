@@ -39,7 +39,7 @@ pub struct Native {
 struct Sampler {
     interpreted: Cell<i32>,
     to_show: Cell<u32>,
-    /// Since one last led to a request.
+    /// Since one last led to a request, or ended in code that is not hot yet.
     runs: Cell<u32>,
 }
 
@@ -239,6 +239,9 @@ impl Tier for Native {
                         warmed.push(code.clone());
                     }
                 });
+            } else if is_last {
+                // Long code takes many runs to warm up.
+                SAMPLER.with(|sampler| sampler.runs.set(0));
             }
         }
         if is_last || self.explores {

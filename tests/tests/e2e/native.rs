@@ -102,17 +102,12 @@ fn replaced_code_is_freed() {
 }
 
 #[test]
-fn a_part_that_a_pattern_leaves_out_is_freed_at_once() {
-    let source = "def second = fn (pair, f) { {_, n} = pair; f(); n }
+fn code_that_has_seen_only_shared_objects_does_not_keep_others_alive() {
+    let source = r#"def walk = fn (job, next, n) { {_, id} = job; if n == 0 do 0 else id + walk(next(), next, n - 1) end }
         shared = {[1], 1}
-        List.each([1, 2, 3], fn (_) { second(shared, fn () { 0 }) })
-        failed_task = fn () {
-          before = Actor.list()
-          task = Task.async(fn () { raise(:unheard) })
-          while Actor.list() != before do Actor.sleep(1) end
-          task
-        }
-        second({failed_task(), 2}, fn () { Actor.sleep(0); Err.puts(:later) })";
-    let said = run_with("always", &[], source).stderr;
-    assert!(said.contains(":unheard") && said.ends_with(":later\n"), "{said}");
+        k = 0; while k < 30000 || ! compiled?(:walk) do walk(shared, fn () { shared }, 20); k = k + 1 end
+        peak = fn () { (U64) Str.split_words(Str.split(File.read_all("/proc/self/status"), "VmHWM:")[1])[0] }
+        before = peak()
+        puts({walk(shared, fn () { {List.count(2000), 1} }, 2000), peak() - before < 50000})"#;
+    prints(&[], source, "{2000, true}\n");
 }

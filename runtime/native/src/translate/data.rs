@@ -34,7 +34,7 @@ pub fn shape_of<'a>(val: &Val) -> Option<&'a Shape> {
     }
 }
 
-impl Translator<'_> {
+impl<'a> Translator<'a> {
     /// Ends the instruction with its result.
     pub(super) fn finish(&mut self, dst: Reg, result: impl Into<Slot>) -> bool {
         self.set(self.reg(dst), result);
@@ -156,9 +156,7 @@ impl Translator<'_> {
     /// Guards a register to be a record of the one shape that the instruction has seen, if there is one.
     pub(super) fn guess_shape(&mut self, register: usize) -> Val {
         let val = self.state.describe(register);
-        let model = self.seen().model().filter(|model| model.as_shape().is_some());
-        let is_open = val.model == 0 && self.likely(&val, 0) == RECORD && !self.is_wary;
-        let Some(model) = model.filter(|_| is_open) else { return val };
+        let Some(model) = self.shape_to_guess(&val) else { return val };
         let record = self.guard_kinds(&val, RECORD);
         let (found, model) = (self.field(&record, 0), model.words().1);
         let is_that_shape = self.ir.compare(IntCC::Equal, found.bits, Word::Known(model));
@@ -170,8 +168,12 @@ impl Translator<'_> {
     /// The shape that [`Self::guess_shape`] would give.
     fn likely_shape(&self, register: usize) -> Option<&Shape> {
         let val = self.state.describe(register);
-        let is_open = val.model == 0 && self.likely(&val, 0) == RECORD && !self.is_wary;
-        shape_of(&val).or(self.seen().model().filter(|_| is_open).and_then(Value::as_shape))
+        shape_of(&val).or(self.shape_to_guess(&val).and_then(Value::as_shape))
+    }
+
+    fn shape_to_guess(&self, val: &Val) -> Option<&'a Value> {
+        let is_open = val.model == 0 && self.likely(val, 0) == RECORD && !self.is_wary;
+        self.seen().model().filter(|model| is_open && model.as_shape().is_some())
     }
 
     pub(super) fn structure(
