@@ -49,7 +49,7 @@ fn an_integer_goes_on_as_a_big_one() {
     let source =
         "def double = fn (n, times) { while times > 0 do n = n * 2; times = times - 1 end; n }
         warm(:double, fn () { List.each(List.count(1000), fn (n) { double(n, 40) }) })
-        puts(double(3, 100) == 3 * 2 ** 100)";
+        puts(double(3, 100) == 3 * (2 ** 100))";
     prints(&[], source, "true\n");
 }
 
