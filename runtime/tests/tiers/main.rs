@@ -100,7 +100,10 @@ fn outcome(session: &Session, source: &str) -> String {
 
 /// A run may compile more code, but only a leak makes every run take more memory.
 fn leaks(session: &Session, call: &str) -> bool {
+    let turns = TIER.0.lock().random.clone();
     let blocks_after_run = || {
+        // The same preemptions each time, so that a leak on a way out recurs.
+        TIER.0.lock().random = turns.clone();
         outcome(session, call);
         outcome(session, "0");
         TIER.0.lock().blocks_at_last_turn

@@ -78,6 +78,7 @@ def setting = 3
 def helper = fn (n) {{ n + 1 }}
 def apply = fn (f, x) {{ f(x) }}
 def down = fn {{ (0, v) {{ v }} (n, v) {{ [n | down(n - 1, v)] }} }}
+def copy = fn {{ ([x | rest]) {{ [helper(x) | copy(rest)] }} (other) {{ other }} }}
 {functions}def main = fn () {{ inspect([{}]) }}
 end",
         calls.join(",\n")
@@ -188,7 +189,7 @@ impl Writer {
             "ignore_errors($v.z)", "ignore_errors($v[$n])", "\"#{$n} and #{$N}\"", "($v = $V)", "($V || $V)",
             "(if $C do $V else $V end)", "(match $V do\n$P -> $V\n$P -> $V\n_ -> $V\nend)",
             "(match $v do\n$P -> $V\n$P -> $V\n$P -> $V\n_ -> $v\nend)", "$F(1, $N, $V)", "$F(0, $n, $v)",
-            "apply(fn (x) { {x, $V} }, $N)", "(fn { ($P) { $V } (x) { x } })($V)", "down($n * 9 & 63, $V)",
+            "apply(fn (x) { {x, $V} }, $N)", "(fn { ($P) { $V } (x) { x } })($V)", "down($n * 9 & 63, $V)", "copy(down($n & 7, []))",
             "List.map([$N, $n], fn (x) { x $+ $N })", "List.filter([$N, 1, $n], fn (x) { $C || x > 2 })",
             "try($V)", "unwind_protect($V, $n = $N)", "(do $S\n$V end)",
             "(do Actor.send(Actor.self(), {:a, $V}); receive do\n{:b, x} -> x\n{:a, x} -> x\nend end)",
