@@ -47,6 +47,9 @@ fn read_log(
             log = Log::without_entries(&log);
             Some(format!("{} lacks the snapshot that its log follows", folder.display()))
         }
+        _ if let Some(missing) = log.cut_at_gap(applied.last()) => {
+            Some(format!("{} lacks its entry {missing}", path.display()))
+        }
         Some(progress) if progress.salt == salt && progress.flushed > len => Some(format!(
             "{}: at offset {len}: the file is damaged: it was flushed up to offset {}",
             path.display(),

@@ -9,7 +9,9 @@ use std::sync::Arc;
 use kc3_facts::file::{Bookmark, RecordFile};
 use kc3_facts::{Error, Result};
 use openraft::storage::{LogFlushed, LogState, RaftLogStorage};
-use openraft::{AnyError, Entry, LogId, RaftLogReader, StorageError, StorageIOError, Vote};
+use openraft::{
+    AnyError, Entry, LogId, LogIdOptionExt, RaftLogReader, StorageError, StorageIOError, Vote,
+};
 use parking_lot::{Mutex, MutexGuard};
 
 use super::limits::BATCH_BYTES;
@@ -89,6 +91,16 @@ impl Log {
             *kept == entries || bytes > most_bytes
         });
         found.map(|(_, (index, _))| *index)
+    }
+
+    /// Drops the entries that do not follow `applied` without a gap, and gives the first that is missing.
+    pub fn cut_at_gap(&mut self, applied: Option<LogId<u64>>) -> Option<u64> {
+        let first = applied.next_index();
+        let mut found = (first..).zip(self.entries.range(first..));
+        let (missing, _) = found.find(|(expected, (index, _))| expected != *index)?;
+        self.entries.split_off(&missing);
+        self.committed = self.committed.min(self.last());
+        Some(missing)
     }
 
     pub fn last(&self) -> Option<LogId<u64>> {
@@ -180,6 +192,11 @@ impl RaftLogReader<Types> for LogStore {
 
     async fn limited_get_log_entries(&mut self, start: u64, end: u64) -> Stored<Vec<Entry<Types>>> {
         let (mut entries, mut bytes) = (self.try_get_log_entries(start..end).await?, 0);
+        // A leader that has removed itself purges under its streams, and openraft would send what
+        // is left as if it began at `start`. Of no entries it makes a heartbeat.
+        if entries.first().is_some_and(|first| first.log_id.index != start) {
+            return Ok(Vec::new());
+        }
         entries.retain(|entry| {
             bytes += weight(entry);
             bytes - weight(entry) < BATCH_BYTES

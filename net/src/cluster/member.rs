@@ -6,7 +6,7 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use kc3_facts::{Database, Result, fresh_name};
-use openraft::{BasicNode, RaftMetrics, ServerState, Snapshot};
+use openraft::{BasicNode, LogIdOptionExt, RaftMetrics, ServerState, Snapshot};
 use parking_lot::Mutex;
 use tokio::sync::{mpsc, oneshot, watch};
 use tokio::time::timeout;
@@ -216,6 +216,11 @@ impl Member {
             (Request::Status, _) => Reply::Status(Box::new(self.status())),
             (_, None) => not_now(format!("member {id} is waiting for the others")),
             (Request::Append(request), Some(raft)) => {
+                // openraft does not look, and a leader of release 43f28d9 may leave some out.
+                let mut entries = (request.prev_log_id.next_index()..).zip(&request.entries);
+                if entries.any(|(index, entry)| entry.log_id.index != index) {
+                    return not_now("the entries have a gap");
+                }
                 raft.append_entries(request).await.map_or_else(not_now, Reply::Append)
             }
             (Request::Vote(request), Some(raft)) => {

@@ -6,7 +6,7 @@ use std::time::Duration;
 use kc3_facts::file::{DiskFault, SimulatedDisk};
 use openraft::storage::{RaftLogStorage, RaftStateMachine};
 use openraft::testing::{StoreBuilder, Suite, log_id};
-use openraft::{Entry, RaftSnapshotBuilder, Vote};
+use openraft::{Entry, RaftLogReader, RaftSnapshotBuilder, Vote};
 
 use super::super::log_store::Stored;
 use super::super::protocol::Types;
@@ -100,4 +100,25 @@ async fn what_a_member_finds_at_its_start_outlasts_a_loss_of_power() {
             break;
         }
     }
+}
+
+#[tokio::test]
+async fn entries_to_send_start_where_they_were_asked_for() {
+    let mut log = OnSimulatedDisk.build().await.unwrap().1;
+    log.write(Vec::from_iter((0..4).map(|index| Record::from(&part(index))))).unwrap();
+    log.purge(part(1).log_id).await.unwrap();
+    assert!(log.limited_get_log_entries(1, 4).await.unwrap().is_empty());
+    assert_eq!(log.limited_get_log_entries(2, 4).await.unwrap().len(), 2);
+}
+
+#[tokio::test]
+async fn a_log_with_a_gap_counts_as_lost_from_there() {
+    let disk = SimulatedDisk::default();
+    let mut log = load(&disk).unwrap().0;
+    log.write(Vec::from_iter([0, 1, 4, 5].map(|index| Record::from(&part(index))))).unwrap();
+    log.save_committed(Some(part(5).log_id)).await.unwrap();
+    let found = load(&disk.copy()).unwrap().0;
+    let (found, kept) = (found.log(), Some(part(1).log_id));
+    assert_eq!((found.last(), found.committed), (kept, kept));
+    assert!(found.identity.unwrap().standing == Standing::Blank);
 }

@@ -42,3 +42,8 @@ fn of_two_commits_in_one_round_that_find_a_fact_absent_one_adds_it() {
     };
     run(1, script).unwrap();
 }
+
+#[test]
+fn a_leader_that_removes_itself_and_purges_leaves_no_gap_in_a_log() {
+    simulate(868_251).unwrap();
+}
