@@ -5,8 +5,8 @@
 //! Invariants:
 //! - A program means the same in both tiers. Machine code has only the common cases of an instruction,
 //!   and leaves everything else to the interpreter.
-//! - Machine code holds the same references as the interpreter would, but for dead temporaries and
-//!   for copies that another reference outlives.
+//! - Machine code holds the same references as the interpreter would, but for dead temporaries, for
+//!   copies that another reference outlives, and for a shared object that a pattern has taken apart.
 //! - Nothing waits, and no panic unwinds, while machine code is on the thread's stack.
 //! - It names no built-in.
 

@@ -17,6 +17,8 @@ pub struct Seen {
     /// The shape of the record that it reads, or the code of the function that it calls.
     model: OnceLock<Value>,
     has_other_models: AtomicBool,
+    /// Whether it has taken apart an object that nothing else held.
+    has_had_sole_object: AtomicBool,
     /// The registers that held objects. The last bit stands for all the rest.
     objects: AtomicU64,
     /// Guesses about it that have failed since anything new was seen.
@@ -35,6 +37,11 @@ impl Seen {
                 kinds.store(before | kind, Relaxed);
                 is_new = true;
             }
+        }
+        if let Op::Bind { src, .. } | Op::MatchCons { src, .. } | Op::MatchPair { src, .. } = *op
+            && registers[src.index()].is_unique()
+        {
+            is_new |= !self.has_had_sole_object.swap(true, Relaxed);
         }
         let subject = match *op {
             Op::Call { base: src, .. }
@@ -85,6 +92,10 @@ impl Seen {
     /// The model, if there has been only one.
     pub fn model(&self) -> Option<&Value> {
         self.model.get().filter(|_| !self.has_other_models.load(Relaxed))
+    }
+
+    pub fn had_only_shared_objects(&self) -> bool {
+        self.runs() > 0 && !self.has_had_sole_object.load(Relaxed)
     }
 
     pub fn held_object(&self, register: usize) -> bool {

@@ -11,7 +11,7 @@ use crate::limits;
 use crate::run::Run;
 use crate::study::Kinds;
 use cranelift_codegen::ir::condcodes::IntCC;
-use cranelift_codegen::ir::types::I64;
+use cranelift_codegen::ir::types::{I32, I64};
 use cranelift_codegen::ir::{self};
 use cranelift_codegen::isa::CallConv;
 use kc3_lang::Value;
@@ -255,6 +255,26 @@ impl Translator<'_> {
         let scratch = parts.map(|part| self.state.scratch(part)).collect();
         self.discard(register);
         scratch
+    }
+
+    /// True, after a guard, if a variable holds a slab that others hold too. It can then keep that,
+    /// so that the parts are borrowed and not counted.
+    pub(super) fn guess_shared(&mut self, register: usize) -> bool {
+        let Slot::Val(object @ Val { hold: Hold::Owned, .. }) = self.state.slots[register] else {
+            return false;
+        };
+        let variables = self.scope().profile.proto().first_temporary(self.at.index);
+        let may_guess = register < self.scope().base + variables
+            && !self.scope().profile.flow().has_loop()
+            && self.seen().had_only_shared_objects()
+            && !self.seen().defies_guesses()
+            && !self.is_wary;
+        if may_guess {
+            let (address, exit) = (self.ir.int(object.bits), self.failed_guess());
+            let count = emit!(self.ir, atomic_load(I32, TRUSTED, address));
+            self.ir.unless(Condition::Int(IntCC::NotEqual, count, 1.into()), exit);
+        }
+        may_guess
     }
 
     /// Trades a reference to a slab for references to the wanted ones of its parts.

@@ -250,6 +250,12 @@ impl Translator<'_> {
         if self.any.meets(Kinds::VAR) {
             self.guard_no_variables(&self.subject(src), pattern);
         }
+        let is_slab = match pattern {
+            Pattern::Tuple(items) => !items.is_empty(),
+            Pattern::List(items) => items.len() > 1,
+            _ => false,
+        };
+        let take = take && !(is_slab && self.guess_shared(src));
         let subject = self.subject_to_split(take, src);
         let mut bound: Vec<(Reg, usize)> = Vec::new();
         self.destructure(subject, pattern, &mut bound);
@@ -382,6 +388,7 @@ impl Translator<'_> {
             } else {
                 this.learn_tuple(&val, 2)
             };
+            let take = take && !this.guess_shared(src);
             this.unpack(take, src, targets);
             this.next();
         });
