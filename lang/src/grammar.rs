@@ -14,6 +14,13 @@ pub struct Operator {
     pub callable: Option<Value>,
 }
 
+pub const PIPE: &str = "|>";
+
+impl Operator {
+    /// It is syntax and has no id, so that programs' own operators keep theirs. One of those replaces it.
+    pub const PIPE: Self = Self { precedence: 11, right_to_left: false, special: false, callable: None };
+}
+
 /// A function or macro that is called without parentheses.
 #[derive(Clone, Copy)]
 pub struct SpecialOperator {
@@ -56,6 +63,7 @@ static STANDARD: LazyLock<Arc<Grammar>> = LazyLock::new(|| {
         let table = if operands == 1 { &mut grammar.prefix } else { &mut grammar.infix };
         table.insert(Sym::new(symbol), operator);
     }
+    grammar.infix.insert(Sym::new(PIPE), Operator::PIPE);
     Arc::new(grammar)
 });
 

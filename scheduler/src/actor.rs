@@ -56,6 +56,8 @@ pub struct Actor<P: Process> {
     pub(crate) held: AtomicU32,
     /// Likewise. It lies here because the body then fits a smaller block of memory.
     pub(crate) turns: AtomicU64,
+    /// An estimate of its nanoseconds on a core. Only the holder of the body writes it.
+    pub(crate) busy: AtomicU64,
     state: Mutex<State<P>>,
 }
 
@@ -100,6 +102,8 @@ pub(crate) struct Context<P: Process> {
     pub wants_mail: bool,
     /// The last turn waited for the clock or for something outside the pool.
     pub waits_outside: bool,
+    /// The last turn was used up, so the next is likely long too.
+    pub was_preempted: bool,
     pub waits: Option<Box<Waits<P>>>,
 }
 
@@ -150,6 +154,7 @@ impl<P: Process> Body<P> {
             counts_late: false,
             wants_mail: false,
             waits_outside: false,
+            was_preempted: false,
             waits: None,
         };
         Box::new(Self { context, process })
@@ -230,6 +235,7 @@ impl<P: Process> Actor<P> {
             flags: AtomicU32::new(0),
             held: AtomicU32::new(0),
             turns: AtomicU64::new(0),
+            busy: AtomicU64::new(0),
             state: Mutex::new(State::new()),
         })
     }

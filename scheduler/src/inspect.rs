@@ -1,9 +1,11 @@
 //! Looking at an actor from outside.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use crate::actor::{Body, flag};
-use crate::{Actor, Process, Promise, promise};
+use crate::{Actor, ActorRef, Process, Promise, promise};
 
 /// Reads a process between two turns, and is told how many it has had.
 pub(crate) type Inspector<P> = Box<dyn FnOnce(&P, u64) + Send>;
@@ -31,6 +33,21 @@ impl<P: Process> Actor<P> {
             links: ties.map_or(0, |ties| ties.links.len()),
             monitors: ties.map_or(0, |ties| ties.monitors.len()),
         })
+    }
+
+    /// About how long it has run. Turns that follow a preemption are timed, and the others sampled.
+    pub fn time_on_core(&self) -> Duration {
+        Duration::from_nanos(self.busy.load(Relaxed))
+    }
+
+    /// Those that it is linked to, those that it monitors, and those that monitor it.
+    pub fn tied(&self) -> [Vec<ActorRef<P>>; 3] {
+        let locked = self.lock_living();
+        let Some(ties) = locked.as_ref().and_then(|locked| locked.state.ties.as_deref()) else {
+            return Default::default();
+        };
+        let monitored = ties.monitored.values().map(|(actor, _)| actor.clone()).collect();
+        [ties.links.values().cloned().collect(), monitored, ties.monitors.values().cloned().collect()]
     }
 
     /// Calls `read` with the process and its count of turns: now if it is parked, else before

@@ -34,7 +34,7 @@ mod worker;
 pub use actor::{Actor, ActorRef};
 pub use call::{CallError, CallId};
 pub use inspect::Info;
-pub use mailbox::{SendError, Sent};
+pub use mailbox::{Search, SendError, Sent};
 pub use offload::{Job, compute, offload};
 pub use pool::{Deadlock, Handle, Hold, Pool, Unstarted};
 pub use process::{Process, Signal, Step};

@@ -34,3 +34,6 @@ pub(crate) const SEARCH_ROUNDS: u32 = if cfg!(test) { 1 } else { 24 };
 pub(crate) const HELPED_TIMERS: usize = 64;
 /// Actor ids that a worker reserves at once.
 pub(crate) const ID_BLOCK: u64 = 128;
+/// Reading the clock costs as much as a short turn, so only one in this many is timed, and stands for
+/// the others. A prime, so as not to keep step with actors that take turns.
+pub const TIMED_TURNS: u32 = 61;

@@ -71,6 +71,13 @@ impl<P: Process> Locked<'_, P> {
     }
 }
 
+/// How far a search of the mailbox has come, and when it must end.
+#[derive(Clone, Copy)]
+pub struct Search {
+    cursor: u32,
+    deadline: Option<std::time::Instant>,
+}
+
 impl<P: Process> Context<P> {
     /// Makes the mailbox's length exact.
     #[inline]
@@ -258,6 +265,19 @@ impl<P: Process> Turn<'_, P> {
             waits.deadline = None;
         }
         message
+    }
+
+    /// Leaves a search of the mailbox with its clock, so that other waits can come in between.
+    pub fn suspend_search(&mut self) -> Search {
+        let deadline = self.context.waits.as_mut().and_then(|waits| waits.deadline.take());
+        Search { cursor: std::mem::take(&mut self.context.cursor), deadline }
+    }
+
+    pub fn resume_search(&mut self, search: Search) {
+        self.context.cursor = search.cursor;
+        if let Some(waits) = &mut self.context.waits {
+            waits.deadline = search.deadline;
+        }
     }
 
     /// Makes the next [`Turn::peek`] start again from the oldest message.

@@ -10,7 +10,7 @@ use std::time::Instant;
 use crossbeam_deque::Steal;
 
 use crate::actor::{Runnable, flag};
-use crate::limits::{BURST, HANDOFF_TURNS, ID_BLOCK, OLDEST_SPAWN_TURNS, SEARCH_ROUNDS};
+use crate::limits::{BURST, HANDOFF_TURNS, ID_BLOCK, OLDEST_SPAWN_TURNS, TIMED_TURNS, SEARCH_ROUNDS};
 use crate::pool::{Shared, reserve_ids};
 use crate::sync::{Deque, Stealer};
 use crate::{Actor, ActorRef, Handle, Process, Step, Turn, exit, inspect};
@@ -203,6 +203,8 @@ impl<P: Process> Worker<P> {
             self.count_outside_waits(-1);
         }
         body.context.wants_mail = false;
+        let is_timed = body.context.was_preempted || self.tick.is_multiple_of(TIMED_TURNS);
+        let start = is_timed.then(Instant::now);
         body.context.me.turns.store(body.context.turns() + 1, Relaxed);
         // Most turns end in a wait, and copying that outcome from place to place stalls the processor.
         let mut step = Step::Wait;
@@ -213,6 +215,12 @@ impl<P: Process> Worker<P> {
         } else {
             self.take_turn(&mut body, &mut step);
         }
+        if let Some(start) = start {
+            let weight = if body.context.was_preempted { 1 } else { TIMED_TURNS };
+            let busy = start.elapsed().as_nanos() as u64 * u64::from(weight);
+            body.context.me.busy.fetch_add(busy, std::sync::atomic::Ordering::Relaxed);
+        }
+        body.context.was_preempted = matches!(step, Step::Yield);
         if let Step::Done(reason) = step {
             step = self.end_or_linger(&mut body, reason);
         }

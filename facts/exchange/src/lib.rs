@@ -1,6 +1,6 @@
 //! Facts to and from the formats of other tools, and JSON for the library.
 //!
-//! Layers: message, decimal, source < sink, encoding < input, subjects < dump, graphviz, json, rdf, table
+//! Layers: message, decimal, source < sink, encoding < input, subjects < dump, graphviz, json, rdf < table
 //!
 //! Invariants:
 //! - Readers and writers stream: memory follows the longest record, and a hash for each subject.
@@ -27,4 +27,4 @@ pub use json::{JsonOptions, read_json, write_json_lines};
 pub use rdf::{Blanks, read_ntriples, write_ntriples};
 pub use sink::{Facts, Output, Sink, Triple};
 pub use subjects::Subject;
-pub use table::{TableOptions, read_table, write_row, write_table};
+pub use table::{CellOptions, Cells, TableOptions, read_table, write_cells, write_row, write_table};

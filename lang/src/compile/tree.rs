@@ -35,8 +35,22 @@ pub struct Function {
 pub struct Clause {
     pub variables: Vec<Variable>,
     pub parameters: Vec<Shape>,
+    pub guard: Option<Expr>,
     pub body: Expr,
     pub returns_early: bool,
+}
+
+/// A clause of `match` or `receive`.
+pub struct Arm {
+    pub shape: Shape,
+    pub guard: Option<Expr>,
+    pub body: Expr,
+}
+
+impl From<(Shape, Expr)> for Arm {
+    fn from((shape, body): (Shape, Expr)) -> Self {
+        Self { shape, guard: None, body }
+    }
 }
 
 /// A pattern.
@@ -99,10 +113,10 @@ pub enum Kind {
     Field(Expr, Sym),
     Index(Expr, Vec<Expr>),
     Function(Function),
-    Match(Expr, Vec<(Shape, Expr)>),
+    Match(Expr, Vec<Arm>),
     /// The same, but it is no mistake if no arm fits.
-    Select(Expr, Vec<(Shape, Expr)>),
-    Receive(Vec<(Shape, Expr)>, Option<(Expr, Expr)>),
+    Select(Expr, Vec<Arm>),
+    Receive(Vec<Arm>, Option<(Expr, Expr)>),
     While {
         test: Expr,
         body: Expr,

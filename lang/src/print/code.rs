@@ -80,8 +80,10 @@ impl Page {
                     _ => self.put("{").and_then(|()| self.lines(clauses, "}")),
                 }
             }
-            (Form::Clause, [patterns, body]) => {
-                self.arguments(patterns.items()).and_then(|()| self.between(" ", body, ""))
+            (Form::Clause, [patterns, body, guard @ ..]) => {
+                self.arguments(patterns.items())?;
+                guard.iter().try_for_each(|test| self.between(" when ", test, ""))?;
+                self.between(" ", body, "")
             }
             (Form::Cfn | Form::CfnMacro, [result, name, types]) => {
                 self.put(if code.form == Form::Cfn { "cfn " } else { "cfn_macro " })?;
@@ -162,12 +164,13 @@ impl Page {
         let labelled = clauses.iter().map(|clause| ("", clause)).chain([("after ", after)]);
         self.indented(|page| {
             for (label, clause) in labelled {
-                let Some([patterns, body]) = clause.as_form(Form::Clause) else {
+                let Some([patterns, body, guard @ ..]) = clause.as_form(Form::Clause) else {
                     continue;
                 };
                 page.new_line(page.margin)?;
                 page.put(label)?;
                 page.separated(patterns.items(), None)?;
+                guard.iter().try_for_each(|test| page.between(" when ", test, ""))?;
                 page.put(" →")?;
                 page.statements(statements(body))?;
             }

@@ -1,6 +1,7 @@
 //! Operators, operands, casts and names.
 
 use super::{Read, Reader};
+use crate::grammar::PIPE;
 use crate::number::IntType;
 use crate::value::{Code, Form};
 use crate::{Sym, Value, cast, sym, syntax};
@@ -22,7 +23,7 @@ impl Reader {
     pub(super) fn operators_after(&mut self, mut left: Value, lowest: u16) -> Read {
         loop {
             let end = self.at;
-            self.skip_space();
+            self.skip_to_operator();
             let start = self.at;
             let found = self
                 .infix_operator(start > end)
@@ -47,6 +48,17 @@ impl Reader {
                 self.expression_from(precedence + 1)?
             };
             left = Code::node(Form::Operator, [name, left, right], Some(place));
+        }
+    }
+
+    /// A line that starts with `|>` goes on with the one before.
+    fn skip_to_operator(&mut self) {
+        self.skip_space();
+        if self.peek() == Some('\n') {
+            let line_end = self.at;
+            self.skip_blank();
+            let is_pipe = self.rest().starts_with(PIPE) && self.prefix_operator().is_none();
+            self.at = if is_pipe { self.at } else { line_end };
         }
     }
 
@@ -182,6 +194,9 @@ impl Reader {
             }
             _ if self.eat("?") => Ok(self.node(Form::Var, [Value::VOID], start)),
             _ if syntax::module_len(self.rest()) > 0 => self.module_or_member(),
+            _ if self.rest().starts_with(PIPE) => Err(self.expected("an expression").with_hint(
+                "at the prompt, end a line with `|>` to go on in the next",
+            )),
             _ if self.word().is_empty() || self.at_closer() => Err(self.expected("an expression")),
             _ => match self.keyword_form()? {
                 Some(form) => Ok(form),

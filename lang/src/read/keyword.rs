@@ -233,6 +233,8 @@ impl Reader {
         }
         let patterns = Value::list(self.separated(start, ")", Self::expression)?);
         self.skip_blank();
+        let guard = self.guard()?;
+        self.skip_blank();
         let body_start = self.at;
         let body = if self.word() == "do" {
             self.block()?
@@ -242,7 +244,16 @@ impl Reader {
         } else {
             return Err(self.expected("`{` or `do` after the parameters"));
         };
-        Ok(self.node(Form::Clause, [patterns, body], start))
+        Ok(self.node(Form::Clause, Vec::from_iter([patterns, body].into_iter().chain(guard)), start))
+    }
+
+    /// `when` is a keyword only here, after a pattern, where no name could stand.
+    fn guard(&mut self) -> Read<Option<Value>> {
+        if !self.eat_word("when") {
+            return Ok(None);
+        }
+        self.skip_blank();
+        self.nested(self.in_brackets, |reader| reader.expression_from(ABOVE_SEMICOLON)).map(Some)
     }
 
     fn c_function(&mut self, form: Form, start: usize) -> Read {
@@ -268,7 +279,7 @@ impl Reader {
     fn arms(&mut self, keyword: Range<usize>, takes_after: bool) -> Read<(Vec<Value>, Value)> {
         self.open_body()?;
         self.nested(false, |reader| {
-            let mut arms: Vec<(usize, Value, Vec<Value>)> = Vec::new();
+            let mut arms: Vec<(usize, Value, Vec<Value>, Option<Value>)> = Vec::new();
             let mut after: Option<usize> = None;
             reader.in_receive = takes_after;
             loop {
@@ -283,6 +294,8 @@ impl Reader {
                 }
                 let start = reader.at;
                 let mut code = reader.expression()?;
+                reader.skip(false);
+                let guard = if starts_after { None } else { reader.guard()? };
                 reader.skip(false);
                 if reader.eat("->") || reader.eat("→") {
                     // In `1 -> a; 2 -> b` the pattern is what follows the `;`.
@@ -299,20 +312,17 @@ impl Reader {
                             .error(start..reader.at, "no clause can follow the `after` clause"));
                     }
                     after = starts_after.then_some(arms.len());
-                    arms.push((start, code, Vec::new()));
-                } else if let Some(arm) = arms.last_mut().filter(|_| !starts_after) {
+                    arms.push((start, code, Vec::new(), guard));
+                } else if let Some(arm) = arms.last_mut().filter(|_| !starts_after && guard.is_none()) {
                     reader.end_of_statement(&code, &["end"])?;
                     arm.2.push(code);
                 } else {
                     return Err(reader.expected("`->`"));
                 }
             }
-            let clause = |(start, pattern, body): (usize, Value, Vec<Value>)| {
-                reader.node(
-                    Form::Clause,
-                    [Value::list([pattern]), reader.node(Form::Block, body, start)],
-                    start,
-                )
+            let clause = |(start, pattern, body, guard): (usize, Value, Vec<Value>, Option<Value>)| {
+                let parts = [Value::list([pattern]), reader.node(Form::Block, body, start)];
+                reader.node(Form::Clause, Vec::from_iter(parts.into_iter().chain(guard)), start)
             };
             let mut clauses: Vec<Value> = arms.into_iter().map(clause).collect();
             let after = after.and_then(|_| clauses.pop());

@@ -36,7 +36,7 @@ pub enum Form {
     /// The clauses.
     Fn = 13,
     Macro = 14,
-    /// The list of patterns, and a block.
+    /// The list of patterns, a block, and perhaps a guard.
     Clause = 15,
     /// `cfn T "name" (A, B)`: the result type, the name and the list of argument types.
     Cfn = 16,

@@ -38,6 +38,14 @@ pub struct Function<'a> {
 }
 
 impl Value {
+    /// An array to change, which is copied first if it is shared.
+    pub fn array_mut(&mut self) -> Option<&mut Array> {
+        if !self.is_unique() {
+            *self = self.as_array()?.clone().into();
+        }
+        self.unique_payload()
+    }
+
     /// `proto` is a value made from a [`Proto`].
     #[doc(hidden)]
     #[inline]

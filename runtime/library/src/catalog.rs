@@ -6,7 +6,7 @@
 
 use crate::module::Module;
 use crate::{
-    actor, c, core, facts, http, httpd, io, list, load, map, math, network, operator, os,
+    actor, c, core, csv, log, regex, set, facts, http, httpd, io, list, load, map, math, network, operator, os,
     primitive, random, reflection, security, testing, text, web,
 };
 use foldhash::HashMap;
@@ -21,6 +21,7 @@ use std::sync::{Arc, LazyLock};
 
 static MODULES: &[&Module] = &[
     &primitive::PRIMITIVE,
+    &actor::guard::PRIMITIVE,
     &core::KC3,
     &operator::KC3,
     &load::KC3,
@@ -105,6 +106,14 @@ static MODULES: &[&Module] = &[
     &web::encoding::JSON,
     &web::url::URL,
     &web::template::EKC3,
+    &os::pieces::FILE,
+    &os::zoned::TIME,
+    &os::date::DATE,
+    &csv::CSV,
+    &log::LOG,
+    &regex::REGEX,
+    &set::SET,
+    &random::UUID,
     &random::RANDOM,
     &random::LIST,
     &testing::KC3,

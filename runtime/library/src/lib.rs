@@ -1,7 +1,7 @@
 //! The KC3 library: built-ins in Rust and functions in KC3, a module or a folder for each subject.
 //!
-//! Layers: module, signals, unicode < security < c, map, os, random, testing, web
-//! < list, network, operator < facts, math, text < shutdown < actor, io, load < core, primitive
+//! Layers: module, signals, unicode < security < c, log, map, os, random, set, testing, web
+//! < csv, list, network, operator, regex < facts, math, text < shutdown < actor, io, load < core, primitive
 //! < http, reflection < httpd < catalog
 //!
 //! Invariants:
@@ -12,12 +12,14 @@ mod actor;
 mod c;
 mod catalog;
 mod core;
+mod csv;
 pub mod facts;
 mod http;
 mod httpd;
 mod io;
 mod list;
 mod load;
+mod log;
 mod map;
 mod math;
 mod module;
@@ -27,7 +29,9 @@ mod os;
 mod primitive;
 mod random;
 mod reflection;
+mod regex;
 mod security;
+mod set;
 mod shutdown;
 pub mod signals;
 mod testing;

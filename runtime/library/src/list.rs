@@ -13,6 +13,11 @@ const STRIDE: usize = 8192;
 pub(crate) static LIST: Module = Module {
     name: "List",
     builtins: &[
+        Builtin::native(
+            "at(list, index[, default])",
+            "The item at that index, counted from 0, or from the end if it is negative; else the default or `void`.",
+            at,
+        ),
         Builtin::reading("first(list)", "The first item. The list is not empty.", |a| {
             parts(&a[0]).map(|(head, _)| head.clone())
         })
@@ -208,6 +213,11 @@ pub(crate) static ARRAY: Module = Module {
                 Ok(IntType::Uw.wrap(*extent as i128))
             },
         ),
+        Builtin::native(
+            "put(array, index, x)",
+            "With `x`, cast to the items' type, at that index or list of indexes. It changes in place if nobody else holds it.",
+            put_item,
+        ),
         Builtin::heavy("to_list(array)", "All the items, the last index running fastest.", |a| {
             Ok(Value::list(
                 a[0].as_array()
@@ -220,6 +230,47 @@ pub(crate) static ARRAY: Module = Module {
     ],
     source: "",
 };
+
+fn at(cx: &mut Context<'_, '_>, arguments: &mut [Value]) -> Outcome {
+    let index = match &arguments[1] {
+        huge if huge.is_integer() && huge.as_int().is_none() => i64::MAX,
+        index => index.int()?,
+    };
+    let (list, default) = (arguments[0].listed()?.clone(), arguments.get(2).cloned());
+    let passed = usize::try_from(index).unwrap_or(usize::MAX).min(kc3_vm::LONG_WORK / 4 + 1);
+    offload_above(cx, 4 * list.items().take(passed).count(), move || {
+        let from_end = || list.items().count().checked_sub(index.unsigned_abs() as usize);
+        let found = usize::try_from(index).ok().or_else(from_end).and_then(|it| list.items().nth(it));
+        Ok(found.cloned().or(default).into())
+    })
+}
+
+fn put_item(cx: &mut Context<'_, '_>, arguments: &mut [Value]) -> Outcome {
+    let [whole, index, item] = [0, 1, 2].map(|at| arguments[at].take());
+    let array = whole.as_array().ok_or_else(|| Fault::expected("an array", &whole))?;
+    let indexes: smallvec::SmallVec<[&Value; 4]> =
+        if index.is_list() { index.items().collect() } else { smallvec::smallvec![&index] };
+    if indexes.len() != array.dimensions.len().max(1) {
+        return Err(Fault::expected(&format!("{} indexes", array.dimensions.len()), &index).into());
+    }
+    let mut offset = 0;
+    for (given, &extent) in indexes.into_iter().zip(array.dimensions.iter().chain(&[0])) {
+        let inside = usize::try_from(given.int()?).ok().filter(|index| *index < extent);
+        let outside = || out_of_range(format!("the index {given} is outside an extent of {extent}"));
+        offset = offset * extent + inside.ok_or_else(outside)?;
+    }
+    let item = match item {
+        void if void.is_void() && IntType::from_name(array.item_type).is_some() => Err(Fault::expected("a number", &void)),
+        item => cast::cast(array.item_type, item),
+    }?;
+    let (copying, mut whole) = (if whole.is_unique() { 0 } else { 4 * array.items.len() }, whole);
+    offload_above(cx, copying, move || {
+        if let Some(array) = whole.array_mut() {
+            array.items[offset] = item;
+        }
+        Ok(whole)
+    })
+}
 
 fn parts(list: &Value) -> Result<(&Value, &Value), Fault> {
     list.listed()?

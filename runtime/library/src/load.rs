@@ -146,7 +146,7 @@ const NEWER_MODULES: &[&str] = &[
     "Fact",
     "Var",
     "Session",
-    "WebSocket",
+    "WebSocket", "CSV", "Date", "Log", "Regex", "Set", "UUID",
 ];
 
 /// `A.BigName` is in `a/big_name.kc3`.

@@ -6,6 +6,19 @@ use kc3_lang::{Fault, Value};
 use kc3_vm::arguments::{Argument, out_of_range};
 use kc3_vm::{Builtin, Context, Owned, offload_above};
 
+pub(crate) static UUID: Module = Module {
+    name: "UUID",
+    builtins: &[
+        Builtin::pure("v4()", "A random one, as 36 characters. It is fit for a secret.", |_| {
+            Ok(uuid::Uuid::new_v4().to_string().into())
+        }),
+        Builtin::pure("v7()", "One that starts with the time, so that those of a process sort as they were made.", |_| {
+            Ok(uuid::Uuid::now_v7().to_string().into())
+        }),
+    ],
+    source: "",
+};
+
 pub(crate) static RANDOM: Module = Module {
     name: "Random",
     builtins: &[

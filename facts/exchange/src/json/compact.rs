@@ -155,8 +155,8 @@ impl<'a> Encoder<'a> {
     fn structure(&mut self, value: &Value, record: Record<'a>, depth: usize) -> Result<(), Fault> {
         if let Some(text) = iso_8601(value) {
             return put(&mut self.out, text?);
-        } else if let ("Set", [members]) = (value.type_name().as_str(), record.values)
-            && let Some(members) = members.as_map()
+        } else if let ("Set", [_]) = (value.type_name().as_str(), record.values)
+            && let Some(members) = record.get(kc3_lang::sym!("members")).and_then(Value::as_map)
         {
             return self.nested(*b"[]", depth, |this| {
                 let members: Vec<Value> = members.entries().into_iter().map(|it| it.0).collect();
@@ -189,9 +189,9 @@ pub fn iso_8601(value: &Value) -> Option<Result<String, Fault>> {
         let time = seconds.try_into().ok().and_then(|it| Timestamp::new(it, rest as i32).ok());
         time.map(|time| time.to_string())
     } else {
-        let record = value.as_struct().filter(|_| value.type_name().as_str() == "Date")?;
-        let [year, month, day] = record.values else { return None };
-        let (year, month, day) = (year.as_int()?, month.as_int()?, day.as_int()?);
+        let record = value.as_struct().filter(|it| value.type_name().as_str() == "Date" && it.values.len() == 3)?;
+        let number = |name: &str| record.get(kc3_lang::Sym::new(name))?.as_int();
+        let (year, month, day) = (number("year")?, number("month")?, number("day")?);
         let date = || {
             jiff::civil::Date::new(
                 year.try_into().ok()?,

@@ -66,28 +66,44 @@ pub fn first_wide_row(rows: &[Row]) -> Option<usize> {
     Some(rows.iter().position(is_wide).unwrap_or(0))
 }
 
+/// One that `is_exact` keeps the spaces before a cell, and takes any line end.
+pub fn reader<R: BufRead>(
+    text: R,
+    dialect: Dialect,
+    first_line: u64,
+    is_exact: bool,
+) -> csv::Reader<Guard<R>> {
+    let mut is_mark = [false; 256];
+    [dialect.delimiter, b'"', b'\n', b'\r'].iter().for_each(|it| is_mark[usize::from(*it)] = true);
+    let guard = Guard {
+        text,
+        dialect,
+        is_exact,
+        is_mark,
+        state: State::Start,
+        after_cr: false,
+        line: first_line,
+        opened: 0,
+        row_bytes: 0,
+        row_cells: 0,
+        ended: false,
+        refusal: None,
+    };
+    csv::ReaderBuilder::new()
+        .has_headers(false)
+        .flexible(true)
+        .delimiter(dialect.delimiter)
+        .quoting(dialect.quotes)
+        .from_reader(guard)
+}
+
 /// The rows that are not empty. `text` starts on line `first_line`.
 pub fn rows(
     text: impl BufRead,
     dialect: Dialect,
     first_line: u64,
 ) -> impl Iterator<Item = Result<Row, Fault>> {
-    let guard = Guard {
-        text,
-        dialect,
-        state: State::Start,
-        line: first_line,
-        opened: 0,
-        row_bytes: 0,
-        row_cells: 0,
-        ended: false,
-    };
-    let mut reader = csv::ReaderBuilder::new()
-        .has_headers(false)
-        .flexible(true)
-        .delimiter(dialect.delimiter)
-        .quoting(dialect.quotes)
-        .from_reader(guard);
+    let mut reader = reader(text, dialect, first_line, false);
     let (mut record, mut last_line) = (csv::StringRecord::new(), first_line - 1);
     std::iter::from_fn(move || {
         loop {
@@ -123,15 +139,21 @@ enum State {
 
 /// The `csv` crate accepts anything: a quote that is never closed swallows the rest of the file.
 /// This refuses such text first, and drops the spaces that people type before an opening quote.
-struct Guard<R> {
+pub struct Guard<R> {
     text: R,
     dialect: Dialect,
+    is_exact: bool,
+    /// The bytes that mean something inside a cell.
+    is_mark: [bool; 256],
     state: State,
+    after_cr: bool,
     line: u64,
     opened: u64,
     row_bytes: usize,
     row_cells: usize,
     ended: bool,
+    /// It waits until the rows before it have been read.
+    refusal: Option<io::Error>,
 }
 
 impl<R: BufRead> Guard<R> {
@@ -139,7 +161,24 @@ impl<R: BufRead> Guard<R> {
         io::Error::new(ErrorKind::InvalidData, format!("line {}: {problem}", self.opened))
     }
 
+    /// The flag is named only to those who have one.
+    fn refuse_quote(&self, problem: &str, flag: &str) -> io::Error {
+        self.refuse(&format!("{problem}{}", if self.is_exact { "" } else { flag }))
+    }
+
+    /// The byte to pass on, if any. Every row ends in one `\n`.
+    #[inline]
+    fn pass(&mut self, byte: u8) -> io::Result<Option<u8>> {
+        let is_outside = self.state != State::Quoted;
+        match (std::mem::replace(&mut self.after_cr, is_outside && byte == b'\r'), byte) {
+            (true, b'\n') => Ok(None),
+            (_, b'\r') if is_outside => self.accept(b'\n').map(|_| Some(b'\n')),
+            _ => Ok(self.accept(byte)?.then_some(byte)),
+        }
+    }
+
     /// Whether to pass the byte on.
+    #[inline]
     fn accept(&mut self, byte: u8) -> io::Result<bool> {
         self.row_bytes += 1;
         if self.state == State::Start {
@@ -162,14 +201,14 @@ impl<R: BufRead> Guard<R> {
                 self.row_cells += 1;
                 State::Start
             }
-            (State::Start, b' ' | b'\t' | 0x1a) => return Ok(false),
+            (State::Start, b' ' | b'\t' | 0x1a) if !self.is_exact => return Ok(false),
             (State::Closed | State::Ended, b' ' | b'\t' | 0x1a) => {
                 self.state = State::Ended;
                 return Ok(false);
             }
             (State::Closed | State::Ended, _) => {
                 return Err(self
-                    .refuse("text follows a quoted cell; write a quote inside one twice, or give --quotes off"));
+                    .refuse_quote("text follows a quoted cell; write a quote inside one twice", ", or give --quotes off"));
             }
             _ => State::Bare,
         };
@@ -181,19 +220,32 @@ impl<R: BufRead> Read for Guard<R> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let mut kept = 0;
         while kept == 0 && !self.ended && !buffer.is_empty() {
+            self.refusal.take().map_or(Ok(()), Err)?;
             let mut count = self.text.read(buffer)?;
             if count == 0 {
                 if self.state == State::Quoted {
-                    return Err(self.refuse(
-                        "a quote is opened and never closed; --quotes off reads it as text",
-                    ));
+                    return Err(self.refuse_quote("a quote is opened and never closed", "; --quotes off reads it as text"));
                 }
                 (buffer[0], count, self.ended) = (b'\n', 1, true);
             }
-            for index in 0..count {
-                if self.accept(buffer[index])? {
-                    buffer[kept] = buffer[index];
-                    kept += 1;
+            let mut index = 0;
+            while index < count {
+                match self.pass(buffer[index]) {
+                    Ok(Some(byte)) => (buffer[kept], kept) = (byte, kept + 1),
+                    Ok(None) => {}
+                    Err(refusal) => {
+                        (self.refusal, self.ended) = (Some(refusal), false);
+                        break;
+                    }
+                }
+                index += 1;
+                if matches!(self.state, State::Bare | State::Quoted) {
+                    let rest = buffer[index..count].iter();
+                    let plain = rest.take_while(|byte| !self.is_mark[usize::from(**byte)]).count();
+                    if kept < index {
+                        buffer.copy_within(index..index + plain, kept);
+                    }
+                    (index, kept, self.row_bytes) = (index + plain, kept + plain, self.row_bytes + plain);
                 }
             }
         }

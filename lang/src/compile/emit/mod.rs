@@ -225,7 +225,15 @@ impl<'a> Emitter<'a> {
         let unpacked: Vec<(Reg, &Shape)> = unpacked.collect();
         self.match_all(&unpacked, false, no_match)?;
         self.clause().top = self.clause().first_temporary;
+        let refused = self.new_label();
+        clause.guard.iter().try_for_each(|test| self.branch(test, false, refused))?;
+        let used_by_guard = Reg::ARGUMENTS + clause.parameters.len()..self.clause().used;
         self.function_body(clause)?;
+        if clause.guard.is_some() {
+            // The next clause clears only the registers that it uses itself.
+            self.bind(refused);
+            used_by_guard.for_each(|at| self.emit(Op::Void { dst: Reg::new(at) }));
+        }
         self.bind(no_match);
         // Only now is it known which variables are read where they may be unset.
         let body = self.writer().lines.split_off(start);

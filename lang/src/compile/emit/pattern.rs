@@ -4,7 +4,7 @@ use super::condition::{compare_with_int, is_canonical};
 use super::{Emitted, Emitter, Label, Target};
 use crate::bytecode::{Op, Pattern, Reg};
 use crate::compile::bits::Bits;
-use crate::compile::tree::{Expr, Shape, VarId};
+use crate::compile::tree::{Arm, Expr, Shape, VarId};
 use crate::number::Comparison;
 use crate::{Value, deep};
 
@@ -182,7 +182,7 @@ impl<'a> Emitter<'a> {
     pub(super) fn match_arms(
         &mut self,
         subject: &'a Expr,
-        arms: &'a [(Shape, Expr)],
+        arms: &'a [Arm],
         target: Target,
         must_fit: bool,
     ) -> Emitted {
@@ -191,14 +191,15 @@ impl<'a> Emitter<'a> {
         let mut after = before.clone();
         after.fill();
         let mut is_exhaustive = false;
-        for (shape, body) in arms {
+        for Arm { shape, guard, body } in arms {
             let next = self.new_label();
-            self.match_all(&[(src, shape)], false, next)?;
+            self.match_all(&[(src, shape)], guard.is_some(), next)?;
+            guard.iter().try_for_each(|test| self.branch(test, false, next))?;
             self.clause().top = top;
             self.arm_body(Some(body), target, end, &mut after)?;
             self.clause().assigned = before.clone();
             self.bind(next);
-            is_exhaustive |= matches!(shape, Shape::Any | Shape::Bind(_));
+            is_exhaustive |= guard.is_none() && matches!(shape, Shape::Any | Shape::Bind(_));
         }
         if !is_exhaustive {
             if must_fit && target == Target::Nowhere {
@@ -211,24 +212,55 @@ impl<'a> Emitter<'a> {
         Ok(())
     }
 
+    /// The test may wait, fail or receive, so the place in the mailbox is held while it runs.
+    fn take_message_if(&mut self, prepared: Prepared, test: &'a Expr, next: Label) -> Emitted {
+        let (pattern, refused, taken) =
+            (self.writer().kept.pattern(prepared.0.clone()), self.new_label(), self.new_label());
+        let (held, message) = (self.temporary()?, self.temporary()?);
+        self.emit(Op::TestMessage { to: next, pattern });
+        self.primitive_into("hold_message", None, held)?;
+        self.primitive_into("held_message", Some(held), message)?;
+        self.bind_names(message, prepared, false);
+        self.branch(test, false, refused)?;
+        self.primitive("return_to_message", Some(held))?;
+        self.emit(Op::Jump { to: taken });
+        self.bind(refused);
+        self.primitive("return_to_message", Some(held))?;
+        self.emit(Op::Jump { to: next });
+        self.bind(taken);
+        self.emit(Op::TakeMessage { dst: message });
+        [held, message].into_iter().for_each(|dst| self.emit(Op::Void { dst }));
+        Ok(())
+    }
+
+    /// The result of a call is in the first of the registers that it had.
+    fn primitive_into(&mut self, name: &str, argument: Option<Reg>, dst: Reg) -> Emitted {
+        self.primitive(name, argument)?;
+        let src = Reg::new(self.clause().top);
+        self.emit(Op::Move { take: true, dst, src });
+        Ok(())
+    }
+
     pub(super) fn receive(
         &mut self,
-        arms: &'a [(Shape, Expr)],
+        arms: &'a [Arm],
         timeout: Option<&'a (Expr, Expr)>,
         target: Target,
     ) -> Emitted {
         let limit = timeout.map(|(limit, _)| self.fresh(limit)).transpose()?;
         let patterns: Vec<Prepared> =
-            arms.iter().map(|(shape, _)| self.prepare(shape)).collect::<Emitted<_>>()?;
+            arms.iter().map(|arm| self.prepare(&arm.shape)).collect::<Emitted<_>>()?;
         let (again, timed_out, end) = (self.new_label(), self.new_label(), self.new_label());
         let (before, top) = (self.clause().assigned.clone(), self.clause().top);
         let mut after = before.clone();
         after.fill();
         self.bind(again);
         self.emit(limit.map_or(Op::Peek, |limit| Op::PeekUntil { limit, to: timed_out }));
-        for (prepared, (_, body)) in patterns.into_iter().zip(arms) {
+        for (prepared, Arm { guard, body, .. }) in patterns.into_iter().zip(arms) {
             let next = self.new_label();
-            if let Pattern::Bind(dst) = prepared.0 {
+            if let Some(test) = guard {
+                self.take_message_if(prepared, test, next)?;
+            } else if let Pattern::Bind(dst) = prepared.0 {
                 self.emit(Op::TakeMessage { dst });
                 prepared.1.into_iter().for_each(|id| self.mark_assigned(id));
             } else {

@@ -2,7 +2,7 @@
 
 use super::pattern::bound_name;
 use super::{Lowered, Lowerer, malformed, without_parentheses};
-use crate::compile::tree::{ExitId, Expr, Kind, Shape, VarId};
+use crate::compile::tree::{Arm, ExitId, Expr, Kind, Shape, VarId};
 use crate::value::Form;
 use crate::{Fault, FaultKind, Sym, Value, sym};
 
@@ -113,19 +113,19 @@ impl Lowerer<'_> {
         Ok(self.make(Kind::Exit(if word == sym!("break") { stop } else { next }, self.void())))
     }
 
-    pub(super) fn arms(&mut self, clauses: &[Value]) -> Lowered<Vec<(Shape, Expr)>> {
-        let arm = |clause| {
-            let (pattern, body) = arm_parts(clause)?;
-            Ok((self.pattern(pattern)?, self.expr(body)?))
+    pub(super) fn arms(&mut self, clauses: &[Value]) -> Lowered<Vec<Arm>> {
+        let arm = |clause| match arm_parts(clause)? {
+            (pattern, body, None) => Ok((self.pattern(pattern)?, self.expr(body)?).into()),
+            (pattern, body, Some(test)) => self.guarded_arm(pattern, test, body),
         };
         clauses.iter().map(arm).collect()
     }
 
     pub(super) fn receive(&mut self, clauses: &[Value], after: &Value) -> Lowered<Kind> {
         let after = (!after.is_void()).then(|| arm_parts(after)).transpose()?;
-        let limit = after.map(|(limit, _)| self.expr(limit)).transpose()?;
+        let limit = after.map(|(limit, ..)| self.expr(limit)).transpose()?;
         let arms = self.arms(clauses)?;
-        Ok(Kind::Receive(arms, limit.zip(after.map(|(_, body)| self.expr(body)).transpose()?)))
+        Ok(Kind::Receive(arms, limit.zip(after.map(|(_, body, _)| self.expr(body)).transpose()?)))
     }
 
     /// The built-ins whose arguments are code to run in the caller's scope.
@@ -145,7 +145,7 @@ impl Lowerer<'_> {
                 let success = Shape::Tuple(vec![Shape::Any, Shape::Bind(value)]);
                 Kind::Select(
                     self.make(Kind::Try(body)),
-                    vec![(success, self.make(Kind::Peek(value)))],
+                    vec![(success, self.make(Kind::Peek(value))).into()],
                 )
             }
             ("KC3", "module", []) => Kind::Const(self.setting.module.into()),
@@ -234,7 +234,7 @@ impl Lowerer<'_> {
             self.make(Kind::List(vec![self.make(Kind::Peek(item)), self.make(Kind::Peek(kept))]));
         let skip_void = (keep == Keep::NotVoid).then(|| (Shape::Equal(self.void()), self.void()));
         let arms =
-            skip_void.into_iter().chain([(Shape::Bind(item), self.assign(kept, longer))]).collect();
+            skip_void.into_iter().chain([(Shape::Bind(item), self.assign(kept, longer))]).map(Arm::from).collect();
         self.make(Kind::Select(value, arms))
     }
 
@@ -274,7 +274,7 @@ impl Lowerer<'_> {
                 Ok(if name.is_some() {
                     pass
                 } else {
-                    this.make(Kind::Select(this.make(Kind::Peek(item)), vec![(shape, pass)]))
+                    this.make(Kind::Select(this.make(Kind::Peek(item)), vec![(shape, pass).into()]))
                 })
             },
         )?;
@@ -284,10 +284,12 @@ impl Lowerer<'_> {
     }
 }
 
-fn arm_parts(clause: &Value) -> Lowered<(&Value, &Value)> {
+/// The pattern, the body and the guard.
+fn arm_parts(clause: &Value) -> Lowered<(&Value, &Value, Option<&Value>)> {
     match clause.as_form(Form::Clause) {
-        Some([patterns, body]) => {
-            Ok((patterns.items().next().ok_or_else(|| malformed("a clause", clause))?, body))
+        Some([patterns, body, test @ ..]) if test.len() < 2 => {
+            let pattern = patterns.items().next().ok_or_else(|| malformed("a clause", clause))?;
+            Ok((pattern, body, test.first()))
         }
         _ => Err(malformed("a clause", clause)),
     }

@@ -3,6 +3,7 @@
 mod control;
 mod definition;
 mod doubts;
+mod guard;
 mod operator;
 mod pattern;
 mod quote;
@@ -69,6 +70,7 @@ pub(super) fn statement(
         clauses: vec![Clause {
             variables: frame.variables,
             parameters: Vec::new(),
+ guard: None,
             body,
             returns_early: false,
         }],

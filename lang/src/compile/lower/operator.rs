@@ -4,6 +4,7 @@ use super::{Lowered, Lowerer};
 use crate::compile::tree::Kind;
 use crate::grammar::BUILT_IN_OPERATORS;
 use crate::number::{Arithmetic, Bitwise, Comparison};
+use crate::value::Form;
 use crate::{Fault, FaultKind, Sym, Value};
 
 impl Lowerer<'_> {
@@ -24,7 +25,9 @@ impl Lowerer<'_> {
                 .all(operands)
                 .map(|operands| self.make(Kind::Call(self.constant(callable), operands)));
         }
-        if let [left, _] = operands {
+        if let ("|>", [first, call]) = (symbol.as_str(), operands) {
+            return self.pipe(site, first, call);
+        } else if let [left, _] = operands {
             self.check_grouping(site, symbol.as_str(), left)?;
         }
         let kind = match (symbol.as_str(), operands) {
@@ -58,6 +61,19 @@ impl Lowerer<'_> {
             }
         };
         Ok(self.make(kind))
+    }
+
+    /// `x |> f(a)` is `f(x, a)`, and `x |> f` is `f(x)`.
+    fn pipe(&mut self, site: &Value, first: &Value, call: &Value) -> Lowered {
+        let parts = call.as_form(Form::Call).and_then(<[Value]>::split_first);
+        let (callee, rest) = parts.unwrap_or((call, &[]));
+        if call.as_form(Form::Operator).is_some() {
+            let fault = Fault::new(FaultKind::Syntax, "expected a call or a function after `|>`");
+            return Err(fault.with_hint("put the pipe in parentheses: `(x |> f) + 1`"));
+        }
+        // An error of the call points at the call.
+        self.place = call.place().cloned().or(self.place.take());
+        self.call(site, callee, &[std::slice::from_ref(first), rest].concat())
     }
 }
 

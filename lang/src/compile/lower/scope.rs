@@ -17,6 +17,8 @@ pub(super) struct Frame {
     names: HashMap<Sym, VarId>,
     /// The names of each open `let`, innermost last.
     lets: Vec<HashMap<Sym, VarId>>,
+    /// In the guard of an arm: each variable of its pattern, and the one that it means there.
+    pub stand_ins: Vec<(VarId, VarId)>,
     /// Every assignment so far, in order.
     pub assignments: Vec<VarId>,
     pub macros: HashMap<Sym, Value>,
@@ -40,7 +42,7 @@ impl Frame {
 
     fn variable(&mut self, name: Sym) -> VarId {
         if let Some(&found) = self.lets.last().unwrap_or(&self.names).get(&name) {
-            return found;
+            return self.stand_ins.iter().rfind(|it| it.0 == found).map_or(found, |it| it.1);
         }
         let variable = self.new_variable(Some(name), self.lets.is_empty());
         self.lets.last_mut().unwrap_or(&mut self.names).insert(name, variable);
@@ -173,7 +175,7 @@ impl Lowerer<'_> {
             callees: Vec::new(),
         };
         for clause in &node.items {
-            let Some([parameters, body]) = clause.as_form(Form::Clause) else {
+            let Some([parameters, body, test @ ..]) = clause.as_form(Form::Clause).filter(|it| it.len() < 4) else {
                 return Err(malformed("a clause", clause));
             };
             self.frames.push(Frame {
@@ -187,6 +189,7 @@ impl Lowerer<'_> {
                 .map(|parameter| self.shape(parameter))
                 .collect::<Lowered<_>>()?;
             self.check_names(clause, &parameters)?;
+            let guard = test.first().map(|test| self.guard(test)).transpose()?;
             let mut body = self.expr(body)?;
             let frame = self.frames.pop().unwrap_or_default();
             if frame.is_left_by_name {
@@ -204,6 +207,7 @@ impl Lowerer<'_> {
             function.clauses.push(Clause {
                 variables: frame.variables,
                 parameters,
+                guard,
                 body,
                 returns_early: frame.returns_early,
             });

@@ -1,6 +1,7 @@
 //! The `Actor` module, and what is built on it.
 
 mod brood;
+pub(crate) mod guard;
 mod message;
 mod service;
 pub(crate) mod shared;
@@ -136,7 +137,8 @@ pub(crate) static ACTOR: Module = Module {
         }),
         Builtin::native(
             "info(actor)",
-            "A map of its `name`, `state`, current `function`, `mailbox` length and `work` in turns; `void` if it has ended.",
+            "A map of its `name`, `state`, current `function`, call `stack`, `mailbox` length, `links`, `monitors`, `monitored_by`, `work` in turns and \
+             `time` on a core in milliseconds; `void` if it has ended.",
             info,
         ),
     ],
@@ -252,18 +254,27 @@ fn info(cx: &mut Context<'_, '_>, arguments: &mut [Value]) -> Outcome {
     };
     let Some(info) = actor.info() else { return Ok(Value::VOID) };
     let actor = Actor::clone(&actor);
-    let inside = actor.inspect(|process, turns| (process.current_function(), turns));
+    let inside = actor.inspect(|process, turns| (process.current_function(), process.trace(), turns));
     Err(Stop::poll(move |cx| {
         let inside = Stop::unless_ready(inside.poll_cloned(&cx.turn.inside_waker()))?;
-        let Some((function, turns)) = inside else { return Ok(Value::VOID) };
+        let Some((function, stack, turns)) = inside else { return Ok(Value::VOID) };
         // The turn that was running has ended, so the messages that it took no longer count.
         let mailbox = actor.info().map_or(info.mailbox_len, |now| now.mailbox_len);
+        let [links, monitors, monitored_by] = actor.tied().map(|mut actors| {
+            actors.sort_unstable_by_key(|actor| actor.id());
+            actors.into_iter().map(actor_value).collect()
+        });
         Ok(Value::map_of([
             ("name", info.name.as_deref().map(Sym::new).into()),
             ("state", if info.waiting { sym!("waiting") } else { sym!("running") }.into()),
             ("function", function.into()),
             ("mailbox", mailbox.into()),
             ("work", turns.into()),
+            ("time", (actor.time_on_core().as_micros() as f64 / 1e3).into()),
+            ("stack", stack.into_iter().map(Value::from).collect()),
+            ("links", links),
+            ("monitors", monitors),
+            ("monitored_by", monitored_by),
         ]))
     }))
 }

@@ -3,7 +3,7 @@
 use super::brood::{Brood, Role};
 use super::service::{self, Root};
 use super::{find, living};
-use crate::module::Module;
+use crate::module::{Module, option};
 use kc3_lang::bytecode::Global;
 use kc3_lang::value::Handle;
 use kc3_lang::{Fault, Sym, Value, sym};
@@ -20,7 +20,18 @@ const START_POLL: Duration = Duration::from_millis(1);
 pub(crate) static SUPERVISOR: Module = Module {
     name: "Supervisor",
     builtins: &[
-        Builtin::pure("settings(children, options)", "", settings),
+        Builtin::native("settings(children, options)", "", |cx, a| {
+            Ok(settings(cx.world(), &a[0], &a[1]).map_err(|it| it.within("Supervisor.start"))?)
+        }),
+        Builtin::native("checked_child(child)", "", |cx, a| {
+            Ok(checked_child(cx.world(), &a[0]).map_err(|it| it.within("Supervisor.add"))?)
+        }),
+        Builtin::pure("content(cow)", "", |a| Ok(a[0].as_cow().map(|cow| cow.get()).into())),
+        Builtin::native("next_number()", "", |cx, _| {
+            let supervising = cx.state.owned::<Supervising>();
+            supervising.numbers += 1;
+            Ok(supervising.numbers.into())
+        }),
         Builtin::native("follow(f)", "", |cx, a| {
             Ok(Value::handle(Redefinable::new(cx.world(), &a[0])?))
         }),
@@ -47,7 +58,7 @@ pub(crate) static SUPERVISOR: Module = Module {
         }),
         Builtin::native("nested()", "", |cx, _| Ok(cx.state.owned::<Child>().nested.clone())),
         Builtin::native("become_supervisor(outer)", "", become_supervisor),
-        Builtin::native("checked(supervisor)", "", check_supervisor),
+        Builtin::native("checked(supervisor, caller)", "", check_supervisor),
         Builtin::native("begin_nesting()", "", |cx, _| {
             let nest = |child: &mut Child| {
                 child.is_nesting = true;
@@ -134,6 +145,8 @@ struct Supervising {
     brood: Brood,
     /// If no other supervises it.
     root: Option<Root>,
+    /// How many it has given out, to tell children and their restarts apart.
+    numbers: u64,
 }
 
 impl Owned for Supervising {}
@@ -163,7 +176,7 @@ fn become_supervisor(cx: &mut Context<'_, '_>, arguments: &mut [Value]) -> Outco
 
 /// The supervisor that a handle or a name stands for, or `void` if it has ended.
 fn check_supervisor(cx: &mut Context<'_, '_>, arguments: &mut [Value]) -> Outcome {
-    let given = arguments[0].take();
+    let (given, caller) = (arguments[0].take(), arguments[1].text()?.to_owned());
     let Some(actor) = find(cx, &given)?.map(|actor| actor.into_owned()) else {
         return Ok(Value::VOID);
     };
@@ -172,34 +185,57 @@ fn check_supervisor(cx: &mut Context<'_, '_>, arguments: &mut [Value]) -> Outcom
     Err(Stop::poll(move |cx| {
         match Stop::unless_ready(is_supervisor.poll_cloned(&cx.turn.inside_waker()))? {
             Some(false) if actor.is_alive() => {
-                Err(Fault::expected("a supervisor", &given).within("Supervisor.stop").into())
+                Err(Fault::expected("a supervisor", &given).within(&caller).into())
             }
             _ => Ok(actor_value(actor.clone())),
         }
     }))
 }
 
-/// Checks what `Supervisor.start` was given, and gives its options with their defaults.
-fn settings(arguments: &mut [Value]) -> Result<Value, Fault> {
-    let check = || {
-        let mut names = BTreeSet::new();
-        for child in arguments[0].clone().into_vec()? {
-            let fields = check_options(&child, &["name", "start"])?;
-            let start = fields
-                .field("start")
-                .ok_or_else(|| Fault::expected("a child with a `start` function", &child))?;
-            start.callable()?;
-            if !fields
-                .field("name")
-                .map(Argument::sym)
-                .transpose()?
-                .is_none_or(|name| names.insert(name))
-            {
+/// `{shortest, longest}`, from the first alone or from `%{min:, max:}`.
+fn backoff(given: &Value) -> Result<Value, Fault> {
+    const LONGEST_MILLISECONDS: usize = 30_000;
+    let (shortest, longest) = match given.as_map() {
+        Some(_) => {
+            let bounds = check_options(given, &["min", "max"])?;
+            let shortest = bounds.field("min").ok_or_else(|| Fault::expected("a map with `min`", given))?;
+            (shortest.count()?, option(bounds, "max", Argument::count)?)
+        }
+        None => (given.count()?, None),
+    };
+    match longest.unwrap_or(shortest.max(LONGEST_MILLISECONDS)) {
+        longest if longest < shortest => Err(Fault::expected("a `max` that is not below `min`", given)),
+        longest => Ok(Value::tuple([shortest.into(), longest.into()])),
+    }
+}
+
+/// The child with its defaults.
+fn checked_child(world: &World, child: &Value) -> Result<Value, Fault> {
+    let fields = check_options(child, &["name", "start", "restart", "backoff"])?;
+    let start = fields.field("start").ok_or_else(|| Fault::expected("a child with a `start` function", child))?;
+    let restart = option(fields, "restart", |given| match given.sym()? {
+        restart if matches!(restart.as_str(), "permanent" | "transient" | "temporary") => Ok(restart),
+        _ => Err(Fault::expected(":permanent, :transient or :temporary", given)),
+    })?;
+    Ok(Value::map_of([
+        ("name", fields.field("name").map(Argument::sym).transpose()?.into()),
+        ("start", Value::handle(Redefinable::new(world, start)?)),
+        ("restart", restart.unwrap_or(sym!("transient")).into()),
+        ("backoff", option(fields, "backoff", backoff)?.unwrap_or(Value::tuple([0.into(), 0.into()]))),
+    ]))
+}
+
+/// Checks what `Supervisor.start` was given, and gives `{children, options}` with their defaults.
+fn settings(world: &World, children: &Value, options: &Value) -> Result<Value, Fault> {
+        let (mut names, mut checked): (BTreeSet<Sym>, Vec<Value>) = Default::default();
+        for child in children.clone().into_vec()? {
+            checked.push(checked_child(world, &child)?);
+            if !child.keyed()?.field("name").and_then(Value::as_sym).is_none_or(|it| names.insert(it)) {
                 return Err(Fault::expected("a child with a name of its own", &child));
             }
         }
         let options =
-            check_options(&arguments[1], &["strategy", "max_restarts", "period", "shutdown"])?;
+            check_options(options, &["strategy", "max_restarts", "period", "shutdown"])?;
         let option = |name: &str, default: Value| options.field(name).cloned().unwrap_or(default);
         let strategy = option("strategy", sym!("one_for_one").into());
         if !matches!(strategy.sym()?.as_str(), "one_for_one" | "one_for_all" | "rest_for_one") {
@@ -208,14 +244,13 @@ fn settings(arguments: &mut [Value]) -> Result<Value, Fault> {
         let (period, shutdown) = (option("period", 5000.into()), option("shutdown", 5000.into()));
         period.milliseconds().and(shutdown.time_limit())?;
         let max_restarts = option("max_restarts", 3.into()).count()?.into();
-        Ok(Value::map_of([
+        let options = Value::map_of([
             ("strategy", strategy),
             ("max_restarts", max_restarts),
             ("period", period),
             ("shutdown", shutdown),
-        ]))
-    };
-    check().map_err(|fault| fault.within("Supervisor.start"))
+        ]);
+    Ok(Value::tuple([Value::list(checked), options]))
 }
 
 /// Waits until a child has had a turn and is not in the middle of starting a supervisor.

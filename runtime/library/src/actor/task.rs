@@ -1,13 +1,13 @@
 //! Tasks: actors whose result is awaited.
 
 use crate::facts;
-use crate::module::Module;
+use crate::module::{Module, option, options};
 use kc3_lang::value::Handle;
 use kc3_lang::{Fault, FaultKind, Sym, Value, sym};
 use kc3_scheduler::{Promise, promise};
 use kc3_vm::arguments::Argument;
 use kc3_vm::output::Unheard;
-use kc3_vm::{Actor, Builtin, Context, Outcome, Report, Stop, exit_fault};
+use kc3_vm::{Actor, Builtin, Context, Outcome, Owned, Report, Stop, exit_fault};
 use std::sync::Arc;
 use std::task::Poll;
 
@@ -32,8 +32,16 @@ pub(crate) static TASK: Module = Module {
             let shares = items.chunks(items.len().div_ceil(PARALLEL_TASKS).max(1));
             Ok(shares.map(|share| Value::list(share.iter().cloned())).collect())
         }),
+        Builtin::pure("bounds(caller, list, f, options)", "", |a| {
+            bounds(&a[1], &a[2], &a[3]).map_err(|fault| fault.within(a[0].as_str().unwrap_or_default()))
+        }),
+        Builtin::effect("dependent(f)", "", |cx, a| {
+            let task = start(cx, a)?;
+            cx.state.owned::<Dependents>().add(&task.handle_of::<Task>("a task")?.actor);
+            Ok(task)
+        }),
     ],
-    source: "",
+    source: include_str!("task.kc3"),
 };
 
 pub(crate) static THREAD: Module = Module {
@@ -75,6 +83,41 @@ pub(super) struct Task {
 impl Handle for Task {
     fn type_name(&self) -> Sym {
         sym!("Task")
+    }
+}
+
+/// `{limit, timeout}`.
+fn bounds(list: &Value, function: &Value, given: &Value) -> Result<Value, Fault> {
+    list.listed().and(function.callable())?;
+    let options = options(Some(given), &["limit", "timeout"])?;
+    let limit = option(options, "limit", |limit| match limit.count()? {
+        0 => Err(Fault::expected("at least 1", limit)),
+        count => Ok(count),
+    })?;
+    let cores = || std::thread::available_parallelism().map_or(1, usize::from);
+    let timeout = option(options, "timeout", |time| time.time_limit().map(|_| time.clone()))?;
+    Ok(Value::tuple([limit.unwrap_or_else(cores).into(), timeout.unwrap_or(sym!("infinity").into())]))
+}
+
+/// The tasks that end with an actor, even if that runs no clean-ups.
+#[derive(Default)]
+struct Dependents(Vec<Actor>);
+
+impl Dependents {
+    fn add(&mut self, task: &Actor) {
+        if self.0.len() == self.0.capacity() {
+            self.0.retain(|task| !task.has_ended());
+            self.0.reserve(self.0.len());
+        }
+        self.0.push(task.clone());
+    }
+}
+
+impl Owned for Dependents {}
+
+impl Drop for Dependents {
+    fn drop(&mut self) {
+        self.0.iter().for_each(|task| task.stop(sym!("killed").into()));
     }
 }
 

@@ -172,16 +172,16 @@ const STAT_FIELDS: [&str; 13] = [
     "st_ctim",
 ];
 
-fn path(value: &Value) -> Result<&Path, Fault> {
+pub(crate) fn path(value: &Value) -> Result<&Path, Fault> {
     os_str(value).map(Path::new)
 }
 
-fn failure(path: &Path, error: &io::Error) -> Fault {
+pub(crate) fn failure(path: &Path, error: &io::Error) -> Fault {
     Fault::new(FaultKind::Io, format!("{path:?}: {error}"))
 }
 
 /// An operation whose error names the path.
-fn on<T>(value: &Value, operation: impl FnOnce(&Path) -> io::Result<T>) -> Result<T, Fault> {
+pub(crate) fn on<T>(value: &Value, operation: impl FnOnce(&Path) -> io::Result<T>) -> Result<T, Fault> {
     let path = path(value)?;
     operation(path).map_err(|error| failure(path, &error))
 }

@@ -1,6 +1,10 @@
 //! The operating system: files, clocks, standard input and other processes.
 
+pub(crate) mod batches;
 mod calendar;
+pub(crate) mod date;
+pub(crate) mod pieces;
+pub(crate) mod zoned;
 pub(crate) mod file;
 pub(crate) mod input;
 pub(crate) mod process;

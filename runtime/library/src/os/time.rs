@@ -1,4 +1,4 @@
-//! Clocks and durations, always in UTC.
+//! Clocks and durations.
 
 use super::calendar;
 use crate::module::Module;

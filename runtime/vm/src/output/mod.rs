@@ -5,7 +5,7 @@ mod standard;
 mod stream;
 mod unheard;
 
-pub use queue::{enqueue, flush, post, write_now};
+pub use queue::{enqueue, flush, post, post_as_it_is, restyle_reports, write_now};
 pub use standard::Standard;
 pub use stream::{Output, Stream};
 pub use unheard::{Unheard, report_unheard};

@@ -6,7 +6,7 @@ use kc3_scheduler::{Promise, Resolver, promise};
 use parking_lot::{Condvar, Mutex};
 use std::collections::{BTreeMap, VecDeque};
 use std::io;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
@@ -51,8 +51,30 @@ pub fn enqueue(output: Arc<dyn Output>, stream: Stream, bytes: Vec<u8>) -> Promi
     outcome
 }
 
+/// What turns a report into an entry of a log, or leaves it out.
+static STYLE: OnceLock<fn(&str) -> Option<String>> = OnceLock::new();
+
+/// From now on, reports pass through `style`.
+pub fn restyle_reports(style: fn(&str) -> Option<String>) {
+    STYLE.get_or_init(|| style);
+}
+
+fn styled(report: String) -> Option<String> {
+    match STYLE.get() {
+        Some(style) => style(&report),
+        None => Some(report),
+    }
+}
+
 /// Writes a report of the runtime's own on the error stream, and never waits.
 pub fn post(output: Arc<dyn Output>, text: String) {
+    if let Some(text) = styled(text) {
+        post_as_it_is(output, text);
+    }
+}
+
+/// The same for an entry of a log.
+pub fn post_as_it_is(output: Arc<dyn Output>, text: String) {
     if write_now(&output, Stream::Error, text.as_bytes()).is_none() {
         with_queue(output, Stream::Error, |queue| {
             if queue.posted_bytes > BACKLOG_BYTES {
@@ -93,6 +115,7 @@ fn drain(output: &dyn Output, stream: Stream, key: Key) {
         if queue.texts.is_empty() && queue.dropped > 0 {
             let count = std::mem::take(&mut queue.dropped);
             let text = format!("warning: {count} reports were dropped while nobody read them\n");
+            let text = styled(text).unwrap_or_default();
             queue.posted_bytes += text.len();
             queue.texts.push_back((text.into(), None));
         }

@@ -1,7 +1,7 @@
 //! A copy of the definitions that a program can read and change as data.
 
 use super::{OperatorDefinition, World};
-use kc3_lang::grammar::Grammar;
+use kc3_lang::grammar::{self, Grammar};
 use kc3_lang::{Fault, Sym, Value};
 use std::sync::Arc;
 
@@ -61,6 +61,7 @@ impl World {
         if let Some(operators) = changed {
             let mut grammar =
                 Grammar { special: tables.grammar.special.clone(), ..Grammar::default() };
+ grammar.infix.insert(kc3_lang::Sym::new(grammar::PIPE), grammar::Operator::PIPE);
             operators.iter().for_each(|operator| operator.add_to(&mut grammar));
             tables.grammar = Arc::new(grammar);
             self.revise();

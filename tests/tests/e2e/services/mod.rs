@@ -3,6 +3,7 @@
 mod exchange;
 mod failures;
 pub mod harness;
+mod log;
 mod repl;
 mod scripts;
 mod terminal;

@@ -39,6 +39,26 @@ fn routes_sessions_streams_and_websockets() {
 }
 
 #[test]
+fn guards_and_pipes() {
+    let home = Home::new();
+    passes(&home, "guards.kc3");
+    let guards = in_repository("tests/tests/e2e/services/kc3/guards.kc3");
+    home.output("kc3s", &["--dynamic-scope", "--test", &guards], "");
+    let own = "defoperator pipe = %KC3.Op{sym: :\"|>\", callable: fn (a, b) { a - b }}\nputs(5 |> 2)";
+    assert_eq!(home.output("kc3s", &["-e", own], ""), "3\n");
+}
+
+#[test]
+fn restart_policies_and_bounded_tasks() {
+    passes(&Home::new(), "policies.kc3");
+}
+
+#[test]
+fn everyday_library() {
+    passes(&Home::new(), "everyday.kc3");
+}
+
+#[test]
 fn system_library() {
     passes(&Home::new(), "library.kc3");
 }
