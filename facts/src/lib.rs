@@ -1,7 +1,7 @@
 //! Facts: a store of triples with serializable transactions, a durable log, and the state that
 //! replication and a cluster need. `docs/internals/store.md` says why it is built so.
 //!
-//! Layers: base < index < change < query, wire, disk < engine < sink < transaction, log, replica, cluster < database < simulation
+//! Layers: base < index < change < query, wire, disk < select, engine < sink < transaction, log, replica, cluster < database < simulation
 //!
 //! Invariants:
 //! - The indexes hold only what is committed, and with a file only what is logged.
@@ -20,6 +20,7 @@ mod index;
 mod log;
 mod query;
 pub mod replica;
+pub mod select;
 pub mod simulation;
 mod sink;
 mod transaction;
@@ -29,6 +30,6 @@ pub use base::limits::LOCK_TIMEOUT;
 pub use base::wait::{Promise, Ticket, block_on};
 pub use base::{Error, Fact, Gate, Passage, Result, fresh_name, with_seeded_names};
 pub use database::{Database, Lane, Subscription, WeakDatabase, file};
-pub use index::{Matches, Pattern, Snapshot};
+pub use index::{Matches, Pattern, Snapshot, View};
 pub use query::{Cursor, Nested, Part, Step, Term};
 pub use transaction::Transaction;

@@ -56,10 +56,29 @@ impl Input {
     }
 
     pub(crate) fn text(&self) -> Result<impl BufRead + use<>, Fault> {
+        self.decoded(true)
+    }
+
+    /// For a format in which a string may hold a bare carriage return.
+    pub(crate) fn text_with_own_line_ends(&self) -> Result<impl BufRead + use<>, Fault> {
+        self.decoded(false)
+    }
+
+    fn decoded(&self, unifies_ends: bool) -> Result<Text, Fault> {
         let (file, decoder) =
             (File::open(&self.path)?, self.encoding.unwrap_or(UTF_8).new_decoder());
         let (raw, text) = (Vec::new(), Vec::new());
-        Ok(Text { file, decoder, raw, text, start: 0, line: 1, after_cr: false, ended: false })
+        Ok(Text {
+            file,
+            decoder,
+            raw,
+            text,
+            start: 0,
+            line: 1,
+            unifies_ends,
+            after_cr: false,
+            ended: false,
+        })
     }
 
     /// Calls `visit` with the number and the trimmed text of each line that is not blank.
@@ -94,6 +113,7 @@ struct Text {
     text: Vec<u8>,
     start: usize,
     line: u64,
+    unifies_ends: bool,
     after_cr: bool,
     ended: bool,
 }
@@ -111,11 +131,11 @@ impl Text {
         self.text.retain_mut(|byte| {
             let second_half =
                 std::mem::replace(&mut self.after_cr, *byte == b'\r') && *byte == b'\n';
-            if *byte == b'\r' {
+            self.line += u64::from(matches!(*byte, b'\n' | b'\r') && !second_half);
+            if *byte == b'\r' && self.unifies_ends {
                 *byte = b'\n';
             }
-            self.line += u64::from(*byte == b'\n' && !second_half);
-            !second_half
+            !(second_half && self.unifies_ends)
         });
         if let DecoderResult::Malformed(..) = outcome {
             self.text.clear();

@@ -73,3 +73,18 @@ pub(crate) const COMPACTION_SLACK: u64 = 64 << 10;
 
 /// Sessions of a database that never had peers, beyond which their origins are made one.
 pub(crate) const PRIVATE_ORIGINS: usize = 1024;
+
+/// Clauses of one query, and columns.
+pub(crate) const QUERY_CLAUSES: usize = 1000;
+
+/// Levels of `not`, `optional` and `or` inside each other.
+pub(crate) const QUERY_DEPTH: usize = 32;
+
+/// Values in one query, counting the items of its lists and tuples.
+pub(crate) const QUERY_PARTS: usize = 10_000_000;
+
+/// Rows that go from one step of a query to the next at once.
+pub(crate) const BATCH_ROWS: usize = 1024;
+
+/// Facts and rows that a query looks at before it starts more threads.
+pub(crate) const SHARED_WORK: usize = 20_000;

@@ -7,36 +7,72 @@ use smallvec::SmallVec;
 
 use super::tree::Node;
 use super::{Probe, Run, Tree};
+use crate::base::Fact;
 use crate::base::limits::PROBES_IN_STEP;
 
-struct LookUp<'a> {
+struct LookUp<'a, 'p> {
     tree: &'a Tree,
-    probe: Probe<'a>,
+    probe: Probe<'p>,
     /// A node that holds all matches, as long as one is known.
     node: Option<&'a Node>,
     /// The places in the leaf whose tags fit.
     places: u64,
 }
 
-/// The matches of each probe, which must have a subject, in its tree.
-pub(crate) fn look_up<'a>(
-    searches: impl Iterator<Item = (&'a Tree, Probe<'a>)>,
+impl<'a, 'p> LookUp<'a, 'p> {
+    /// `None` if they are not among a few places of one leaf.
+    #[inline]
+    fn matches(&self) -> Option<impl Iterator<Item = &'a Fact>> {
+        Some(self.node?.facts_at(self.places).filter(|fact| self.probe.matches(fact)))
+    }
+}
+
+/// The matches of each probe in its tree.
+pub(crate) fn look_up<'a, 'p>(
+    searches: impl Iterator<Item = (&'a Tree, Probe<'p>)>,
     mut take: impl FnMut(Run),
 ) {
-    let mut all: SmallVec<[LookUp; PROBES_IN_STEP]> = SmallVec::new();
+    let mut all = SmallVec::new();
+    approach(searches, &mut all);
+    for it in &all {
+        take(it.matches().map_or_else(|| Run::new(it.tree, &it.probe, usize::MAX), Run::copied));
+    }
+}
+
+/// Shows the same to `visit`, with the number of their probe, until it has enough of that one's.
+#[inline]
+pub(super) fn visit_all<'a, 'p>(
+    searches: impl Iterator<Item = (&'a Tree, Probe<'p>)>,
+    mut visit: impl FnMut(usize, &'a Fact) -> bool,
+) {
+    let mut all = SmallVec::new();
+    approach(searches, &mut all);
+    for (at, it) in all.iter().enumerate() {
+        match it.matches() {
+            Some(mut matches) => _ = matches.all(|fact| visit(at, fact)),
+            None => it.tree.visit(&it.probe, |fact| visit(at, fact)),
+        }
+    }
+}
+
+#[inline]
+fn approach<'a, 'p>(
+    searches: impl Iterator<Item = (&'a Tree, Probe<'p>)>,
+    all: &mut SmallVec<[LookUp<'a, 'p>; PROBES_IN_STEP]>,
+) {
     for (tree, probe) in searches {
         all.push(LookUp { tree, probe, node: tree.root(), places: 0 });
     }
     let mut is_descending = true;
     while std::mem::take(&mut is_descending) {
-        for LookUp { probe, node, .. } in &mut all {
+        for LookUp { probe, node, .. } in &mut *all {
             if let Some(Node::Branch(children)) = node {
                 *node = Node::sole_child(children, probe).inspect(|child| child.prefetch());
                 is_descending = true;
             }
         }
     }
-    for LookUp { probe, node, places, .. } in &mut all {
+    for LookUp { probe, node, places, .. } in &mut *all {
         if let Some(Node::Leaf(leaf)) = node {
             match leaf.few_places(probe) {
                 Some(few) => *places = few,
@@ -44,12 +80,6 @@ pub(crate) fn look_up<'a>(
             }
         }
     }
-    let rows = |it: &LookUp<'a>| it.node.map(|node| node.facts_at(it.places));
+    let rows = |it: &LookUp<'a, 'p>| it.node.map(|node| node.facts_at(it.places));
     all.iter().filter_map(rows).for_each(|rows| rows.for_each(|fact| fact.prefetch()));
-    for it in &all {
-        take(match rows(it) {
-            Some(rows) => Run::copied(rows.filter(|fact| it.probe.matches(fact))),
-            None => Run::new(it.tree, &it.probe, usize::MAX),
-        });
-    }
 }

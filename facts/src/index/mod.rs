@@ -9,7 +9,9 @@ mod run;
 pub(crate) mod secondary;
 mod snapshot;
 mod sorted;
+mod span;
 mod tree;
+mod view;
 
 use std::cmp::Ordering;
 
@@ -22,7 +24,9 @@ pub(crate) use run::Run;
 pub(crate) use secondary::SecondaryIndexes;
 pub use snapshot::Snapshot;
 pub(crate) use sorted::Sorted;
+pub(crate) use span::{Bound, Edge, Span};
 pub(crate) use tree::Tree;
+pub use view::View;
 
 use crate::base::Fact;
 
@@ -94,6 +98,12 @@ impl<'a> Probe<'a> {
     pub fn new(pattern: Pattern<'a>) -> Probe<'a> {
         let order = Order::serving(pattern.map(|term| term.is_some()));
         let terms = order.positions().map(|position| pattern[position]);
+        Probe { order, terms }
+    }
+
+    /// `terms` are in the index's order, and none follows a `None`.
+    #[inline]
+    pub fn prefix(order: Order, terms: [Option<&'a Value>; 3]) -> Probe<'a> {
         Probe { order, terms }
     }
 

@@ -61,7 +61,7 @@ impl Iterator for Run {
             Run::Engine { tree, ranks, leaf } => {
                 let rank = ranks.next()?;
                 if (leaf.as_ref()).is_none_or(|(node, at)| *at == node.facts().len()) {
-                    *leaf = tree.leaf_at(rank);
+                    *leaf = tree.leaf_at(rank).map(|(node, at)| (node.clone(), at));
                 }
                 let (node, at) = leaf.as_mut()?;
                 *at += 1;

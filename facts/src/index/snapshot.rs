@@ -73,11 +73,19 @@ impl Snapshot {
 
     #[inline]
     pub(crate) fn probe(&self, probe: &Probe) -> Matches {
-        let tree = match (probe.order, probe.subject()) {
+        match self.trees(probe) {
+            [tree] => Matches::run(Run::new(tree, probe, usize::MAX)),
+            stripes => Matches::all(stripes),
+        }
+    }
+
+    /// Those that hold the matches: one, or all stripes.
+    #[inline]
+    pub(super) fn trees(&self, probe: &Probe) -> &[Tree] {
+        std::slice::from_ref(match (probe.order, probe.subject()) {
             (_, Some(subject)) => &self.stripes[stripe_of(subject.hash64())],
-            (Order::Spo, None) => return Matches::all(&self.stripes),
+            (Order::Spo, None) => return &self.stripes,
             (order, None) => self.secondary.tree(order),
-        };
-        Matches::run(Run::new(tree, probe, usize::MAX))
+        })
     }
 }

@@ -258,10 +258,15 @@ impl Tree {
 
     /// The positions of the matches among all facts.
     pub fn range(&self, probe: &Probe) -> Range<usize> {
-        self.rank(probe, Ordering::is_lt)..self.rank(probe, Ordering::is_le)
+        let rank = |before: fn(Ordering) -> bool| {
+            self.rank_by(probe.order, |lead, fact| before(probe.locate_led_by(lead, fact)))
+        };
+        rank(Ordering::is_lt)..rank(Ordering::is_le)
     }
 
-    fn rank(&self, probe: &Probe, before: impl Fn(Ordering) -> bool + Copy) -> usize {
+    /// How many facts are `before`, which gets a copy of a fact's first term with it.
+    #[inline]
+    pub(super) fn rank_by(&self, order: Order, before: impl Fn(&Value, &Fact) -> bool) -> usize {
         let Some(mut node) = self.root.as_ref() else {
             return 0;
         };
@@ -269,10 +274,11 @@ impl Tree {
         loop {
             match &**node {
                 Node::Leaf(leaf) => {
-                    return rank + leaf.facts().partition_point(|fact| before(probe.locate(fact)));
+                    let before = |fact: &Fact| before(&fact.terms()[order as usize], fact);
+                    return rank + leaf.facts().partition_point(before);
                 }
                 Node::Branch(children) => {
-                    let at = descend(children, probe, before);
+                    let at = children[1..].partition_point(|child| before(&child.lead, &child.low));
                     rank += total(&children[..at]);
                     node = &children[at].node;
                 }
@@ -281,7 +287,7 @@ impl Tree {
     }
 
     /// The leaf that holds the fact at `rank`, and the fact's place in it.
-    pub(super) fn leaf_at(&self, mut rank: usize) -> Option<(Arc<Node>, usize)> {
+    pub(super) fn leaf_at(&self, mut rank: usize) -> Option<(&Arc<Node>, usize)> {
         let mut node = self.root.as_ref()?;
         while let Node::Branch(children) = &**node {
             let mut children = children.iter();
@@ -293,7 +299,7 @@ impl Tree {
                 rank -= child.len;
             };
         }
-        Some((node.clone(), rank))
+        Some((node, rank))
     }
 
     /// False if an equal fact is there already.

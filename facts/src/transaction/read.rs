@@ -8,7 +8,7 @@ use crate::base::stripes::ALL_STRIPES;
 use crate::base::{Error, Fact, Result};
 use crate::change::Read;
 use crate::engine::Mode;
-use crate::index::{Matches, Order, Overlay, Pattern, Probe};
+use crate::index::{Matches, Order, Overlay, Pattern, Probe, Snapshot, View};
 use crate::query::{Cursor, Join, Solved, Term, Variables, constants};
 use crate::sink::Hold;
 
@@ -43,19 +43,29 @@ impl Transaction {
         {
             return Ok(Cursor::solved(variables, solved));
         }
+        let reads: SmallVec<[Pattern; 4]> = patterns.iter().map(constants).collect();
+        let (snapshot, overlays) = self.freeze(&reads)?;
+        let join = Join::new(snapshot, overlays, patterns, &variables);
+        Ok(Cursor::join(variables, join))
+    }
+
+    /// What it sees now. Only the matches of the patterns count as read.
+    pub fn view(&mut self, patterns: &[Pattern]) -> Result<View> {
+        self.freeze(patterns).map(|(snapshot, overlays)| View::new(snapshot, overlays))
+    }
+
+    fn freeze(&mut self, patterns: &[Pattern]) -> Result<(Snapshot, Vec<Overlay>)> {
         self.check_not_lost()?;
-        let read = |terms| Read::new(constants(terms));
-        let reads: SmallVec<[Read; 4]> = patterns.iter().map(read).collect();
-        for (terms, read) in patterns.iter().zip(&reads) {
-            self.announce(constants(terms), read);
+        let reads: SmallVec<[Read; 4]> = patterns.iter().copied().map(Read::new).collect();
+        for (pattern, read) in patterns.iter().zip(&reads) {
+            self.announce(*pattern, read);
         }
         let snapshot = self.db.engine.store.snapshot();
         let mut overlays = self.shared_overlays(ALL_STRIPES, true)?;
         let last_id = || self.db.engine.store.last_id();
         overlays.extend(self.writes.overlay(ALL_STRIPES, true, last_id).cloned());
         self.settle(snapshot.version(), &reads)?;
-        let join = Join::new(snapshot, overlays, patterns, &variables);
-        Ok(Cursor::join(variables, join))
+        Ok((snapshot, overlays))
     }
 
     #[inline]

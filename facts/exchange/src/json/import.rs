@@ -4,11 +4,12 @@ use std::io::BufRead;
 
 use kc3_lang::print::brief;
 use kc3_lang::value::Map;
-use kc3_lang::{Fault, FaultKind, Sym, Value};
+use kc3_lang::{Fault, FaultKind, Value};
 
 use super::escape::{is_escape, unescape};
 use super::items::{Item, Items};
 use super::read::Parsed;
+use super::terms::read_term;
 use crate::input::Input;
 use crate::message::{Remark, refusal, shown};
 use crate::sink::{Sink, Triple};
@@ -219,7 +220,7 @@ impl Import<'_> {
         fields.retain(|(name, value)| Some(name) != key.as_ref() && !value.is_void());
         let subject = self.subjects.next(line, own.transpose()?, fields.is_empty(), self.sink);
         fields.iter().try_for_each(|(name, value)| {
-            self.sink.fact([subject.clone(), predicate(name)?, unescape(value)?])
+            self.sink.fact([subject.clone(), read_term(name, true)?, unescape(value)?])
         })
     }
 
@@ -259,9 +260,5 @@ fn is_odd([subject, name, _]: [&Value; 3]) -> bool {
 }
 
 fn fact([subject, name, object]: [&Value; 3]) -> Result<Triple, Fault> {
-    Ok([unescape(subject)?, predicate(name)?, unescape(object)?])
-}
-
-fn predicate(name: &Value) -> Result<Value, Fault> {
-    name.as_bytes().map_or_else(|| unescape(name), |name| Ok(Sym::from_bytes(name).into()))
+    Ok([unescape(subject)?, read_term(name, true)?, unescape(object)?])
 }

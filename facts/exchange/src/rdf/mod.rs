@@ -1,67 +1,34 @@
-//! N-Triples.
+//! RDF: its terms as values, N-Triples and Turtle.
 
+mod import;
 mod terms;
+mod turtle;
 
-use std::hash::BuildHasher;
+use kc3_lang::Fault;
+use oxttl::TurtleSyntaxError;
 
-use foldhash::quality::RandomState;
-use foldhash::{HashMap, HashSet};
-use kc3_lang::print::brief;
-use kc3_lang::{Fault, Sym, Value};
-use oxrdf::Term;
+pub use import::Blanks;
+use import::Import;
+pub use terms::{PREFIXES, object, value_of};
+pub use turtle::{read_turtle, write_turtle};
 
 use crate::input::Input;
-use crate::message::{Remark, refusal};
+use crate::message::refusal;
 use crate::sink::{Facts, Output, Sink};
 
-/// What becomes of the labels of blank nodes.
-#[derive(Clone, Copy, PartialEq)]
-pub enum Blanks {
-    Kept,
-    /// Each gets a suffix that no other import has.
-    Fresh,
+fn syntax_error(line: u64, error: &TurtleSyntaxError) -> Fault {
+    let (cause, column) = (error.message(), error.location().start.column + 1);
+    refusal(line, format!("{} at column {column}", &cause[..cause.floor_char_boundary(200)]))
 }
 
 pub fn read_ntriples(input: &Input, blanks: Blanks, sink: &mut dyn Sink) -> Result<(), Fault> {
-    let hasher = RandomState::default();
-    let suffix = (blanks == Blanks::Fresh).then(|| format!("-{:016x}", fastrand::u64(..)));
-    // The hash of each fact about a number, with that of the number as it was first written.
-    let mut numbers: HashMap<u64, u64> = HashMap::default();
-    let mut shared_labels: HashSet<Sym> = HashSet::default();
-    let (mut merged, mut shared) = (Remark::default(), Remark::default());
+    let mut import = Import::new(blanks, sink);
     input.each_line(|line, text| {
-        for triple in oxttl::NTriplesParser::new().for_slice(text.as_bytes()) {
-            let triple = triple.map_err(|error| {
-                let (cause, column) = (error.message(), error.location().start.column + 1);
-                refusal(line, format!("{} at column {column}", &cause[..cause.floor_char_boundary(200)]))
-            })?;
-            let spelling = hasher.hash_one(&triple.object);
-            let mut value = |term: Term| match (&term, &suffix) {
-                (Term::BlankNode(node), Some(suffix)) => Ok(Sym::new(&format!("{node}{suffix}")).into()),
-                (Term::BlankNode(node), None) => {
-                    let label = Sym::new(&node.to_string());
-                    if sink.had(&label.into()) && shared_labels.insert(label) {
-                        shared.add(line, || {
-                            let (label, remedy) = (brief(&label.into()), "--fresh-blanks keeps them apart");
-                            format!("the database has the blank node {label} too, so they are one; {remedy}")
-                        });
-                    }
-                    Ok(label.into())
-                }
-                _ => terms::value_of(term).map_err(|fault| refusal(line, fault.message())),
-            };
-            let fact: [Value; 3] =
-                [value(triple.subject.into())?, value(triple.predicate.into())?, value(triple.object)?];
-            if fact[2].is_real() && *numbers.entry(hasher.hash_one(&fact)).or_insert(spelling) != spelling {
-                merged.add(line, || {
-                    format!("{} equals an earlier number of its subject and predicate, so they are one fact", brief(&fact[2]))
-                });
-            }
-            sink.fact(fact).map_err(|fault| fault.within(format_args!("line {line}")))?;
-        }
-        Ok(())
+        let mut triples = oxttl::NTriplesParser::new().for_slice(text.as_bytes());
+        triples
+            .try_for_each(|it| import.triple(line, it.map_err(|error| syntax_error(line, &error))?))
     })?;
-    sink.remarks([shared, merged]);
+    import.finish();
     Ok(())
 }
 

@@ -3,7 +3,7 @@
 use kc3_lang::number::IntType;
 use kc3_lang::{Fault, Sym, Value, View, read};
 use oxrdf::vocab::xsd;
-use oxrdf::{BlankNode, Literal, NamedNode, NamedNodeRef, Term};
+use oxrdf::{BlankNode, Literal, NamedNode, NamedNodeRef, NamedOrBlankNode, Term};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, percent_encode};
 
 use crate::decimal;
@@ -16,6 +16,13 @@ const SOURCE: &str = "urn:kc3:value:";
 /// The datatype of a literal that holds source.
 const SOURCE_TYPE: &str = "urn:kc3:value";
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'_').remove(b'-').remove(b'.');
+
+/// Those that Turtle is written with. The first is for symbols.
+pub const PREFIXES: [(&str, &str); 3] = [
+    ("kc3", SYMBOL),
+    ("rdf", "http://www.w3.org/1999/02/22-rdf-syntax-ns#"),
+    ("xsd", "http://www.w3.org/2001/XMLSchema#"),
+];
 
 const SIZED_INTEGERS: [(NamedNodeRef<'_>, IntType); 8] = [
     (xsd::BYTE, IntType::S8),
@@ -90,24 +97,21 @@ pub fn value_of(term: Term) -> Result<Value, Fault> {
     })
 }
 
-pub fn named(value: &Value) -> Result<Term, Fault> {
+pub fn named(value: &Value) -> Result<NamedNode, Fault> {
     let own = |prefix: &str, name: &[u8]| {
         NamedNode::new_unchecked(format!("{prefix}{}", percent_encode(name, ESCAPED)))
     };
     let Some(name) = value.as_sym() else {
-        return Ok(own(SOURCE, source_of(value)?.as_bytes()).into());
+        return Ok(own(SOURCE, source_of(value)?.as_bytes()));
     };
     let iri = str::from_utf8(name.as_bytes()).ok().filter(|name| !name.starts_with("urn:kc3:"));
-    Ok(iri
-        .and_then(|iri| NamedNode::new(iri).ok())
-        .unwrap_or_else(|| own(SYMBOL, name.as_bytes()))
-        .into())
+    Ok(iri.and_then(|iri| NamedNode::new(iri).ok()).unwrap_or_else(|| own(SYMBOL, name.as_bytes())))
 }
 
-pub fn node(value: &Value) -> Result<Term, Fault> {
+pub fn node(value: &Value) -> Result<NamedOrBlankNode, Fault> {
     let blank =
         value.as_sym().and_then(|name| BlankNode::new(name.as_str().strip_prefix("_:")?).ok());
-    blank.map_or_else(|| named(value), |blank| Ok(blank.into()))
+    blank.map_or_else(|| named(value).map(Into::into), |blank| Ok(blank.into()))
 }
 
 /// The literal that `{text, :"@language"}` or `{text, :"datatype"}` came from.
@@ -121,9 +125,10 @@ fn tagged(value: &Value) -> Option<Literal> {
     (value_of(literal.clone().into()).ok()? == *value).then_some(literal)
 }
 
+/// The term of a value where RDF allows any.
 pub fn object(value: &Value) -> Result<Term, Fault> {
     let literal = match value.view() {
-        View::Sym(_) => return node(value),
+        View::Sym(_) => return node(value).map(Into::into),
         View::Bool(truth) => Some(truth.into()),
         View::F64(float) => Some(float.into()),
         View::Int(_) | View::BigInt(_) => {

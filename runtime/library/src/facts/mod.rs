@@ -6,6 +6,7 @@ mod network;
 mod opened;
 mod patterns;
 mod query;
+mod select;
 mod subscription;
 mod transaction;
 mod write;
@@ -74,6 +75,19 @@ pub(crate) static FACTS: Module = Module {
             query::count,
         ),
         Builtin::native("has?(db, s, p, o)", "Whether a fact matches.", query::has),
+        Builtin::native(
+            "query(db, query)",
+            "The rows of `%{where: clauses, find: columns}`, each a list. The query may also have \
+             `order`, `distinct`, `offset` and `limit`.",
+            select::query,
+        )
+        .taking_variables(),
+        Builtin::native(
+            "explain(db, query)",
+            "Runs a query, and gives a `%{step: text, rows: count}` for each step of its plan.",
+            select::explain,
+        )
+        .taking_variables(),
         Builtin::native(
             "with_tags(db, s, p, o, f)",
             "Calls `f(fact)` for each match. Gives the last result, or `void`.",

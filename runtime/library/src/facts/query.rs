@@ -19,7 +19,10 @@ pub(super) enum Keep {
 /// Reads in the actor's transaction on the database, or else from what is committed. `own` gives
 /// what `within` does, in a form that can go to another thread.
 #[inline]
-fn read<T: Send + 'static, W: FnOnce(&mut Transaction) -> kc3_facts::Result<T> + Send + 'static>(
+pub(super) fn read<
+    T: Send + 'static,
+    W: FnOnce(&mut Transaction) -> kc3_facts::Result<T> + Send + 'static,
+>(
     cx: &mut Context<'_, '_>,
     database: &Database,
     committed: impl FnOnce() -> T,
