@@ -47,7 +47,11 @@ impl<P: Process> Actor<P> {
             return Default::default();
         };
         let monitored = ties.monitored.values().map(|(actor, _)| actor.clone()).collect();
-        [ties.links.values().cloned().collect(), monitored, ties.monitors.values().cloned().collect()]
+        [
+            ties.links.values().cloned().collect(),
+            monitored,
+            ties.monitors.values().cloned().collect(),
+        ]
     }
 
     /// Calls `read` with the process and its count of turns: now if it is parked, else before

@@ -26,6 +26,7 @@ mod pool;
 mod process;
 mod promise;
 mod registry;
+mod relief;
 mod sync;
 mod timer;
 mod turn;

@@ -36,4 +36,13 @@ pub(crate) const HELPED_TIMERS: usize = 64;
 pub(crate) const ID_BLOCK: u64 = 128;
 /// Reading the clock costs as much as a short turn, so only one in this many is timed, and stands for
 /// the others. A prime, so as not to keep step with actors that take turns.
-pub const TIMED_TURNS: u32 = 61;
+pub(crate) const TIMED_TURNS: u32 = 61;
+/// How often the lookout reads each worker's pulse, while any is awake.
+pub(crate) const LOOK_PERIOD: Duration = Duration::from_millis(2);
+/// A turn that outlasts so many looks gets a stand-in, if other actors wait.
+pub(crate) const LOOKS_AT_TURN: u32 = 3;
+/// After so many looks at an idle pool, the lookout sleeps until a worker wakes.
+pub(crate) const LOOKS_AT_IDLE_POOL: u32 = 10;
+pub(crate) const STAND_INS: usize = 64;
+/// How long a stand-in without work waits before it looks again.
+pub(crate) const STAND_IN_NAP: Duration = Duration::from_micros(200);

@@ -4,7 +4,7 @@ use std::ops::{Deref, Range};
 use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use std::sync::atomic::{AtomicU32, AtomicU64};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
 
@@ -15,6 +15,7 @@ use crate::idle::Idle;
 use crate::limits::THREAD_STACK_BYTES;
 use crate::promise::Blocker;
 use crate::registry::{Home, Names};
+use crate::relief::{LongTurn, Pulse, Relief, Relieved};
 use crate::sync::{AtomicIsize, AtomicUsize, Injector, Mutex, thread};
 use crate::timer::deadline_after;
 use crate::worker::{Loot, Queues, Worker, queues, settle};
@@ -32,10 +33,12 @@ pub(crate) struct Shared<P: Process> {
     pub injector: Injector<Runnable<P>>,
     pub loot: Vec<Loot<P>>,
     pub homes: Vec<Arc<Home<P>>>,
-    /// Their sum is the number of actors that wait for the clock or the outside.
+    /// Their sum is the number of actors that wait for the clock or the outside. Stand-ins share the last.
     pub outside_waits: Vec<CachePadded<AtomicIsize>>,
     pub idle: CachePadded<Idle>,
     pub names: Names<P>,
+    pub relief: Relief,
+    has_had_actor: AtomicBool,
     holds: AtomicUsize,
     threads: Mutex<Threads<P>>,
 }
@@ -71,7 +74,8 @@ impl<P: Process> Shared<P> {
         let (pool, index) = (self.clone(), threads.unstarted.len());
         let builder = thread::Builder::new().name("kc3-worker".into());
         let builder = builder.stack_size(if cfg!(test) { 1 << 15 } else { THREAD_STACK_BYTES });
-        match builder.spawn(move || Worker::new(pool, index, queues).work()) {
+        let pulse = self.relief.pulses[index].clone();
+        match builder.spawn(move || Worker::new(pool, index, queues, pulse).work()) {
             Ok(thread) => threads.running.push(thread),
             Err(error) => assert!(self.idle.start_failed(), "cannot start a thread: {error}"),
         }
@@ -82,6 +86,25 @@ impl<P: Process> Shared<P> {
         self.holds.load(SeqCst) == 0
             && self.outside_waits.iter().map(|share| share.load(Relaxed)).sum::<isize>() == 0
             && !self.has_work()
+    }
+}
+
+impl<P: Process> Relieved for Shared<P> {
+    fn relief(&self) -> &Relief {
+        &self.relief
+    }
+
+    fn is_closed(&self) -> bool {
+        self.idle.is_closed()
+    }
+
+    fn has_waiting_actors(&self) -> bool {
+        self.has_work()
+    }
+
+    fn stand_in(self: Arc<Self>, own: Pulse, turn: LongTurn) {
+        let index = self.loot.len();
+        Worker::new(self, index, queues().0, own).stand_in(&turn);
     }
 }
 
@@ -101,9 +124,11 @@ impl<P: Process> Pool<P> {
             injector: Injector::new(),
             loot,
             homes: (0..threads).map(|_| Home::new(pool.clone(), id)).collect(),
-            outside_waits: (0..threads).map(|_| AtomicIsize::new(0).into()).collect(),
+            outside_waits: (0..=threads).map(|_| AtomicIsize::new(0).into()).collect(),
             idle: Idle::new(threads).into(),
             names: Names::new(),
+            relief: Relief::new(threads),
+            has_had_actor: AtomicBool::new(false),
             holds: AtomicUsize::new(0),
             threads: Mutex::new(Threads { unstarted, running: Vec::new() }),
         });
@@ -137,6 +162,7 @@ impl<P: Process> Drop for Pool<P> {
                 let _ = worker.join();
             }
         }
+        shared.relief.disband();
         for actor in self.actors() {
             actor.home.remove(actor.slot);
             let mut locked = actor.lock();
@@ -176,6 +202,9 @@ impl<P: Process> Handle<P> {
 
     /// An actor that can be joined or named before it runs.
     pub fn prepare(&self, process: P) -> Unstarted<P> {
+        if self.shared.has_had_actor.swap(true, Relaxed) {
+            Relief::post_lookout(&self.shared);
+        }
         Unstarted::new(Body::new(self.shared.homes[0].add(reserve_ids(1).start), process))
     }
 

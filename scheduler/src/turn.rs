@@ -51,6 +51,11 @@ impl<P: Process> Turn<'_, P> {
         actor
     }
 
+    /// For a turn that may be long: the actors that it has woken or spawned need not await its end.
+    pub fn release_others(&mut self) {
+        self.worker.release_others();
+    }
+
     /// A waker to give to something outside the pool, such as a socket, a disk or a thread.
     /// If this turn ends in a wait, the pool does not count as deadlocked.
     pub fn waker(&mut self) -> Waker {

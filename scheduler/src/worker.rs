@@ -10,8 +10,11 @@ use std::time::Instant;
 use crossbeam_deque::Steal;
 
 use crate::actor::{Runnable, flag};
-use crate::limits::{BURST, HANDOFF_TURNS, ID_BLOCK, OLDEST_SPAWN_TURNS, TIMED_TURNS, SEARCH_ROUNDS};
+use crate::limits::{
+    BURST, HANDOFF_TURNS, ID_BLOCK, OLDEST_SPAWN_TURNS, SEARCH_ROUNDS, STAND_IN_NAP, TIMED_TURNS,
+};
 use crate::pool::{Shared, reserve_ids};
+use crate::relief::{LongTurn, Pulse, Relief};
 use crate::sync::{Deque, Stealer};
 use crate::{Actor, ActorRef, Handle, Process, Step, Turn, exit, inspect};
 
@@ -49,6 +52,10 @@ impl<P: Process> Loot<P> {
         self.woken.is_empty() && self.spawned.is_empty() && self.preempted.is_empty()
     }
 
+    fn steal_one(&self) -> Option<Runnable<P>> {
+        [&self.woken, &self.spawned, &self.preempted].iter().find_map(|it| settle(|| it.steal()))
+    }
+
     fn steal_into(&self, thief: &Queues<P>) -> Option<Runnable<P>> {
         if self.is_empty() {
             return None;
@@ -66,7 +73,9 @@ pub(crate) fn settle<T>(attempt: impl Fn() -> Steal<T>) -> Option<T> {
 pub(crate) struct Worker<P: Process> {
     pub pool: Arc<Shared<P>>,
     pub handle: Handle<P>,
+    /// A stand-in has the one after the last worker's.
     index: usize,
+    pulse: Pulse,
     queues: Queues<P>,
     /// The actor woken last. It cannot be stolen, so request and reply stay on one core.
     next: Option<Runnable<P>>,
@@ -79,8 +88,9 @@ pub(crate) struct Worker<P: Process> {
 }
 
 impl<P: Process> Worker<P> {
-    pub fn new(pool: Arc<Shared<P>>, index: usize, queues: Queues<P>) -> Self {
+    pub fn new(pool: Arc<Shared<P>>, index: usize, queues: Queues<P>, pulse: Pulse) -> Self {
         Self {
+            pulse,
             handle: Handle { shared: pool.clone() },
             pool,
             index,
@@ -94,22 +104,57 @@ impl<P: Process> Worker<P> {
     }
 
     pub fn work(mut self) {
+        self.pool.relief.resume(&self.pulse, self.tick);
         while !self.pool.idle.is_closed() {
             match self.pick().or_else(|| self.search()) {
                 Some(body) => self.run(body),
-                None => self.pool.idle.sleep(|| self.pool.has_work()),
+                None => {
+                    self.pulse.rest();
+                    self.pool.idle.sleep(|| self.pool.has_work());
+                    self.pool.relief.resume(&self.pulse, self.tick);
+                }
             }
         }
         while self.pick().is_some() {}
+    }
+
+    /// Nobody can steal from a stand-in, so it keeps no actor between turns.
+    pub fn stand_in(mut self, long_turn: &LongTurn) {
+        let _not_deadlocked = self.handle.hold();
+        while long_turn.goes_on() && !self.pool.idle.is_closed() {
+            self.tick = self.tick.wrapping_add(1);
+            let stolen = || self.pool.loot.iter().find_map(Loot::steal_one);
+            let Some(body) = stolen().or_else(|| self.injected()) else {
+                std::thread::sleep(STAND_IN_NAP);
+                continue;
+            };
+            self.run(body);
+            self.pulse.rest();
+            self.release_others();
+            let Queues { woken, spawned, preempted } = &self.queues;
+            while let Some(body) = woken.pop().or_else(|| spawned.pop()).or_else(|| preempted.pop())
+            {
+                self.pool.inject(body);
+            }
+        }
+    }
+
+    /// Lets other threads run the actors that this turn has woken or spawned.
+    pub fn release_others(&mut self) {
+        for body in self.next.take().into_iter().chain(self.newborn.drain(..)) {
+            self.pool.inject(body);
+        }
     }
 
     #[inline]
     pub fn new_actor(&mut self) -> ActorRef<P> {
         if self.ids.is_empty() {
             self.ids = reserve_ids(ID_BLOCK);
+            Relief::post_lookout(&self.pool);
         }
         self.ids.start += 1;
-        self.pool.homes[self.index].add(self.ids.start - 1)
+        let homes = &self.pool.homes;
+        homes.get(self.index).unwrap_or(&homes[0]).add(self.ids.start - 1)
     }
 
     /// Makes a woken actor the next to run here.
@@ -202,6 +247,7 @@ impl<P: Process> Worker<P> {
         if std::mem::take(&mut body.context.waits_outside) {
             self.count_outside_waits(-1);
         }
+        self.pulse.beat(self.tick);
         body.context.wants_mail = false;
         let is_timed = body.context.was_preempted || self.tick.is_multiple_of(TIMED_TURNS);
         let start = is_timed.then(Instant::now);
@@ -218,7 +264,7 @@ impl<P: Process> Worker<P> {
         if let Some(start) = start {
             let weight = if body.context.was_preempted { 1 } else { TIMED_TURNS };
             let busy = start.elapsed().as_nanos() as u64 * u64::from(weight);
-            body.context.me.busy.fetch_add(busy, std::sync::atomic::Ordering::Relaxed);
+            body.context.me.busy.fetch_add(busy, Relaxed);
         }
         body.context.was_preempted = matches!(step, Step::Yield);
         if let Step::Done(reason) = step {
@@ -309,10 +355,14 @@ impl<P: Process> Worker<P> {
         }
     }
 
-    /// Only this worker writes its share of the count, so no atomic addition is needed.
+    /// Only stand-ins share their part of the count, and need an atomic addition.
     fn count_outside_waits(&self, change: isize) {
         let share = &self.pool.outside_waits[self.index];
-        share.store(share.load(Relaxed) + change, Relaxed);
+        if self.index == self.pool.loot.len() {
+            share.fetch_add(change, Relaxed);
+        } else {
+            share.store(share.load(Relaxed) + change, Relaxed);
+        }
     }
 }
 

@@ -282,3 +282,19 @@ fn running_and_parked_actors_can_be_inspected() {
     drop(pool);
     assert_eq!(block_on(join), None);
 }
+
+#[test]
+fn others_run_while_turns_do_not_end() {
+    let (pool, stuck) = (Pool::new(1), std::sync::Arc::new(std::sync::Barrier::new(3)));
+    let meet = || {
+        let stuck = stuck.clone();
+        script(move |_| {
+            stuck.wait();
+            Step::Done(NORMAL)
+        })
+    };
+    pool.spawn(meet());
+    pool.spawn(meet());
+    assert_eq!(run_on(&pool, meet()), Ok(NORMAL));
+    settle(&pool);
+}

@@ -1,6 +1,6 @@
 //! What a built-in can reach.
 
-use super::{Guarded, Process, Scope, State, Stop, actor_value};
+use super::{Guarded, LONG_WORK, Process, Scope, State, Stop, actor_value, hashing_work};
 use crate::world::World;
 use kc3_lang::{Fault, Value};
 use kc3_scheduler::Turn;
@@ -36,6 +36,15 @@ impl<'a, 't> Context<'a, 't> {
     #[inline]
     pub fn charge(&mut self, work: usize) {
         self.budget = self.budget.saturating_sub(work.min(1 << 30) as i32).max(-1);
+    }
+
+    /// Comes before these keys are hashed or compared in this turn, which huge ones make long.
+    #[inline]
+    pub fn expect_keys(&mut self, keys: &[Value]) {
+        if keys.iter().any(|key| key.is_heap() && hashing_work(key) > LONG_WORK) {
+            self.turn.release_others();
+            self.charge(usize::MAX);
+        }
     }
 
     /// `Yield` if the turn is used up.

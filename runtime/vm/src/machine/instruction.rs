@@ -371,6 +371,7 @@ impl Machine<'_, '_> {
 
     pub(super) fn path(&mut self, src: Reg, keys: &[Value]) -> Result<Value, Fault> {
         let mut steps = 0;
+        self.cx.expect_keys(keys);
         let found =
             access::path(&self.stack[self.cx.base + src.index()], keys, self.cx.state, &mut steps);
         self.cx.charge(steps / 4);

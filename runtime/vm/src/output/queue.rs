@@ -6,8 +6,8 @@ use kc3_scheduler::{Promise, Resolver, promise};
 use parking_lot::{Condvar, Mutex};
 use std::collections::{BTreeMap, VecDeque};
 use std::io;
-use std::sync::{Arc, OnceLock};
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 /// Past this much, reports that nobody waits for are counted instead of kept.

@@ -61,7 +61,7 @@ impl World {
         if let Some(operators) = changed {
             let mut grammar =
                 Grammar { special: tables.grammar.special.clone(), ..Grammar::default() };
- grammar.infix.insert(kc3_lang::Sym::new(grammar::PIPE), grammar::Operator::PIPE);
+            grammar.infix.insert(kc3_lang::Sym::new(grammar::PIPE), grammar::Operator::PIPE);
             operators.iter().for_each(|operator| operator.add_to(&mut grammar));
             tables.grammar = Arc::new(grammar);
             self.revise();
