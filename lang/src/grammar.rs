@@ -18,7 +18,8 @@ pub const PIPE: &str = "|>";
 
 impl Operator {
     /// It is syntax and has no id, so that programs' own operators keep theirs. One of those replaces it.
-    pub const PIPE: Self = Self { precedence: 11, right_to_left: false, special: false, callable: None };
+    pub const PIPE: Self =
+        Self { precedence: 11, right_to_left: false, special: false, callable: None };
 }
 
 /// A function or macro that is called without parentheses.

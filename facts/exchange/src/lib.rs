@@ -29,4 +29,7 @@ pub use json::{JsonOptions, read_json, write_json_lines};
 pub use rdf::{Blanks, read_ntriples, read_turtle, write_ntriples, write_turtle};
 pub use sink::{Facts, Output, Sink, Triple};
 pub use subjects::Subject;
-pub use table::{CellOptions, Cells, TableOptions, read_table, write_cells, write_row, write_table};
+pub use table::{
+    CellOptions, Cells, TableOptions, is_like_formula, read_table, write_cells, write_row,
+    write_table,
+};

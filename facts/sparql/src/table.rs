@@ -2,7 +2,7 @@
 
 use std::io::Write;
 
-use kc3_exchange::rdf;
+use kc3_exchange::{is_like_formula, rdf};
 use kc3_lang::{Fault, Value};
 use oxrdf::{Term, Variable};
 use sparesults::{QueryResultsFormat, QueryResultsSerializer};
@@ -35,11 +35,24 @@ impl Table {
         let serializer = QueryResultsSerializer::from_format(format);
         let mut writer = serializer.serialize_solutions_to_writer(out, self.variables.clone())?;
         for at in 0..self.len {
-            let terms = self.terms(at)?;
+            let mut terms = self.terms(at)?;
+            if format == QueryResultsFormat::Csv {
+                terms.iter_mut().flatten().for_each(guard_formula);
+            }
             let cells = self.variables.iter().zip(&terms);
             writer.serialize(cells.filter_map(|(name, term)| Some((name, term.as_ref()?))))?;
         }
         Ok(writer.finish().map(drop)?)
+    }
+}
+
+/// An apostrophe keeps a spreadsheet from computing a text.
+fn guard_formula(term: &mut Term) {
+    if let Term::Literal(literal) = term
+        && is_like_formula(literal.value())
+        && literal.value().parse::<f64>().is_err()
+    {
+        *literal = format!("'{}", literal.value()).into();
     }
 }
 

@@ -125,7 +125,7 @@ impl Fact {
     }
 
     /// About the bytes that it takes in a database.
-    pub(crate) fn memory(&self) -> u64 {
+    pub fn memory(&self) -> u64 {
         super::limits::FACT_BYTES + self.weight()
     }
 

@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use super::{Database, WeakDatabase};
 use crate::base::dictionary::Dictionary;
 use crate::base::{Error, Result, fresh_name};
-pub use crate::disk::reference::stream_dump;
+pub use crate::disk::reference::{replay_dump, stream_dump};
 pub use crate::disk::{
     Bookmark, Disk, DiskFault, DiskFile, Format, Options, Place, Progress, RealDisk, RecordFile,
     Records, SimulatedDisk, Sync, draft_path,
@@ -91,6 +91,11 @@ impl Database {
         log::write_dump(&mut draft, &self.0.engine.image(true), salt)?;
         draft.append(&frame::seal(salt))?;
         draft.publish()
+    }
+
+    /// Makes the commits so far durable, which under [`Sync::Interval`] they may not be yet.
+    pub fn flush(&self) -> Result<()> {
+        self.0.sink_as::<Log>().map_or(Ok(()), |log| log.flush())
     }
 
     /// Rewrites the database's file as one dump.

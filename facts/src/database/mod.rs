@@ -161,6 +161,14 @@ impl Database {
         self.0.barrier()
     }
 
+    /// Awaits that barrier, if there is one.
+    pub async fn caught_up(&self) -> Result<()> {
+        match self.read_barrier() {
+            Some(barrier) => barrier.await,
+            None => Ok(()),
+        }
+    }
+
     pub fn len(&self) -> usize {
         self.0.engine.store.lock(ALL_STRIPES).len()
     }

@@ -72,6 +72,8 @@ pub(crate) struct Log {
     compacted: Condvar,
     /// Held while the file has commits that are not applied yet.
     turn: Mutex<()>,
+    /// Of two flushes at once, only one would hear of a failure.
+    flushing: Mutex<()>,
     queue: Mutex<Queue>,
     queue_changed: Condvar,
 }
@@ -116,6 +118,7 @@ impl Log {
             }),
             compacted: Condvar::new(),
             turn: Mutex::new(()),
+            flushing: Mutex::new(()),
             queue: Mutex::default(),
             queue_changed: Condvar::new(),
         }
@@ -206,10 +209,21 @@ impl Log {
         self.queue_changed.notify_all();
     }
 
+    pub fn flush(&self) -> Result<()> {
+        if self.sync != Sync::Interval {
+            return Ok(());
+        }
+        self.flush_behind();
+        self.tail.lock().failure.clone().map_or(Ok(()), Err)
+    }
+
     /// Flushes what is written, while committers go on writing.
     fn flush_behind(&self) {
+        let _alone = self.flushing.lock();
         let tail = self.tail.lock();
-        let (Ok(file), len) = (tail.file(), tail.len) else { return };
+        let (Ok(file), len, true) = (tail.file(), tail.len, tail.flushed < tail.len) else {
+            return;
+        };
         drop(tail);
         let outcome = file.flush();
         let mut tail = self.tail.lock();

@@ -194,9 +194,9 @@ impl Reader {
             }
             _ if self.eat("?") => Ok(self.node(Form::Var, [Value::VOID], start)),
             _ if syntax::module_len(self.rest()) > 0 => self.module_or_member(),
-            _ if self.rest().starts_with(PIPE) => Err(self.expected("an expression").with_hint(
-                "at the prompt, end a line with `|>` to go on in the next",
-            )),
+            _ if self.rest().starts_with(PIPE) => Err(self
+                .expected("an expression")
+                .with_hint("at the prompt, end a line with `|>` to go on in the next")),
             _ if self.word().is_empty() || self.at_closer() => Err(self.expected("an expression")),
             _ => match self.keyword_form()? {
                 Some(form) => Ok(form),

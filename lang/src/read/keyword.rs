@@ -244,7 +244,11 @@ impl Reader {
         } else {
             return Err(self.expected("`{` or `do` after the parameters"));
         };
-        Ok(self.node(Form::Clause, Vec::from_iter([patterns, body].into_iter().chain(guard)), start))
+        Ok(self.node(
+            Form::Clause,
+            Vec::from_iter([patterns, body].into_iter().chain(guard)),
+            start,
+        ))
     }
 
     /// `when` is a keyword only here, after a pattern, where no name could stand.
@@ -313,17 +317,20 @@ impl Reader {
                     }
                     after = starts_after.then_some(arms.len());
                     arms.push((start, code, Vec::new(), guard));
-                } else if let Some(arm) = arms.last_mut().filter(|_| !starts_after && guard.is_none()) {
+                } else if let Some(arm) =
+                    arms.last_mut().filter(|_| !starts_after && guard.is_none())
+                {
                     reader.end_of_statement(&code, &["end"])?;
                     arm.2.push(code);
                 } else {
                     return Err(reader.expected("`->`"));
                 }
             }
-            let clause = |(start, pattern, body, guard): (usize, Value, Vec<Value>, Option<Value>)| {
-                let parts = [Value::list([pattern]), reader.node(Form::Block, body, start)];
-                reader.node(Form::Clause, Vec::from_iter(parts.into_iter().chain(guard)), start)
-            };
+            let clause =
+                |(start, pattern, body, guard): (usize, Value, Vec<Value>, Option<Value>)| {
+                    let parts = [Value::list([pattern]), reader.node(Form::Block, body, start)];
+                    reader.node(Form::Clause, Vec::from_iter(parts.into_iter().chain(guard)), start)
+                };
             let mut clauses: Vec<Value> = arms.into_iter().map(clause).collect();
             let after = after.and_then(|_| clauses.pop());
             Ok((clauses, after.into()))

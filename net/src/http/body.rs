@@ -58,6 +58,13 @@ impl Body {
         (writer, Self(Content::Piped(reader)))
     }
 
+    /// Events that `source` gives when the client has room for them. It waits only between two.
+    pub fn events_from(
+        source: impl FnMut(&mut Context<'_>) -> Poll<io::Result<Option<Bytes>>> + Send + 'static,
+    ) -> Self {
+        Self(Content::Piped(super::pipe::fed_by(Box::new(source))))
+    }
+
     /// How many bytes are left, if that is known.
     pub fn length(&self) -> Option<u64> {
         match &self.0 {

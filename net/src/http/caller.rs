@@ -1,6 +1,6 @@
 //! The client of a request, as other tasks than its connection's see it.
 
-use super::Failure;
+use super::{BODY_TOO_LARGE, Failure};
 use crate::reactor::remember;
 use bytes::Bytes;
 use parking_lot::Mutex;
@@ -106,5 +106,40 @@ pub(super) struct Presence(pub Caller);
 impl Drop for Presence {
     fn drop(&mut self) {
         self.0.tell(|state| (state.is_gone, state.connection) = (true, None));
+    }
+}
+
+/// The body of a request in pieces, whether the server has read it already or streams it.
+pub enum Incoming {
+    Read(Bytes),
+    Streamed(Caller),
+}
+
+impl Incoming {
+    pub async fn next_piece(&mut self) -> Piece {
+        const PIECE_BYTES: usize = 128 << 10;
+        match self {
+            Self::Read(rest) if rest.is_empty() => Ok(None),
+            Self::Read(rest) => Ok(Some(rest.split_to(rest.len().min(PIECE_BYTES)))),
+            Self::Streamed(caller) => caller.next_piece().await,
+        }
+    }
+
+    /// All that is left of it.
+    pub async fn whole(&mut self, most_bytes: usize) -> Result<Bytes, Failure> {
+        if let Self::Read(body) = self {
+            return Some(std::mem::take(body))
+                .filter(|it| it.len() <= most_bytes)
+                .ok_or(BODY_TOO_LARGE);
+        }
+        let mut body: Vec<u8> = Vec::new();
+        while let Some(piece) = self.next_piece().await? {
+            if body.len() + piece.len() > most_bytes {
+                return Err(BODY_TOO_LARGE);
+            }
+            body.extend_from_slice(&piece);
+            crate::socket::pause().await;
+        }
+        Ok(body.into())
     }
 }

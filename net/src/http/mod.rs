@@ -23,7 +23,7 @@ pub mod websocket;
 mod wire;
 
 pub use body::{Body, FilePart};
-pub use caller::Caller;
+pub use caller::{Caller, Incoming};
 pub use connection::{Connection, Multiplexed};
 pub use pipe::{Gone, Writer, event};
 pub use reply::{Reply, read_reply};

@@ -69,7 +69,15 @@ impl Pipe {
 
 pub(super) fn open(is_events: bool) -> (Writer, Reader) {
     let pipe = Arc::new(Pipe { state: Mutex::default(), is_events });
-    (Writer(pipe.clone()), Reader { pipe, heartbeat: Box::default() })
+    (Writer(pipe.clone()), Reader { pipe, heartbeat: Box::default(), source: None })
+}
+
+type Source = dyn FnMut(&mut Context<'_>) -> Poll<io::Result<Option<Bytes>>> + Send;
+
+/// Events without a writer.
+pub(super) fn fed_by(source: Box<Source>) -> Reader {
+    let pipe = Arc::new(Pipe { state: Mutex::default(), is_events: true });
+    Reader { pipe, heartbeat: Box::default(), source: Some(Mutex::new(source)) }
 }
 
 /// Dropping it before [`Writer::finish`] breaks the body off.
@@ -142,6 +150,8 @@ impl Drop for Writer {
 pub(super) struct Reader {
     pipe: Arc<Pipe>,
     heartbeat: Box<(Alarm, Option<Instant>)>,
+    /// The lock only lets a body be shared.
+    source: Option<Mutex<Box<Source>>>,
 }
 
 impl Reader {
@@ -165,7 +175,10 @@ impl Reader {
             None => state.reader = Some(context.waker().clone()),
         }
         drop(state);
-        if !self.pipe.is_events {
+        if let Some(piece @ Poll::Ready(_)) = self.source.as_mut().map(|it| it.get_mut()(context)) {
+            *next_beat = None;
+            return piece;
+        } else if !self.pipe.is_events {
             return Poll::Pending;
         }
         ready!(alarm.poll(context, *next_beat.get_or_insert_with(|| after(HEARTBEAT))));

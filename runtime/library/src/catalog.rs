@@ -6,8 +6,8 @@
 
 use crate::module::Module;
 use crate::{
-    actor, c, core, csv, log, regex, set, facts, http, httpd, io, list, load, map, math, network, operator, os,
-    primitive, random, reflection, security, testing, text, web,
+    actor, c, core, csv, facts, hosting, http, httpd, io, list, load, log, map, math, network,
+    operator, os, primitive, random, reflection, regex, security, set, testing, text, web,
 };
 use foldhash::HashMap;
 use kc3_lang::bytecode::{Global, PRIMITIVES};
@@ -55,6 +55,7 @@ static MODULES: &[&Module] = &[
     &facts::FILES,
     &facts::NETWORK,
     &facts::PRIMITIVE,
+    &hosting::FACTS,
     &actor::ACTOR,
     &actor::KC3,
     &actor::task::TASK,

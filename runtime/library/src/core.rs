@@ -149,6 +149,7 @@ fn follow(cx: &mut Context<'_, '_>, arguments: &mut [Value]) -> Outcome {
         vec![arguments[1].take()]
     };
     let mut steps = 0;
+    cx.expect_keys(&keys);
     let found = access::path(&arguments[0], &keys, cx.state, &mut steps)?;
     cx.charge(steps / 4);
     Ok(found)

@@ -19,7 +19,8 @@ pub(crate) static CSV: Module = Module {
             "The rows, each a list of strings; with `headers: true` each a map by the first row. The other options are \
              `delimiter`, `encoding` and `guard`.",
             |a| {
-                let (mut cells, mut rows) = (Cells::new(a[0].bytes()?, &reading(a.get(1))?)?, ListBuilder::default());
+                let (mut cells, mut rows) =
+                    (Cells::new(a[0].bytes()?, &reading(a.get(1))?)?, ListBuilder::default());
                 while let Some(row) = cells.next_row()? {
                     limits::BYTES.check(cells.count() * limits::LIST_CELL_BYTES)?;
                     rows.push(row);
@@ -36,12 +37,15 @@ pub(crate) static CSV: Module = Module {
         Builtin::blocking("rows(path, options, caller)", "", |a| {
             let (caller, name) = (a[2].text()?.to_owned(), path(&a[0])?.to_owned());
             let options = reading(a.get(1)).map_err(|fault| fault.within(&caller))?;
-            let file = on(&a[0], |path| std::fs::File::open(path)).map_err(|it| it.within(&caller))?;
+            let file =
+                on(&a[0], |path| std::fs::File::open(path)).map_err(|it| it.within(&caller))?;
             let blame = move |fault: Fault| fault.within(format_args!("{caller}: {name:?}"));
             let mut cells = Cells::new(file, &options).map_err(&blame)?;
             Ok(batches::start(move |rows| {
                 let end = cells.position() + BATCH_BYTES as u64;
-                while cells.position() < end && let Some(row) = cells.next_row().map_err(&blame)? {
+                while cells.position() < end
+                    && let Some(row) = cells.next_row().map_err(&blame)?
+                {
                     rows.push(row);
                 }
                 Ok(())
@@ -74,10 +78,11 @@ def reduce = fn {
 };
 
 fn dialect(options: Map<'_>) -> Result<CellOptions, Fault> {
-    let delimiter = option(options, "delimiter", |given| match kc3_lang::print::text(given)?[..] {
-        [byte] if byte.is_ascii() && !b"\"\r\n".contains(&byte) => Ok(byte),
-        _ => Err(Fault::expected("one ASCII character that is no quote or line end", given)),
-    })?;
+    let delimiter =
+        option(options, "delimiter", |given| match kc3_lang::print::text(given)?[..] {
+            [byte] if byte.is_ascii() && !b"\"\r\n".contains(&byte) => Ok(byte),
+            _ => Err(Fault::expected("one ASCII character that is no quote or line end", given)),
+        })?;
     let (delimiter, guards) = (delimiter.unwrap_or(b','), flag(options, "guard", true)?);
     Ok(CellOptions { delimiter, guards, has_header: false, encoding: None })
 }

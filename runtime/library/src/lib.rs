@@ -2,7 +2,7 @@
 //!
 //! Layers: module, signals, unicode < security < c, log, map, os, random, set, testing, web
 //! < csv, list, network, operator, regex < facts, math, text < shutdown < actor, io, load < core, primitive
-//! < http, reflection < httpd < catalog
+//! < http, reflection < hosting, httpd < catalog
 //!
 //! Invariants:
 //! - A subject reaches the library as a whole only through its runtime's [`kc3_vm::Library`].
@@ -14,6 +14,7 @@ mod catalog;
 mod core;
 mod csv;
 pub mod facts;
+mod hosting;
 mod http;
 mod httpd;
 mod io;

@@ -240,7 +240,8 @@ fn at(cx: &mut Context<'_, '_>, arguments: &mut [Value]) -> Outcome {
     let passed = usize::try_from(index).unwrap_or(usize::MAX).min(kc3_vm::LONG_WORK / 4 + 1);
     offload_above(cx, 4 * list.items().take(passed).count(), move || {
         let from_end = || list.items().count().checked_sub(index.unsigned_abs() as usize);
-        let found = usize::try_from(index).ok().or_else(from_end).and_then(|it| list.items().nth(it));
+        let found =
+            usize::try_from(index).ok().or_else(from_end).and_then(|it| list.items().nth(it));
         Ok(found.cloned().or(default).into())
     })
 }
@@ -256,11 +257,14 @@ fn put_item(cx: &mut Context<'_, '_>, arguments: &mut [Value]) -> Outcome {
     let mut offset = 0;
     for (given, &extent) in indexes.into_iter().zip(array.dimensions.iter().chain(&[0])) {
         let inside = usize::try_from(given.int()?).ok().filter(|index| *index < extent);
-        let outside = || out_of_range(format!("the index {given} is outside an extent of {extent}"));
+        let outside =
+            || out_of_range(format!("the index {given} is outside an extent of {extent}"));
         offset = offset * extent + inside.ok_or_else(outside)?;
     }
     let item = match item {
-        void if void.is_void() && IntType::from_name(array.item_type).is_some() => Err(Fault::expected("a number", &void)),
+        void if void.is_void() && IntType::from_name(array.item_type).is_some() => {
+            Err(Fault::expected("a number", &void))
+        }
         item => cast::cast(array.item_type, item),
     }?;
     let (copying, mut whole) = (if whole.is_unique() { 0 } else { 4 * array.items.len() }, whole);

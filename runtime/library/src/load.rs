@@ -146,7 +146,13 @@ const NEWER_MODULES: &[&str] = &[
     "Fact",
     "Var",
     "Session",
-    "WebSocket", "CSV", "Date", "Log", "Regex", "Set", "UUID",
+    "WebSocket",
+    "CSV",
+    "Date",
+    "Log",
+    "Regex",
+    "Set",
+    "UUID",
 ];
 
 /// `A.BigName` is in `a/big_name.kc3`.

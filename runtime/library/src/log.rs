@@ -19,7 +19,11 @@ static WRITES_JSON: AtomicBool = AtomicBool::new(false);
 pub(crate) static LOG: Module = Module {
     name: "Log",
     builtins: &[
-        Builtin::native("debug(message[, fields])", "As `info`, and left out by default.", |cx, a| log(cx, 0, a)),
+        Builtin::native(
+            "debug(message[, fields])",
+            "As `info`, and left out by default.",
+            |cx, a| log(cx, 0, a),
+        ),
         Builtin::native(
             "info(message[, fields])",
             "Writes one line on standard error, with the time, the actor and a map of fields. It never waits. Gives `void`.",
@@ -45,7 +49,8 @@ pub(crate) static LOG: Module = Module {
 };
 
 fn choice(given: &Value, names: &[&str]) -> Result<usize, Fault> {
-    let position = names.iter().position(|name| given.as_sym().is_some_and(|it| it.as_str() == *name));
+    let position =
+        names.iter().position(|name| given.as_sym().is_some_and(|it| it.as_str() == *name));
     position.ok_or_else(|| Fault::expected(&format!("one of :{}", names.join(", :")), given))
 }
 
@@ -76,7 +81,8 @@ fn log(cx: &mut Context<'_, '_>, level: usize, arguments: &[Value]) -> Outcome {
         cx.secure()?;
         output::restyle_reports(entry_of_report);
         let me = cx.turn.me();
-        let actor = me.info().and_then(|info| info.name).map_or(me.id().into(), |it| Sym::new(&it).into());
+        let actor =
+            me.info().and_then(|info| info.name).map_or(me.id().into(), |it| Sym::new(&it).into());
         let fields = fields.map_or(Vec::new(), |fields| fields.entries_as_printed());
         let line = entry(level, &actor, &arguments[0], &fields);
         cx.charge(400 + line.len() / 4);
@@ -112,7 +118,12 @@ fn text_of(value: &Value) -> Vec<u8> {
     match value.bytes() {
         Ok(bytes) => bytes.into(),
         Err(_) if let Some(Ok(time)) = kc3_exchange::json::iso_8601(value) => time.into(),
-        Err(_) if value.is_real() && let Ok(digits) = print::text(value) => digits,
+        Err(_)
+            if value.is_real()
+                && let Ok(digits) = print::text(value) =>
+        {
+            digits
+        }
         Err(_) => {
             let style = print::Style { one_line: true, ..print::Style::default() };
             let (text, is_whole) = print::inspect_up_to(value, style, MOST_BYTES);
@@ -122,7 +133,8 @@ fn text_of(value: &Value) -> Vec<u8> {
 }
 
 fn json_of(value: &Value) -> String {
-    let as_text = |_| kc3_exchange::json::encode(&(*String::from_utf8_lossy(&text_of(value))).into());
+    let as_text =
+        |_| kc3_exchange::json::encode(&(*String::from_utf8_lossy(&text_of(value))).into());
     let json = kc3_exchange::json::encode(value).or_else(as_text).unwrap_or("null".into());
     let mut line = String::with_capacity(json.len());
     for character in String::from_utf8_lossy(&json).chars() {
@@ -143,20 +155,31 @@ fn word(text: &[u8]) -> String {
 
 fn entry(level: usize, actor: &Value, message: &Value, fields: &[(Value, &Value)]) -> String {
     let name = |key: &Value| match text_of(key) {
-        name if OWN_KEYS.iter().any(|own| own.as_bytes() == name) => [b"field.", &name[..]].concat(),
+        name if OWN_KEYS.iter().any(|own| own.as_bytes() == name) => {
+            [b"field.", &name[..]].concat()
+        }
         name => name,
     };
     let (level, message) = (LEVELS[level], text_of(message));
     if WRITES_JSON.load(Relaxed) {
         let string = |text: &[u8]| json_of(&Value::from_bytes(text));
         let (actor, message) = (string(&text_of(actor)), string(&message));
-        let mut line = format!(r#"{{"time":"{}","level":"{level}","actor":{actor},"message":{message}"#, now());
-        line.extend(fields.iter().map(|(key, value)| format!(",{}:{}", string(&name(key)), json_of(value))));
+        let mut line = format!(
+            r#"{{"time":"{}","level":"{level}","actor":{actor},"message":{message}"#,
+            now()
+        );
+        line.extend(
+            fields.iter().map(|(key, value)| format!(",{}:{}", string(&name(key)), json_of(value))),
+        );
         return line + "}\n";
     }
     // A message that could pass for fields is quoted.
     let message = if message.contains(&b'=') { word(&message) } else { loggable(&message) };
     let mut line = format!("{} {level} [{}] {message}", now(), word(&text_of(actor)));
-    line.extend(fields.iter().map(|(key, value)| format!(" {}={}", word(&name(key)), word(&text_of(value)))));
+    line.extend(
+        fields
+            .iter()
+            .map(|(key, value)| format!(" {}={}", word(&name(key)), word(&text_of(value)))),
+    );
     line + "\n"
 }

@@ -62,6 +62,7 @@ pub(crate) static KC3: Module = Module {
         Builtin::pure("operator_paren(a)", "", |a| Ok(a[0].take())),
         Builtin::pure("operator_pin(a)", "", |a| Ok(a[0].take())),
         Builtin::native("operator_brackets(a, key)", "", |cx, a| {
+            cx.expect_keys(&a[1..]);
             Ok(access::path(&a[0], &a[1..], cx.state, &mut 0)?)
         }),
         Builtin::native("operator_address(a)", "", c::address),

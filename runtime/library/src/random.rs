@@ -12,9 +12,11 @@ pub(crate) static UUID: Module = Module {
         Builtin::pure("v4()", "A random one, as 36 characters. It is fit for a secret.", |_| {
             Ok(uuid::Uuid::new_v4().to_string().into())
         }),
-        Builtin::pure("v7()", "One that starts with the time, so that those of a process sort as they were made.", |_| {
-            Ok(uuid::Uuid::now_v7().to_string().into())
-        }),
+        Builtin::pure(
+            "v7()",
+            "One that starts with the time, so that those of a process sort as they were made.",
+            |_| Ok(uuid::Uuid::now_v7().to_string().into()),
+        ),
     ],
     source: "",
 };

@@ -23,10 +23,13 @@ pub(crate) static REGEX: Module = Module {
             "A regular expression, which the other functions also take as a string. The flags are letters of `\"imsxU\"`. \
              There is no look-around and there are no back-references.",
             |cx, a| {
-                let key = (a[0].text()?.to_owned(), a.get(1).map_or(Ok(""), Argument::text)?.to_owned());
+                let key =
+                    (a[0].text()?.to_owned(), a.get(1).map_or(Ok(""), Argument::text)?.to_owned());
                 match cached(&key) {
                     Some(regex) => Ok(Value::handle(Compiled(regex))),
-                    None => offload_above(cx, usize::MAX, || compile(key).map(|it| Value::handle(Compiled(it)))),
+                    None => offload_above(cx, usize::MAX, || {
+                        compile(key).map(|it| Value::handle(Compiled(it)))
+                    }),
                 }
             },
         ),
@@ -36,10 +39,16 @@ pub(crate) static REGEX: Module = Module {
         Builtin::native(
             "run(regex, s)",
             "The first match and its groups as a list, with `\"\"` for a group that took no part; or `void`.",
-            |cx, a| search(cx, a, |regex, text, _| Ok(matches(regex, text).next().map(|it| groups(&it)).into())),
+            |cx, a| {
+                search(cx, a, |regex, text, _| {
+                    Ok(matches(regex, text).next().map(|it| groups(&it)).into())
+                })
+            },
         ),
         Builtin::native("scan(regex, s)", "The same for each match.", |cx, a| {
-            search(cx, a, |regex, text, _| listed(matches(regex, text).map(|it| (size(&it), groups(&it)))))
+            search(cx, a, |regex, text, _| {
+                listed(matches(regex, text).map(|it| (size(&it), groups(&it))))
+            })
         }),
         Builtin::native(
             "named_captures(regex, s)",
@@ -61,7 +70,9 @@ pub(crate) static REGEX: Module = Module {
             let escaped = ::regex::escape(a[0].text()?).replace(' ', "\\ ");
             limits::BYTES.check(escaped.len()).map(|()| escaped.into())
         }),
-        Builtin::native("substitute(regex, s, template, options)", "", |cx, a| search(cx, a, substitute)),
+        Builtin::native("substitute(regex, s, template, options)", "", |cx, a| {
+            search(cx, a, substitute)
+        }),
         Builtin::native("pieces(regex, s, options)", "", |cx, a| search(cx, a, pieces)),
         Builtin::native("call_with_groups(f, groups)", "", |_, a| {
             let wanted = a[0].as_function().and_then(|it| it.proto.arities().max()).unwrap_or(1);
@@ -138,7 +149,9 @@ fn search(
             let key = (pattern.to_owned(), String::new());
             cached(&key).ok_or(key)
         }
-        _ => return Err(Fault::expected("a regular expression or its pattern", &arguments[0]).into()),
+        _ => {
+            return Err(Fault::expected("a regular expression or its pattern", &arguments[0]).into());
+        }
     };
     let length = arguments[1].bytes()?.len() + 16;
     let cost = if regex.is_ok() { length.saturating_mul(BYTE_COST) } else { usize::MAX };
@@ -186,9 +199,11 @@ fn listed(items: impl Iterator<Item = (usize, Value)>) -> Result<Value, Fault> {
 fn split(regex: &Regex, text: &[u8], rest: &[Value]) -> Result<Value, Fault> {
     let options = options(rest.first(), &["parts", "trim"])?;
     let mut room = option(options, "parts", Argument::count)?.unwrap_or(usize::MAX);
-    let (trims, mut found, mut start) = (flag(options, "trim", false)?, matches(regex, text), Some(0));
+    let (trims, mut found, mut start) =
+        (flag(options, "trim", false)?, matches(regex, text), Some(0));
     let parts = std::iter::from_fn(|| {
-        let (from, next) = (start?, (room > 1).then(|| found.next()).flatten().map(|it| it.get_match()));
+        let (from, next) =
+            (start?, (room > 1).then(|| found.next()).flatten().map(|it| it.get_match()));
         start = next.map(|it| it.end());
         let part = &text[from..next.map_or(text.len(), |it| it.start())];
         room -= usize::from(next.is_some() && !(trims && part.is_empty()));
@@ -218,7 +233,10 @@ fn pieces(regex: &Regex, text: &[u8], rest: &[Value]) -> Result<Value, Fault> {
 }
 
 /// Each text with the number of the group that follows it.
-fn template<'a>(regex: &Regex, mut rest: &'a [u8]) -> Result<Vec<(&'a [u8], Option<usize>)>, Fault> {
+fn template<'a>(
+    regex: &Regex,
+    mut rest: &'a [u8],
+) -> Result<Vec<(&'a [u8], Option<usize>)>, Fault> {
     let mut parts: Vec<(&[u8], Option<usize>)> = Vec::new();
     while let Some(at) = memchr::memchr(b'\\', rest) {
         let after = &rest[at + 1..];

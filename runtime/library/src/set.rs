@@ -13,9 +13,11 @@ pub(crate) static SET: Module = Module {
     name: "Set",
     builtins: &[
         Builtin::constant("%struct", "", || EMPTY.clone()),
-        Builtin::heavy("new([list])", "A set of the items. Sets with equal members are equal.", |a| {
-            Ok(of(a.first_mut().map_or(Ok(Vec::new()), |list| list.take().into_vec())?))
-        }),
+        Builtin::heavy(
+            "new([list])",
+            "A set of the items. Sets with equal members are equal.",
+            |a| Ok(of(a.first_mut().map_or(Ok(Vec::new()), |list| list.take().into_vec())?)),
+        ),
         Builtin::keyed("put(set, x)", "With `x` in it.", |a| {
             let member = a[1].take();
             changed(a[0].take(), |members| members.map_put(member, true.into()))
@@ -35,10 +37,14 @@ pub(crate) static SET: Module = Module {
                 a.swap(0, 1);
             }
             let (larger, smaller) = (a[0].take(), members(&a[1])?);
-            changed(larger, |all| smaller.for_each(|member, _| all.map_put(member.clone(), true.into())))
+            changed(larger, |all| {
+                smaller.for_each(|member, _| all.map_put(member.clone(), true.into()))
+            })
         }),
         Builtin::heavy("intersection(a, b)", "What is in both.", |a| sifted(a, true).map(of)),
-        Builtin::heavy("difference(a, b)", "What is in `a` and not in `b`.", |a| sifted(a, false).map(of)),
+        Builtin::heavy("difference(a, b)", "What is in `a` and not in `b`.", |a| {
+            sifted(a, false).map(of)
+        }),
         Builtin::heavy("subset?(a, b)", "Whether all of `a` is in `b`.", |a| {
             Ok(sifted(a, false)?.is_empty().into())
         }),
@@ -48,7 +54,8 @@ pub(crate) static SET: Module = Module {
 
 fn members(set: &Value) -> Result<Map<'_>, Fault> {
     let record = set.as_struct().filter(|record| record.module() == Some(sym!("Set")));
-    let members = record.filter(|record| record.values.len() == 1).and_then(|it| it.get(sym!("members")));
+    let members =
+        record.filter(|record| record.values.len() == 1).and_then(|it| it.get(sym!("members")));
     members.and_then(Value::as_map).ok_or_else(|| Fault::expected("a set", set))
 }
 
@@ -61,7 +68,8 @@ fn changed(mut set: Value, change: impl FnOnce(&mut Value)) -> Result<Value, Fau
 
 fn of(members: Vec<Value>) -> Value {
     let mut set = EMPTY.clone();
-    set.record_values_mut()[0] = Value::map(members.into_iter().map(|member| (member, true.into())));
+    set.record_values_mut()[0] =
+        Value::map(members.into_iter().map(|member| (member, true.into())));
     set
 }
 

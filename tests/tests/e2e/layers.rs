@@ -4,7 +4,15 @@ use kc3_tests::{files, root};
 use std::collections::BTreeMap;
 use std::fs::read_to_string;
 
-const LAYERED: [&str; 6] = ["facts", "facts/sparql", "runtime/vm", "runtime/native", "runtime/library", "runtime"];
+const LAYERED: [&str; 7] = [
+    "facts",
+    "facts/sparql",
+    "net/host",
+    "runtime/vm",
+    "runtime/native",
+    "runtime/library",
+    "runtime",
+];
 
 /// The rank of each module in `//! Layers: a < b, c < d`. Further lines start with `//! <`.
 fn ranks(lib: &str) -> BTreeMap<String, usize> {

@@ -189,7 +189,9 @@ pub fn iso_8601(value: &Value) -> Option<Result<String, Fault>> {
         let time = seconds.try_into().ok().and_then(|it| Timestamp::new(it, rest as i32).ok());
         time.map(|time| time.to_string())
     } else {
-        let record = value.as_struct().filter(|it| value.type_name().as_str() == "Date" && it.values.len() == 3)?;
+        let record = value
+            .as_struct()
+            .filter(|it| value.type_name().as_str() == "Date" && it.values.len() == 3)?;
         let number = |name: &str| record.get(kc3_lang::Sym::new(name))?.as_int();
         let (year, month, day) = (number("year")?, number("month")?, number("day")?);
         let date = || {

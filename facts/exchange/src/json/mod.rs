@@ -13,5 +13,5 @@ pub use compact::{encode, iso_8601};
 pub use export::write_json_lines;
 pub use import::{JsonOptions, read_json};
 pub use read::parse;
-pub use terms::{parse_terms, read_term, write_term};
+pub use terms::{parse_terms, read_term, write_fact, write_term};
 pub use write::{Layout, write};

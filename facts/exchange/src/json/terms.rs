@@ -37,6 +37,14 @@ pub fn write_term(value: &Value, is_predicate: bool) -> Result<String, Fault> {
     }
 }
 
+/// An array of three, in which `None` is `null`.
+pub fn write_fact([subject, predicate, object]: [Option<&Value>; 3]) -> Result<String, Fault> {
+    let term = |it: Option<&Value>, is_predicate| {
+        it.map_or(Ok("null".into()), |it| write_term(it, is_predicate))
+    };
+    Ok(format!("[{}, {}, {}]", term(subject, false)?, term(predicate, true)?, term(object, false)?))
+}
+
 /// The term that parsed JSON stands for.
 pub fn read_term(parsed: &Value, is_predicate: bool) -> Result<Value, Fault> {
     match parsed.as_bytes().filter(|_| is_predicate) {

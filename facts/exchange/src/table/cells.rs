@@ -43,8 +43,9 @@ impl<R: Read> Decoded<R> {
         let mut start: Vec<u8> = Vec::new();
         source.by_ref().take(3).read_to_end(&mut start)?;
         let named = label.map_or(Ok(UTF_8), |label| {
-            Encoding::for_label_no_replacement(label.as_bytes())
-                .ok_or_else(|| Fault::expected("an encoding such as \"windows-1252\"", &label.into()))
+            Encoding::for_label_no_replacement(label.as_bytes()).ok_or_else(|| {
+                Fault::expected("an encoding such as \"windows-1252\"", &label.into())
+            })
         })?;
         let (encoding, mark) = Encoding::for_bom(&start).unwrap_or((named, 0));
         Ok(Self {
@@ -62,13 +63,17 @@ impl<R: Read> Read for Decoded<R> {
         let Some(decoder) = &mut self.decoder else { return self.source.read(buffer) };
         while self.text.position() == self.text.get_ref().len() as u64 && !self.has_ended {
             let mut raw: Vec<u8> = Vec::new();
-            self.has_ended = self.source.by_ref().take(CHUNK_BYTES as u64).read_to_end(&mut raw)? == 0;
-            let mut text = vec![0; decoder.max_utf8_buffer_length_without_replacement(raw.len()).unwrap_or(0)];
-            let (outcome, _, written) = decoder.decode_to_utf8_without_replacement(&raw, &mut text, self.has_ended);
+            self.has_ended =
+                self.source.by_ref().take(CHUNK_BYTES as u64).read_to_end(&mut raw)? == 0;
+            let mut text =
+                vec![0; decoder.max_utf8_buffer_length_without_replacement(raw.len()).unwrap_or(0)];
+            let (outcome, _, written) =
+                decoder.decode_to_utf8_without_replacement(&raw, &mut text, self.has_ended);
             text.truncate(written);
             self.line += text.iter().filter(|byte| **byte == b'\n').count() as u64;
             if outcome != DecoderResult::InputEmpty {
-                let message = format!("line {} is not valid {}", self.line, decoder.encoding().name());
+                let message =
+                    format!("line {} is not valid {}", self.line, decoder.encoding().name());
                 return Err(io::Error::new(ErrorKind::InvalidData, message));
             }
             self.text = Cursor::new(text);
@@ -91,12 +96,23 @@ impl<R: Read> Cells<R> {
     pub fn new(source: R, options: &CellOptions) -> Result<Self, Fault> {
         let text = BufReader::new(Decoded::new(source, options.encoding.as_deref())?);
         let reader = reader(text, Dialect { delimiter: options.delimiter, quotes: true }, 1, true);
-        let mut cells = Self { reader, record: csv::ByteRecord::new(), guards: options.guards, header: None, count: 0 };
-        if options.has_header && let Some(names) = cells.next_row()? {
+        let mut cells = Self {
+            reader,
+            record: csv::ByteRecord::new(),
+            guards: options.guards,
+            header: None,
+            count: 0,
+        };
+        if options.has_header
+            && let Some(names) = cells.next_row()?
+        {
             let (names, mut blank) = (names.into_vec()?, Value::map([]));
             for name in &names {
                 if blank.as_map().is_some_and(|earlier| earlier.get(name).is_some()) {
-                    return Err(refusal(cells.line(), format!("two columns are named {}", print::brief(name))));
+                    return Err(refusal(
+                        cells.line(),
+                        format!("two columns are named {}", print::brief(name)),
+                    ));
                 }
                 blank.map_put(name.clone(), Value::VOID);
             }
@@ -131,18 +147,25 @@ impl<R: Read> Cells<R> {
         match self.reader.read_byte_record(&mut self.record).map_err(csv::Error::into_kind) {
             Ok(true) => self.count += self.record.len(),
             Ok(false) => return Ok(None),
-            Err(csv::ErrorKind::Io(error)) if error.kind() != ErrorKind::InvalidData => return Err(error.into()),
-            Err(csv::ErrorKind::Io(error)) => return Err(Fault::new(FaultKind::Syntax, error.to_string())),
+            Err(csv::ErrorKind::Io(error)) if error.kind() != ErrorKind::InvalidData => {
+                return Err(error.into());
+            }
+            Err(csv::ErrorKind::Io(error)) => {
+                return Err(Fault::new(FaultKind::Syntax, error.to_string()));
+            }
             Err(other) => return Err(Fault::new(FaultKind::Syntax, format!("{other:?}"))),
         }
-        if !self.record.as_slice().is_ascii() && self.record.iter().any(|it| str::from_utf8(it).is_err()) {
+        if !self.record.as_slice().is_ascii()
+            && self.record.iter().any(|it| str::from_utf8(it).is_err())
+        {
             return Err(refusal(self.line(), "the text is not UTF-8")
                 .with_hint("name its encoding, as in %{encoding: \"windows-1252\"}"));
         }
         let cells = (0..self.record.len()).map(|at| self.cell(&self.record[at]));
         let Some((names, blank)) = &self.header else { return Ok(Some(Value::list(cells))) };
         if cells.len() != names.len() {
-            let message = format!("the row has {} cells, and the header {}", cells.len(), names.len());
+            let message =
+                format!("the row has {} cells, and the header {}", cells.len(), names.len());
             return Err(refusal(self.line(), message));
         }
         let mut row = blank.clone();
@@ -157,7 +180,11 @@ fn text_of(cell: &Value) -> Result<String, Fault> {
         View::Ratio(ratio) if let Some(digits) = digits_of(ratio) => return Ok(digits),
         View::Str(_) | View::Sym(_) | View::Char(_) | View::Bool(_) => {}
         _ if cell.is_real() => {}
-        _ => return iso_8601(cell).unwrap_or_else(|| Err(Fault::expected("text, a number or a time in a cell", cell))),
+        _ => {
+            return iso_8601(cell).unwrap_or_else(|| {
+                Err(Fault::expected("text, a number or a time in a cell", cell))
+            });
+        }
     }
     String::from_utf8(print::text(cell)?).map_err(|_| Fault::expected("text in UTF-8", cell))
 }
@@ -167,10 +194,11 @@ pub fn write_cells(cells: &[Value], options: &CellOptions, out: &mut Vec<u8>) ->
     for (index, cell) in cells.iter().enumerate() {
         let text = text_of(cell)?;
         let guard = if options.guards && needs_guard(&text) { "'" } else { "" };
-        let is_quoted = text.bytes().any(|it| it == options.delimiter || b"\",;\t\r\n".contains(&it))
-            || text.starts_with([' ', '\u{feff}'])
-            || text.ends_with(' ')
-            || (text.is_empty() && cells.len() == 1);
+        let is_quoted =
+            text.bytes().any(|it| it == options.delimiter || b"\",;\t\r\n".contains(&it))
+                || text.starts_with([' ', '\u{feff}'])
+                || text.ends_with(' ')
+                || (text.is_empty() && cells.len() == 1);
         out.extend((index > 0).then_some(options.delimiter));
         match is_quoted {
             true => out.extend(format!("\"{guard}{}\"", text.replace('"', "\"\"")).bytes()),

@@ -14,6 +14,7 @@ mod shape;
 mod write;
 
 pub use cells::{CellOptions, Cells, write_cells};
+pub use formula::is_like_formula;
 pub use options::TableOptions;
 pub use read::read_table;
 pub use write::{write_row, write_table};

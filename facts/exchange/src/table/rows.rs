@@ -207,8 +207,10 @@ impl<R: BufRead> Guard<R> {
                 return Ok(false);
             }
             (State::Closed | State::Ended, _) => {
-                return Err(self
-                    .refuse_quote("text follows a quoted cell; write a quote inside one twice", ", or give --quotes off"));
+                return Err(self.refuse_quote(
+                    "text follows a quoted cell; write a quote inside one twice",
+                    ", or give --quotes off",
+                ));
             }
             _ => State::Bare,
         };
@@ -224,7 +226,10 @@ impl<R: BufRead> Read for Guard<R> {
             let mut count = self.text.read(buffer)?;
             if count == 0 {
                 if self.state == State::Quoted {
-                    return Err(self.refuse_quote("a quote is opened and never closed", "; --quotes off reads it as text"));
+                    return Err(self.refuse_quote(
+                        "a quote is opened and never closed",
+                        "; --quotes off reads it as text",
+                    ));
                 }
                 (buffer[0], count, self.ended) = (b'\n', 1, true);
             }
@@ -245,7 +250,8 @@ impl<R: BufRead> Read for Guard<R> {
                     if kept < index {
                         buffer.copy_within(index..index + plain, kept);
                     }
-                    (index, kept, self.row_bytes) = (index + plain, kept + plain, self.row_bytes + plain);
+                    (index, kept, self.row_bytes) =
+                        (index + plain, kept + plain, self.row_bytes + plain);
                 }
             }
         }

@@ -2,7 +2,6 @@
 
 use std::io::{self, BufRead};
 
-use kc3_lang::codec::check_portable;
 use kc3_lang::number::IntType;
 use kc3_lang::value::{Array, Code, Field, Form, Shape};
 use kc3_lang::{Sym, Value, cast, deep, limits, sym};
@@ -11,7 +10,7 @@ use num_rational::BigRational;
 use rustc_apfloat::ieee::{Double, Quad, X87DoubleExtended};
 use rustc_apfloat::{Float, FloatConvert};
 
-use super::{Changes, Flaw};
+use super::{Changes, Flaw, Verb};
 use crate::change::Write;
 
 pub(super) const MAGIC: &[u8; 8] = b"KC3MARSH";
@@ -77,20 +76,18 @@ fn type_of(code: u8) -> Option<&'static str> {
 const LIST_CODE: u8 = 22;
 const VAR_CODE: u8 = 36;
 
-/// Is given the offset of each record's chunk, whether it adds or removes, and its fact.
-type Records<'a> = &'a mut dyn FnMut(usize, bool, [Value; 3]) -> Read<()>;
+/// Is given the offset of each record's chunk, and its change.
+type Records<'a> = &'a mut dyn FnMut(usize, Verb, [Value; 3]) -> Read<()>;
 
 /// Reads all whole chunks, and gives the offset at which they end.
 pub(super) fn read(file: &[u8], changes: &mut Changes) -> Read<usize> {
-    read_chunks(file, &mut |offset, adds, terms| {
-        changes.push(offset, if adds { Write::Add } else { Write::Remove }, terms)
-    })
+    read_chunks(file, &mut |offset, verb, terms| changes.push(offset, verb, terms))
 }
 
-/// Hands over the facts a chunk at a time. `None` if one is removed or anything is amiss.
+/// Hands over the changes a chunk at a time.
 pub(super) fn stream(
     mut input: impl BufRead,
-    mut add: impl FnMut([Value; 3]) -> Option<()>,
+    mut change: impl FnMut(Verb, [Value; 3]) -> Option<()>,
 ) -> Option<()> {
     let mut chunk: Vec<u8> = Vec::new();
     while !input.fill_buf().ok()?.is_empty() {
@@ -99,10 +96,7 @@ pub(super) fn stream(
         let size = |at: usize| Some(u64::from_le_bytes(*chunk[at..].first_chunk()?));
         let rest = size(24)?.checked_add(size(32)?)?;
         io::copy(&mut io::Read::take(&mut input, rest), &mut chunk).ok()?;
-        let mut record = |_, adds: bool, terms: [Value; 3]| {
-            let is_plain = adds && terms.iter().all(|term| check_portable(term).is_ok());
-            is_plain.then(|| add(terms)).flatten().ok_or_else(Flaw::default)
-        };
+        let mut record = |_, verb, terms| change(verb, terms).ok_or_else(Flaw::default);
         read_chunks(&chunk, &mut record).ok().filter(|end| *end == chunk.len())?;
     }
     Some(())
@@ -254,16 +248,16 @@ impl<'a> Chunk<'a> {
 
     fn record(&mut self, records: Records<'_>) -> Read<()> {
         self.count()?;
-        let adds = match self.marked("U8", 1)? {
-            0 => true,
-            1 => false,
+        let verb: Verb = match self.marked("U8", 1)? {
+            0 => Write::Add,
+            1 => Write::Remove,
             action => return self.flaw(format!("action {action} is neither add nor remove")),
         };
         self.marker("FACT")?;
         let mut term = || self.required("PTAG", Chunk::tag);
         let terms = [term()?, term()?, term()?];
         self.count()?;
-        records(self.base, adds, terms)
+        records(self.base, verb, terms)
     }
 
     fn code(&mut self) -> Read<u8> {

@@ -31,12 +31,7 @@ struct Changes<'a> {
 }
 
 impl Changes<'_> {
-    fn push(
-        &mut self,
-        offset: usize,
-        write: fn(Fact) -> Write,
-        terms: [Value; 3],
-    ) -> Result<(), Flaw> {
+    fn push(&mut self, offset: usize, write: Verb, terms: [Value; 3]) -> Result<(), Flaw> {
         let portable = terms.iter().try_for_each(check_portable);
         portable.map_err(|fault| (offset, fault.message().to_owned()))?;
         self.writes.push(write(Fact::new(terms.map(|value| self.dictionary.intern(value)))));
@@ -44,24 +39,45 @@ impl Changes<'_> {
         Ok(())
     }
 
-    /// Replays them as the reference does, which tells `(U16) 1` from `(U8) 1`.
     fn outcome(self) -> Vec<Fact> {
         if self.writes.iter().all(|write| matches!(write, Write::Add(_))) {
             return self.writes.into_iter().map(Write::into_fact).collect();
         }
-        type Objects = BTreeMap<(Value, [kc3_lang::Sym; 3]), (usize, Fact)>;
-        let mut held: BTreeMap<[Value; 2], Objects> = BTreeMap::new();
-        for (order, write) in self.writes.into_iter().enumerate() {
-            let [subject, predicate, object] = write.fact().terms().clone();
-            let key = (object, write.fact().terms().each_ref().map(Value::type_name));
-            let objects = held.entry([subject, predicate]).or_default();
-            match write {
-                Write::Add(fact) => _ = objects.entry(key).or_insert((order, fact)),
-                Write::Remove(_) => _ = objects.remove(&key),
-                Write::Replace(fact) => *objects = Objects::from([(key, (order, fact))]),
-            }
+        let mut replay = Replay::default();
+        self.writes.into_iter().for_each(|write| replay.apply(write));
+        replay.into_facts()
+    }
+}
+
+type Objects = BTreeMap<(Value, [kc3_lang::Sym; 3]), (usize, Fact)>;
+
+/// The facts that hold so far. As the reference does, it tells `(U16) 1` from `(U8) 1`.
+#[derive(Default)]
+struct Replay {
+    held: BTreeMap<[Value; 2], Objects>,
+    writes: usize,
+}
+
+impl Replay {
+    fn apply(&mut self, write: Write) {
+        self.writes += 1;
+        let [subject, predicate, object] = write.fact().terms().clone();
+        let key = (object, write.fact().terms().each_ref().map(Value::type_name));
+        let owner = [subject, predicate];
+        let objects = self.held.entry(owner.clone()).or_default();
+        match write {
+            Write::Add(fact) => _ = objects.entry(key).or_insert((self.writes, fact)),
+            Write::Remove(_) => _ = objects.remove(&key),
+            Write::Replace(fact) => *objects = Objects::from([(key, (self.writes, fact))]),
         }
-        let mut facts: Vec<_> = held.into_values().flat_map(Objects::into_values).collect();
+        if objects.is_empty() {
+            self.held.remove(&owner);
+        }
+    }
+
+    /// In the order added.
+    fn into_facts(self) -> Vec<Fact> {
+        let mut facts: Vec<_> = self.held.into_values().flat_map(Objects::into_values).collect();
         facts.sort_unstable_by_key(|(order, _)| *order);
         facts.into_iter().map(|(_, fact)| fact).collect()
     }
@@ -81,14 +97,41 @@ pub(crate) fn read(file: &[u8], dictionary: &Dictionary, progress: &dyn Fn(u64))
     Some(Read { format, facts: changes.outcome(), torn_bytes, flaw: end.err() })
 }
 
-/// Hands over the facts of a file that only adds some, a piece at a time. Gives `None`, perhaps
-/// after some facts, for any other file or if `add` does: only reading it whole tells what it means.
-pub fn stream_dump(
+/// What makes a fact a change.
+type Verb = fn(Fact) -> Write;
+
+/// Hands over the changes a piece at a time. `None` if anything is amiss, or if `change` gives that.
+fn stream(
     mut input: impl BufRead,
-    add: impl FnMut([Value; 3]) -> Option<()>,
+    mut change: impl FnMut(Verb, [Value; 3]) -> Option<()>,
 ) -> Option<()> {
+    let checked = |verb: Verb, terms: [Value; 3]| {
+        terms.iter().try_for_each(check_portable).ok().and_then(|()| change(verb, terms))
+    };
     match input.fill_buf().ok()?.starts_with(binary::MAGIC) {
-        true => binary::stream(input, add),
-        false => text::stream(input, add),
+        true => binary::stream(input, checked),
+        false => text::stream(input, checked),
     }
+}
+
+/// Hands over the facts of a file that only adds some, a piece at a time. Gives `None`, perhaps
+/// after some facts, for any other file or if `add` does.
+pub fn stream_dump(
+    input: impl BufRead,
+    mut add: impl FnMut([Value; 3]) -> Option<()>,
+) -> Option<()> {
+    stream(input, |verb, terms| match verb(Fact::new(terms)) {
+        Write::Add(fact) => add(fact.terms().clone()),
+        _ => None,
+    })
+}
+
+/// The facts that hold at the end of a sound file, which is read in pieces. Only those take memory.
+pub fn replay_dump(input: impl BufRead) -> Option<Vec<Fact>> {
+    let mut replay = Replay::default();
+    stream(input, |verb, terms| {
+        replay.apply(verb(Fact::new(terms)));
+        Some(())
+    })?;
+    Some(replay.into_facts())
 }

@@ -3,11 +3,10 @@
 use std::io::{BufRead, Read};
 use std::sync::Arc;
 
-use kc3_lang::codec::check_portable;
 use kc3_lang::read::Reader;
 use kc3_lang::{Fault, Place, Source, Value};
 
-use super::{Changes, Flaw};
+use super::{Changes, Flaw, Verb};
 use crate::change::Write;
 
 const MODULE: &str = "KC3.Facts.Dump";
@@ -42,12 +41,6 @@ fn skip_blank(text: &str, mut at: usize) -> usize {
 
 /// An entry: what it does, and to which triple.
 type Entry = (Verb, [Value; 3]);
-
-enum Verb {
-    Add,
-    Remove,
-    Replace,
-}
 
 struct Entries {
     reader: Reader,
@@ -92,10 +85,10 @@ impl Entries {
     fn entry(&mut self) -> Result<Entry, Fault> {
         let entry = self.rest().trim_start_matches(|c: char| c.is_ascii_digit()).trim_start();
         let rest = entry.trim_start_matches(char::is_alphabetic);
-        let verb = match &entry[..entry.len() - rest.len()] {
-            "add" => Verb::Add,
-            "remove" => Verb::Remove,
-            "replace" => Verb::Replace,
+        let verb: Verb = match &entry[..entry.len() - rest.len()] {
+            "add" => Write::Add,
+            "remove" => Write::Remove,
+            "replace" => Write::Replace,
             _ => return Err(self.complaint(self.at, "expected add, remove or replace")),
         };
         let text = self.reader.source().text();
@@ -115,20 +108,15 @@ pub(super) fn read(file: &[u8], changes: &mut Changes) -> Result<(), Flaw> {
     while !entries.rest().is_empty() {
         let at = entries.at;
         let (verb, terms) = entries.entry().map_err(|fault| flaw(&fault))?;
-        let write = match verb {
-            Verb::Add => Write::Add,
-            Verb::Remove => Write::Remove,
-            Verb::Replace => Write::Replace,
-        };
-        changes.push(at, write, terms)?;
+        changes.push(at, verb, terms)?;
     }
     Ok(())
 }
 
-/// Hands over the facts of a dump in UTF-8, a piece of the text at a time.
+/// Hands over the changes of a dump in UTF-8, a piece of the text at a time.
 pub(super) fn stream(
     mut input: impl BufRead,
-    mut add: impl FnMut([Value; 3]) -> Option<()>,
+    mut change: impl FnMut(Verb, [Value; 3]) -> Option<()>,
 ) -> Option<()> {
     const PIECE: u64 = 1 << 20;
     let (mut bytes, mut awaits_header): (Vec<u8>, bool) = (Vec::new(), true);
@@ -145,9 +133,7 @@ pub(super) fn stream(
         }
         while !entries.rest().is_empty() {
             match entries.entry() {
-                Ok((Verb::Add, terms)) if terms.iter().try_for_each(check_portable).is_ok() => {
-                    add(terms)?
-                }
+                Ok((verb, terms)) => change(verb, terms)?,
                 Err(fault) if fault.wants_more_input() && !is_last => break,
                 _ => return None,
             }

@@ -233,8 +233,11 @@ impl Lowerer<'_> {
         let longer =
             self.make(Kind::List(vec![self.make(Kind::Peek(item)), self.make(Kind::Peek(kept))]));
         let skip_void = (keep == Keep::NotVoid).then(|| (Shape::Equal(self.void()), self.void()));
-        let arms =
-            skip_void.into_iter().chain([(Shape::Bind(item), self.assign(kept, longer))]).map(Arm::from).collect();
+        let arms = skip_void
+            .into_iter()
+            .chain([(Shape::Bind(item), self.assign(kept, longer))])
+            .map(Arm::from)
+            .collect();
         self.make(Kind::Select(value, arms))
     }
 

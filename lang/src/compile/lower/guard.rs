@@ -54,7 +54,12 @@ impl Lowerer<'_> {
     }
 
     /// The names are bound only once the test has passed, so a clause that fails it binds nothing.
-    pub(super) fn guarded_arm(&mut self, pattern: &Value, test: &Value, body: &Value) -> Lowered<Arm> {
+    pub(super) fn guarded_arm(
+        &mut self,
+        pattern: &Value,
+        test: &Value,
+        body: &Value,
+    ) -> Lowered<Arm> {
         let (mut shape, mut pairs) = (self.pattern(pattern)?, Vec::new());
         self.hide_names(&mut shape, &mut pairs);
         let frame = self.frame();

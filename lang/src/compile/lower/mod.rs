@@ -70,7 +70,7 @@ pub(super) fn statement(
         clauses: vec![Clause {
             variables: frame.variables,
             parameters: Vec::new(),
- guard: None,
+            guard: None,
             body,
             returns_early: false,
         }],

@@ -175,7 +175,9 @@ impl Lowerer<'_> {
             callees: Vec::new(),
         };
         for clause in &node.items {
-            let Some([parameters, body, test @ ..]) = clause.as_form(Form::Clause).filter(|it| it.len() < 4) else {
+            let Some([parameters, body, test @ ..]) =
+                clause.as_form(Form::Clause).filter(|it| it.len() < 4)
+            else {
                 return Err(malformed("a clause", clause));
             };
             self.frames.push(Frame {

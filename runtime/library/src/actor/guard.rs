@@ -30,7 +30,10 @@ pub(crate) static PRIMITIVE: Module = Module {
             cx.turn.resume_search(*search);
             match cx.turn.peek().is_some_and(|peeked| peeked.words() == message.words()) {
                 true => Ok(Value::VOID),
-                false => Err(Fault::new(FaultKind::Type, "the guard of a `receive` has taken a message").into()),
+                false => {
+                    Err(Fault::new(FaultKind::Type, "the guard of a `receive` has taken a message")
+                        .into())
+                }
             }
         }),
     ],

@@ -254,7 +254,8 @@ fn info(cx: &mut Context<'_, '_>, arguments: &mut [Value]) -> Outcome {
     };
     let Some(info) = actor.info() else { return Ok(Value::VOID) };
     let actor = Actor::clone(&actor);
-    let inside = actor.inspect(|process, turns| (process.current_function(), process.trace(), turns));
+    let inside =
+        actor.inspect(|process, turns| (process.current_function(), process.trace(), turns));
     Err(Stop::poll(move |cx| {
         let inside = Stop::unless_ready(inside.poll_cloned(&cx.turn.inside_waker()))?;
         let Some((function, stack, turns)) = inside else { return Ok(Value::VOID) };

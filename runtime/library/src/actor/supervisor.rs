@@ -198,13 +198,16 @@ fn backoff(given: &Value) -> Result<Value, Fault> {
     let (shortest, longest) = match given.as_map() {
         Some(_) => {
             let bounds = check_options(given, &["min", "max"])?;
-            let shortest = bounds.field("min").ok_or_else(|| Fault::expected("a map with `min`", given))?;
+            let shortest =
+                bounds.field("min").ok_or_else(|| Fault::expected("a map with `min`", given))?;
             (shortest.count()?, option(bounds, "max", Argument::count)?)
         }
         None => (given.count()?, None),
     };
     match longest.unwrap_or(shortest.max(LONGEST_MILLISECONDS)) {
-        longest if longest < shortest => Err(Fault::expected("a `max` that is not below `min`", given)),
+        longest if longest < shortest => {
+            Err(Fault::expected("a `max` that is not below `min`", given))
+        }
         longest => Ok(Value::tuple([shortest.into(), longest.into()])),
     }
 }
@@ -212,44 +215,50 @@ fn backoff(given: &Value) -> Result<Value, Fault> {
 /// The child with its defaults.
 fn checked_child(world: &World, child: &Value) -> Result<Value, Fault> {
     let fields = check_options(child, &["name", "start", "restart", "backoff"])?;
-    let start = fields.field("start").ok_or_else(|| Fault::expected("a child with a `start` function", child))?;
+    let start = fields
+        .field("start")
+        .ok_or_else(|| Fault::expected("a child with a `start` function", child))?;
     let restart = option(fields, "restart", |given| match given.sym()? {
-        restart if matches!(restart.as_str(), "permanent" | "transient" | "temporary") => Ok(restart),
+        restart if matches!(restart.as_str(), "permanent" | "transient" | "temporary") => {
+            Ok(restart)
+        }
         _ => Err(Fault::expected(":permanent, :transient or :temporary", given)),
     })?;
     Ok(Value::map_of([
         ("name", fields.field("name").map(Argument::sym).transpose()?.into()),
         ("start", Value::handle(Redefinable::new(world, start)?)),
         ("restart", restart.unwrap_or(sym!("transient")).into()),
-        ("backoff", option(fields, "backoff", backoff)?.unwrap_or(Value::tuple([0.into(), 0.into()]))),
+        (
+            "backoff",
+            option(fields, "backoff", backoff)?.unwrap_or(Value::tuple([0.into(), 0.into()])),
+        ),
     ]))
 }
 
 /// Checks what `Supervisor.start` was given, and gives `{children, options}` with their defaults.
 fn settings(world: &World, children: &Value, options: &Value) -> Result<Value, Fault> {
-        let (mut names, mut checked): (BTreeSet<Sym>, Vec<Value>) = Default::default();
-        for child in children.clone().into_vec()? {
-            checked.push(checked_child(world, &child)?);
-            if !child.keyed()?.field("name").and_then(Value::as_sym).is_none_or(|it| names.insert(it)) {
-                return Err(Fault::expected("a child with a name of its own", &child));
-            }
+    let (mut names, mut checked): (BTreeSet<Sym>, Vec<Value>) = Default::default();
+    for child in children.clone().into_vec()? {
+        checked.push(checked_child(world, &child)?);
+        if !child.keyed()?.field("name").and_then(Value::as_sym).is_none_or(|it| names.insert(it)) {
+            return Err(Fault::expected("a child with a name of its own", &child));
         }
-        let options =
-            check_options(options, &["strategy", "max_restarts", "period", "shutdown"])?;
-        let option = |name: &str, default: Value| options.field(name).cloned().unwrap_or(default);
-        let strategy = option("strategy", sym!("one_for_one").into());
-        if !matches!(strategy.sym()?.as_str(), "one_for_one" | "one_for_all" | "rest_for_one") {
-            return Err(Fault::expected(":one_for_one, :one_for_all or :rest_for_one", &strategy));
-        }
-        let (period, shutdown) = (option("period", 5000.into()), option("shutdown", 5000.into()));
-        period.milliseconds().and(shutdown.time_limit())?;
-        let max_restarts = option("max_restarts", 3.into()).count()?.into();
-        let options = Value::map_of([
-            ("strategy", strategy),
-            ("max_restarts", max_restarts),
-            ("period", period),
-            ("shutdown", shutdown),
-        ]);
+    }
+    let options = check_options(options, &["strategy", "max_restarts", "period", "shutdown"])?;
+    let option = |name: &str, default: Value| options.field(name).cloned().unwrap_or(default);
+    let strategy = option("strategy", sym!("one_for_one").into());
+    if !matches!(strategy.sym()?.as_str(), "one_for_one" | "one_for_all" | "rest_for_one") {
+        return Err(Fault::expected(":one_for_one, :one_for_all or :rest_for_one", &strategy));
+    }
+    let (period, shutdown) = (option("period", 5000.into()), option("shutdown", 5000.into()));
+    period.milliseconds().and(shutdown.time_limit())?;
+    let max_restarts = option("max_restarts", 3.into()).count()?.into();
+    let options = Value::map_of([
+        ("strategy", strategy),
+        ("max_restarts", max_restarts),
+        ("period", period),
+        ("shutdown", shutdown),
+    ]);
     Ok(Value::tuple([Value::list(checked), options]))
 }
 

@@ -33,7 +33,8 @@ pub(crate) static TASK: Module = Module {
             Ok(shares.map(|share| Value::list(share.iter().cloned())).collect())
         }),
         Builtin::pure("bounds(caller, list, f, options)", "", |a| {
-            bounds(&a[1], &a[2], &a[3]).map_err(|fault| fault.within(a[0].as_str().unwrap_or_default()))
+            bounds(&a[1], &a[2], &a[3])
+                .map_err(|fault| fault.within(a[0].as_str().unwrap_or_default()))
         }),
         Builtin::effect("dependent(f)", "", |cx, a| {
             let task = start(cx, a)?;
@@ -96,7 +97,10 @@ fn bounds(list: &Value, function: &Value, given: &Value) -> Result<Value, Fault>
     })?;
     let cores = || std::thread::available_parallelism().map_or(1, usize::from);
     let timeout = option(options, "timeout", |time| time.time_limit().map(|_| time.clone()))?;
-    Ok(Value::tuple([limit.unwrap_or_else(cores).into(), timeout.unwrap_or(sym!("infinity").into())]))
+    Ok(Value::tuple([
+        limit.unwrap_or_else(cores).into(),
+        timeout.unwrap_or(sym!("infinity").into()),
+    ]))
 }
 
 /// The tasks that end with an actor, even if that runs no clean-ups.

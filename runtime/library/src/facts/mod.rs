@@ -15,7 +15,7 @@ pub(crate) use file::FILES;
 pub use mirror::define_from_outside;
 pub(crate) use mirror::definition_facts;
 pub(crate) use network::NETWORK;
-pub(crate) use network::close_networks;
+pub(crate) use network::{close_networks, network_of};
 use transaction::Transactions;
 pub(crate) use transaction::child_process;
 pub(crate) use write::{prepare_env_write, write_env};

@@ -5,6 +5,7 @@ use super::{database, tell};
 use crate::module::Module;
 use crate::network::listener;
 use kc3_facts::Database;
+use kc3_host::Network;
 use kc3_lang::{Fault, FaultKind, Value, sym};
 use kc3_net::cluster::{self, Cluster, Config};
 use kc3_net::peer::{self, PeerStatus, Peers};
@@ -102,6 +103,14 @@ pub(crate) fn close_networks() {
         peers.values().for_each(|peers| _ = scope.spawn(|| peers.close_all()))
     });
     let _stopped = std::mem::take(&mut *MEMBERS.lock());
+}
+
+/// With whom the database of that identity is shared.
+pub(crate) fn network_of(identity: u64) -> Network {
+    let member = MEMBERS.lock().get(&identity).map(|it| Network::Member(Box::new(it.status())));
+    member
+        .or_else(|| PEERS.lock().get(&identity).cloned().map(Network::Peers))
+        .unwrap_or(Network::Alone)
 }
 
 pub(super) fn leave_cluster(database: &Database) {

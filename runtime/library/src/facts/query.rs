@@ -213,6 +213,7 @@ pub(super) fn run(
     let [target, written @ .., function] = arguments else { return Ok(Value::VOID) };
     function.callable()?;
     let database = database(target)?;
+    cx.expect_keys(written);
     let Some(pattern) = plain(cx.state, written) else {
         let patterns = Patterns::read(cx.state, written, spelling)?;
         return call_back(Query::open(cx, database, patterns)?, function.take(), keep);
@@ -233,6 +234,7 @@ pub(super) fn enter(
     arguments: &mut [Value],
     spelling: Spelling,
 ) -> Outcome {
+    cx.expect_keys(&arguments[1..]);
     let patterns = Patterns::read(cx.state, &arguments[1..], spelling)?;
     let query = Query::open(cx, database(&arguments[0])?, patterns)?;
     cx.enter(query);
@@ -272,6 +274,7 @@ fn count_solutions(
 pub(super) fn count(cx: &mut Context<'_, '_>, arguments: &mut [Value]) -> Outcome {
     let (target, tags) = arguments.split_at_mut(1);
     let database = database(&target[0])?;
+    cx.expect_keys(tags);
     match if tags.is_empty() { Some([None; 3]) } else { plain(cx.state, tags) } {
         Some(pattern) => {
             read_plain(cx, database, pattern, Database::count, Transaction::count).map(Value::from)
@@ -283,6 +286,7 @@ pub(super) fn count(cx: &mut Context<'_, '_>, arguments: &mut [Value]) -> Outcom
 pub(super) fn has(cx: &mut Context<'_, '_>, arguments: &mut [Value]) -> Outcome {
     let (target, tags) = arguments.split_at_mut(1);
     let database = database(&target[0])?;
+    cx.expect_keys(tags);
     match plain(cx.state, tags) {
         Some(pattern) => read_plain(cx, database, pattern, Database::first, Transaction::first)
             .map(|first| first.is_some().into()),

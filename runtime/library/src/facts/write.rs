@@ -51,6 +51,7 @@ pub(super) fn one(cx: &mut Context<'_, '_>, change: Change, arguments: &mut [Val
     let handle = handle(&target[0])?;
     let database = &handle.database;
     cx.charge(30);
+    cx.expect_keys(terms);
     let mut write = || (change, [0, 1, 2].map(|index| terms[index].take()));
     let transactions = cx.is_in_transaction().then(|| Transactions::of(cx.state));
     match transactions.map(|it| it.on(cx.turn, database)).transpose()?.flatten() {

@@ -7,8 +7,7 @@ use crate::web::url::{decode_form, split_once};
 use bytes::Bytes;
 use kc3_lang::value::Handle;
 use kc3_lang::{Fault, Sym, Value, limits, sym};
-use kc3_net::http::{Caller, Connection, Failure, Request};
-use kc3_net::socket::pause;
+use kc3_net::http::{Caller, Connection, Failure, Incoming, Request};
 use kc3_vm::arguments::Argument;
 use kc3_vm::{Builtin, LONG_WORK, Stop};
 use percent_encoding::percent_decode;
@@ -38,17 +37,17 @@ pub(crate) static HTTP: Module = Module {
             "read_all(request)",
             "The whole body, whether it is streamed or not.",
             |_, a| {
-                let body = Incoming::of(&a[0])?;
-                Err(Stop::future(async { body.whole().await.map(|body| Value::from_bytes(&body)) }))
+                let body = incoming(&a[0])?;
+                Err(Stop::future(async { whole(body).await.map(|body| Value::from_bytes(&body)) }))
             },
         ),
         Builtin::effect(
             "read_json(request)",
             "The body as `JSON.decode` reads it. If that fails, it refuses the request with 400.",
             |_, a| {
-                let body = Incoming::of(&a[0])?;
+                let body = incoming(&a[0])?;
                 Err(Stop::future(async {
-                    let text = body.whole().await?;
+                    let text = whole(body).await?;
                     let is_long = text.len() > LONG_WORK / 8;
                     let decode = move || kc3_exchange::json::parse(&text);
                     let value =
@@ -108,44 +107,16 @@ pub(crate) fn unreadable(failure: Failure) -> Fault {
     }
 }
 
-/// The body of a request in pieces, whether the server has read it already or streams it.
-pub(crate) enum Incoming {
-    Read(Bytes),
-    Streamed(Caller),
+pub(crate) fn incoming(request: &Value) -> Result<Incoming, Fault> {
+    let body = part(request, "body")?;
+    match body.as_handle() {
+        Some(Streamed(caller)) => Ok(Incoming::Streamed(caller.clone())),
+        None => shared_bytes(body).map(Incoming::Read),
+    }
 }
 
-impl Incoming {
-    pub fn of(request: &Value) -> Result<Self, Fault> {
-        let body = part(request, "body")?;
-        match body.as_handle() {
-            Some(Streamed(caller)) => Ok(Self::Streamed(caller.clone())),
-            None => shared_bytes(body).map(Self::Read),
-        }
-    }
-
-    pub async fn next_piece(&mut self) -> Result<Option<Bytes>, Failure> {
-        const PIECE_BYTES: usize = 128 << 10;
-        match self {
-            Self::Read(rest) if rest.is_empty() => Ok(None),
-            Self::Read(rest) => Ok(Some(rest.split_to(rest.len().min(PIECE_BYTES)))),
-            Self::Streamed(caller) => caller.next_piece().await,
-        }
-    }
-
-    pub async fn whole(mut self) -> Result<Bytes, Fault> {
-        if let Self::Read(body) = self {
-            return Ok(body);
-        }
-        let mut body: Vec<u8> = Vec::new();
-        while let Some(piece) = self.next_piece().await.map_err(unreadable)? {
-            if limits::BYTES.check(body.len() + piece.len()).is_err() {
-                return Err(refusal(413, "the body is too large"));
-            }
-            body.extend_from_slice(&piece);
-            pause().await;
-        }
-        Ok(body.into())
-    }
+pub(crate) async fn whole(mut body: Incoming) -> Result<Bytes, Fault> {
+    body.whole(limits::BYTES.get()).await.map_err(unreadable)
 }
 
 /// Names in lower case, each once: repeated headers are joined, but for `set-cookie`, which is a list.

@@ -2,7 +2,7 @@
 
 use super::body::read_form;
 use super::parts::{Parsed, Refusal, Uploads, read_parts};
-use crate::http::request::{Incoming, grouped, header, unreadable};
+use crate::http::request::{grouped, header, incoming, unreadable, whole};
 use crate::http::response::refusal;
 use crate::module::{Module, flag, option, options};
 use crate::os::os_str;
@@ -54,7 +54,7 @@ fn form(_: &mut Context<'_, '_>, arguments: &mut [Value]) -> Outcome {
     let prefix = folder.map_or_else(std::env::temp_dir, PathBuf::from).join("kc3-upload-");
     let content_type = header(&arguments[0], "content-type")?.and_then(Value::as_str);
     let content_type = content_type.unwrap_or_default().to_owned();
-    let mut body = Incoming::of(&arguments[0])?;
+    let mut body = incoming(&arguments[0])?;
     let mut reading = Box::pin(async move {
         let (mut uploads, prefix) = (Uploads::default(), prefix.into_os_string().into_vec());
         let kind = content_type.split(';').next().unwrap_or_default().trim().to_ascii_lowercase();
@@ -74,7 +74,7 @@ fn form(_: &mut Context<'_, '_>, arguments: &mut [Value]) -> Outcome {
                 }
             }
             "" | "application/x-www-form-urlencoded" => {
-                read_form(body.whole().await?.into()).await.map_err(unreadable)?
+                read_form(whole(body).await?.into()).await.map_err(unreadable)?
             }
             _ => return Err(refusal(415, "the body is not a form")),
         };

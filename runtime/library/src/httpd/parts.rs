@@ -2,9 +2,9 @@
 
 use super::disposition::Disposition;
 use super::structs::{self, pair};
-use crate::http::request::Incoming;
 use bytes::Bytes;
 use kc3_lang::Value;
+use kc3_net::http::Incoming;
 use kc3_net::http::{Connection, Failure};
 use kc3_net::socket::pause;
 use kc3_scheduler::offload;

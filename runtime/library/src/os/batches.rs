@@ -39,7 +39,9 @@ fn read(mut source: Source) -> Next {
     }))
 }
 
-pub(crate) fn start(source: impl FnMut(&mut Vec<Value>) -> Result<(), Fault> + Send + 'static) -> Value {
+pub(crate) fn start(
+    source: impl FnMut(&mut Vec<Value>) -> Result<(), Fault> + Send + 'static,
+) -> Value {
     Value::handle(Batches(Mutex::new(read(Box::new(source)))))
 }
 

@@ -181,7 +181,10 @@ pub(crate) fn failure(path: &Path, error: &io::Error) -> Fault {
 }
 
 /// An operation whose error names the path.
-pub(crate) fn on<T>(value: &Value, operation: impl FnOnce(&Path) -> io::Result<T>) -> Result<T, Fault> {
+pub(crate) fn on<T>(
+    value: &Value,
+    operation: impl FnOnce(&Path) -> io::Result<T>,
+) -> Result<T, Fault> {
     let path = path(value)?;
     operation(path).map_err(|error| failure(path, &error))
 }

@@ -3,12 +3,12 @@
 pub(crate) mod batches;
 mod calendar;
 pub(crate) mod date;
-pub(crate) mod pieces;
-pub(crate) mod zoned;
 pub(crate) mod file;
 pub(crate) mod input;
+pub(crate) mod pieces;
 pub(crate) mod process;
 pub(crate) mod time;
+pub(crate) mod zoned;
 
 use kc3_lang::{Fault, Value, limits};
 use kc3_vm::arguments::Argument;

@@ -22,7 +22,9 @@ pub(crate) static FILE: Module = Module {
             "Adds to the end of a file, which it creates if need be. Gives the count of bytes.",
             |a| {
                 let bytes = a[1].bytes()?;
-                on(&a[0], |path| File::options().append(true).create(true).open(path)?.write_all(bytes))?;
+                on(&a[0], |path| {
+                    File::options().append(true).create(true).open(path)?.write_all(bytes)
+                })?;
                 Ok(bytes.len().into())
             },
         ),
@@ -31,7 +33,8 @@ pub(crate) static FILE: Module = Module {
             "As `write_str`, but readers and a crash leave either the old content or the new, and it is on the disk at the end.",
             |a| {
                 let bytes = a[1].bytes()?;
-                on(&a[0], |path| replace(path, None, |file| file.write_all(bytes))).map(|()| bytes.len().into())
+                on(&a[0], |path| replace(path, None, |file| file.write_all(bytes)))
+                    .map(|()| bytes.len().into())
             },
         ),
         Builtin::blocking(
@@ -40,7 +43,9 @@ pub(crate) static FILE: Module = Module {
             |a| {
                 let mut old = on(&a[0], |path| File::open(path))?;
                 let about = on(&a[0], |_| old.metadata().and_then(refuse_folder))?;
-                let copied = on(&a[1], |new| replace(new, Some(about.permissions()), |it| io::copy(&mut old, it)));
+                let copied = on(&a[1], |new| {
+                    replace(new, Some(about.permissions()), |it| io::copy(&mut old, it))
+                });
                 copied.map(Value::from)
             },
         ),
@@ -49,7 +54,10 @@ pub(crate) static FILE: Module = Module {
             "The path of a new, empty folder that only this user can open. It stays until it is removed.",
             |_| {
                 let mut builder = tempfile::Builder::new();
-                let folder = builder.prefix("kc3-").permissions(fs::Permissions::from_mode(0o700)).tempdir()?;
+                let folder = builder
+                    .prefix("kc3-")
+                    .permissions(fs::Permissions::from_mode(0o700))
+                    .tempdir()?;
                 Ok(from_os(folder.keep()))
             },
         ),
@@ -59,13 +67,20 @@ pub(crate) static FILE: Module = Module {
              It closes when nothing refers to it.",
             open,
         ),
-        Builtin::effect("read(file, n)", "The next `n` bytes, or fewer at the end; then `void`.", read),
+        Builtin::effect(
+            "read(file, n)",
+            "The next `n` bytes, or fewer at the end; then `void`.",
+            read,
+        ),
         Builtin::effect("read_line(file)", "The next line without its end, or `void`.", read_line),
         Builtin::blocking(
             "write(file, s)",
             "Writes a string, or a list of them, and keeps nothing back. Gives the count of bytes.",
             |a| match a[1].is_list() {
-                true => write(&a[0], &a[1].items().map(Argument::bytes).collect::<Result<Vec<_>, _>>()?.concat()),
+                true => write(
+                    &a[0],
+                    &a[1].items().map(Argument::bytes).collect::<Result<Vec<_>, _>>()?.concat(),
+                ),
                 false => write(&a[0], a[1].bytes()?),
             },
         ),
@@ -78,9 +93,11 @@ pub(crate) static FILE: Module = Module {
                 opened(&a[0])?.with(|file| file.seek(to)).map(Value::from)
             },
         ),
-        Builtin::blocking("sync(file)", "Waits until what was written is on the disk. Gives `true`.", |a| {
-            opened(&a[0])?.with(|file| file.get_ref().sync_all()).map(|()| true.into())
-        }),
+        Builtin::blocking(
+            "sync(file)",
+            "Waits until what was written is on the disk. Gives `true`.",
+            |a| opened(&a[0])?.with(|file| file.get_ref().sync_all()).map(|()| true.into()),
+        ),
         Builtin::blocking("close(file)", "Closes a handle. Gives `void`.", |a| {
             opened(&a[0])?.file.lock().take();
             Ok(Value::VOID)
@@ -88,10 +105,12 @@ pub(crate) static FILE: Module = Module {
         Builtin::blocking("lines(path, caller)", "", |a| {
             let caller = a[1].text()?.to_owned();
             let file = on(&a[0], |path| File::open(path)).map_err(|it| it.within(&caller))?;
-            let (mut file, path) = (BufReader::with_capacity(BATCH_BYTES, file), path(&a[0])?.to_owned());
+            let (mut file, path) =
+                (BufReader::with_capacity(BATCH_BYTES, file), path(&a[0])?.to_owned());
             let mut is_first = true;
             Ok(batches::start(move |lines| {
-                let first = next_line(&mut file).map_err(|it| failure(&path, &it).within(&caller))?;
+                let first =
+                    next_line(&mut file).map_err(|it| failure(&path, &it).within(&caller))?;
                 let mark = if std::mem::take(&mut is_first) { "\u{feff}".as_bytes() } else { b"" };
                 lines.extend(first.as_deref().map(|it| line(it.strip_prefix(mark).unwrap_or(it))));
                 lines.extend(std::iter::from_fn(|| buffered_line(&mut file)));
@@ -146,10 +165,13 @@ pub(crate) fn replace<T>(
     let folder = path.parent().ok_or(ErrorKind::IsADirectory)?;
     let permissions = permissions.or(old.as_ref().map(fs::Metadata::permissions));
     let first_mode = fs::Permissions::from_mode(if permissions.is_some() { 0o600 } else { 0o666 });
-    let mut draft = tempfile::Builder::new().prefix(".kc3-").permissions(first_mode).tempfile_in(folder)?;
+    let mut draft =
+        tempfile::Builder::new().prefix(".kc3-").permissions(first_mode).tempfile_in(folder)?;
     let outcome = fill(draft.as_file_mut())?;
     // Only root can give a file away, and others can still replace one that they may not give.
-    old.inspect(|old| drop(std::os::unix::fs::fchown(draft.as_file(), Some(old.uid()), Some(old.gid()))));
+    old.inspect(|old| {
+        drop(std::os::unix::fs::fchown(draft.as_file(), Some(old.uid()), Some(old.gid())))
+    });
     permissions.map(|it| draft.as_file().set_permissions(it)).transpose()?;
     draft.as_file().sync_all()?;
     draft.persist(&path)?;
@@ -170,9 +192,14 @@ impl Handle for Opened {
 
 impl Opened {
     /// It may block.
-    fn with<T>(&self, work: impl FnOnce(&mut BufReader<File>) -> io::Result<T>) -> Result<T, Fault> {
+    fn with<T>(
+        &self,
+        work: impl FnOnce(&mut BufReader<File>) -> io::Result<T>,
+    ) -> Result<T, Fault> {
         let outcome = self.file.lock().as_mut().map(work);
-        outcome.unwrap_or(Err(io::Error::other("it is closed"))).map_err(|it| failure(&self.path, &it))
+        outcome
+            .unwrap_or(Err(io::Error::other("it is closed")))
+            .map_err(|it| failure(&self.path, &it))
     }
 
     /// What can be had without waiting.
@@ -227,7 +254,8 @@ fn read(cx: &mut Context<'_, '_>, arguments: &mut [Value]) -> Outcome {
     cx.charge(8 + count.min(BATCH_BYTES) / 64);
     at_once.ok_or_else(|| {
         Stop::offload(move || {
-            let piece = opened(&file)?.with(|file| super::read_string(file.take(count as u64)))??;
+            let piece =
+                opened(&file)?.with(|file| super::read_string(file.take(count as u64)))??;
             Ok(Some(piece).filter(|piece| count == 0 || *piece != "".into()).into())
         })
     })
@@ -252,7 +280,9 @@ fn next_line(file: &mut BufReader<File>) -> io::Result<Option<Vec<u8>>> {
     file.take(limits::BYTES.get() as u64 + 1).read_until(b'\n', &mut bytes)?;
     match limits::BYTES.check(bytes.len()) {
         Ok(()) => Ok((!bytes.is_empty()).then_some(bytes)),
-        Err(fault) => Err(io::Error::new(ErrorKind::FileTooLarge, format!("a line is {}", fault.message()))),
+        Err(fault) => {
+            Err(io::Error::new(ErrorKind::FileTooLarge, format!("a line is {}", fault.message())))
+        }
     }
 }
 

@@ -6,7 +6,7 @@ use jiff::civil::DateTime;
 use jiff::fmt::strtime::BrokenDownTime;
 use jiff::fmt::temporal::{Pieces, TimeZoneAnnotationKind};
 use jiff::tz::{AmbiguousOffset, Offset, TimeZone};
-use jiff::{Span, Timestamp, Unit, Zoned};
+use jiff::{Span, Timestamp, Unit, ZonedDateTime};
 use kc3_lang::{Fault, FaultKind, Value, number, print};
 use kc3_vm::Builtin;
 use kc3_vm::arguments::{Argument, out_of_range};
@@ -50,13 +50,21 @@ pub(crate) static TIME: Module = Module {
             "So much later, in `:second` or any unit from `:nanosecond` to `:year`. Days and longer units go by the zone's calendar.",
             add,
         ),
-        Builtin::pure("diff(a, b[, unit, zone])", "The whole units from `b` to `a`; by default seconds.", diff),
-        Builtin::pure("to_unix(time[, unit])", "The seconds, or smaller units, since 1970, rounded down.", |a| {
-            Ok(instant(&a[0])?.div_euclid(fixed_length(a.get(1))?).into())
-        }),
-        Builtin::pure("from_unix(n[, unit])", "The inverse of `to_unix`. `n` may have a fraction.", |a| {
-            time_at(nanoseconds(&a[0], fixed_length(a.get(1))?)?)
-        }),
+        Builtin::pure(
+            "diff(a, b[, unit, zone])",
+            "The whole units from `b` to `a`; by default seconds.",
+            diff,
+        ),
+        Builtin::pure(
+            "to_unix(time[, unit])",
+            "The seconds, or smaller units, since 1970, rounded down.",
+            |a| Ok(instant(&a[0])?.div_euclid(fixed_length(a.get(1))?).into()),
+        ),
+        Builtin::pure(
+            "from_unix(n[, unit])",
+            "The inverse of `to_unix`. `n` may have a fraction.",
+            |a| time_at(nanoseconds(&a[0], fixed_length(a.get(1))?)?),
+        ),
         Builtin::pure(
             "to_iso8601(time[, zone])",
             "As in `\"2024-02-29T23:59:58Z\"`, or with the zone's offset.",
@@ -64,7 +72,9 @@ pub(crate) static TIME: Module = Module {
                 let time = zoned(&a[0], a.get(1))?;
                 Ok(match time.offset() {
                     // The text has no place for the seconds of some old offsets.
-                    offset if offset.is_zero() || offset.seconds() % 60 != 0 => time.timestamp().to_string(),
+                    offset if offset.is_zero() || offset.seconds() % 60 != 0 => {
+                        time.timestamp().to_string()
+                    }
                     offset => time.timestamp().display_with_offset(offset).to_string(),
                 }
                 .into())
@@ -75,9 +85,11 @@ pub(crate) static TIME: Module = Module {
             "Reads ISO 8601. The zone, as for `new`, is for a text that has no offset and names none.",
             from_iso8601,
         ),
-        Builtin::pure("format(time, format[, zone])", "The time in that zone, by a format such as `\"%d %b %Y %H:%M %Z\"`.", |a| {
-            formatted(BrokenDownTime::from(&zoned(&a[0], a.get(2))?), &a[1])
-        }),
+        Builtin::pure(
+            "format(time, format[, zone])",
+            "The time in that zone, by a format such as `\"%d %b %Y %H:%M %Z\"`.",
+            |a| formatted(BrokenDownTime::from(&zoned(&a[0], a.get(2))?), &a[1]),
+        ),
         Builtin::pure(
             "parse(s, format[, zone])",
             "Reads what `format` writes. The zone, as for `new`, is for a text without `%z` or `%Q`.",
@@ -101,7 +113,8 @@ pub(super) fn time_of(time: Timestamp) -> Value {
 
 fn stamp(nanoseconds: i128) -> Result<Timestamp, Fault> {
     let seconds = i64::try_from(nanoseconds.div_euclid(SECOND)).ok();
-    let time = seconds.and_then(|it| Timestamp::new(it, nanoseconds.rem_euclid(SECOND) as i32).ok());
+    let time =
+        seconds.and_then(|it| Timestamp::new(it, nanoseconds.rem_euclid(SECOND) as i32).ok());
     time.ok_or_else(|| out_of_range("the time is outside the years -9999 to 9999"))
 }
 
@@ -117,7 +130,10 @@ pub(super) struct Place {
 
 fn named_zone(name: &str) -> Result<TimeZone, Fault> {
     let zone = match name.starts_with(['+', '-']) {
-        true => Pieces::parse(&format!("1970-01-01T00:00{name}")).ok().and_then(|it| it.to_numeric_offset()).map(TimeZone::fixed),
+        true => Pieces::parse(&format!("1970-01-01T00:00{name}"))
+            .ok()
+            .and_then(|it| it.to_numeric_offset())
+            .map(TimeZone::fixed),
         false => TimeZone::get(name).ok(),
     };
     zone.ok_or_else(|| {
@@ -129,7 +145,9 @@ fn named_zone(name: &str) -> Result<TimeZone, Fault> {
 impl Place {
     /// From a zone's name, `%{zone:, ambiguous:}` or nothing.
     pub fn of(given: Option<&Value>) -> Result<Self, Fault> {
-        let Some(given) = given else { return Ok(Self { zone: TimeZone::UTC, prefers_later: None }) };
+        let Some(given) = given else {
+            return Ok(Self { zone: TimeZone::UTC, prefers_later: None });
+        };
         if given.as_map().is_none() {
             return Ok(Self { zone: named_zone(given.text()?)?, prefers_later: None });
         }
@@ -147,8 +165,11 @@ impl Place {
     fn resolve(&self, clock: DateTime, offset: Option<Offset>) -> Result<Value, Fault> {
         let candidates = self.zone.to_ambiguous_timestamp(clock);
         let doubt = |what: &str| {
-            out_of_range(format!("the clocks of {} {what} {clock}", self.zone.iana_name().unwrap_or("the zone")))
-                .with_hint("to choose, give the zone as %{zone: name, ambiguous: :earlier} or :later")
+            out_of_range(format!(
+                "the clocks of {} {what} {clock}",
+                self.zone.iana_name().unwrap_or("the zone")
+            ))
+            .with_hint("to choose, give the zone as %{zone: name, ambiguous: :earlier} or :later")
         };
         let time = match (offset, self.prefers_later, candidates.offset()) {
             (Some(offset), ..) => offset.to_timestamp(clock),
@@ -161,8 +182,8 @@ impl Place {
     }
 }
 
-pub(super) fn zoned(time: &Value, zone: Option<&Value>) -> Result<Zoned, Fault> {
-    Ok(stamp(instant(time)?)?.to_zoned(Place::of(zone)?.zone))
+pub(super) fn zoned(time: &Value, zone: Option<&Value>) -> Result<ZonedDateTime, Fault> {
+    Ok(stamp(instant(time)?)?.to_zoned_datetime(Place::of(zone)?.zone))
 }
 
 pub(super) fn unit(given: Option<&Value>, default: Unit) -> Result<(Unit, Option<i128>), Fault> {
@@ -213,7 +234,9 @@ pub(super) fn whole_units(span: Span, unit: Unit) -> Value {
 fn add(arguments: &mut [Value]) -> Result<Value, Fault> {
     let start = zoned(&arguments[0], arguments.get(3))?;
     match unit(arguments.get(2), Unit::Second)? {
-        (_, Some(length)) => time_at(start.timestamp().as_nanosecond().saturating_add(nanoseconds(&arguments[1], length)?)),
+        (_, Some(length)) => time_at(
+            start.timestamp().as_nanosecond().saturating_add(nanoseconds(&arguments[1], length)?),
+        ),
         (unit, None) => {
             let end = start.checked_add(calendar_span(&arguments[1], unit)?).map_err(too_far)?;
             Ok(time_of(end.timestamp()))
@@ -222,7 +245,8 @@ fn add(arguments: &mut [Value]) -> Result<Value, Fault> {
 }
 
 fn diff(arguments: &mut [Value]) -> Result<Value, Fault> {
-    let (end, start) = (zoned(&arguments[0], arguments.get(3))?, zoned(&arguments[1], arguments.get(3))?);
+    let (end, start) =
+        (zoned(&arguments[0], arguments.get(3))?, zoned(&arguments[1], arguments.get(3))?);
     match unit(arguments.get(2), Unit::Second)? {
         (_, Some(length)) => Ok((start.duration_until(&end).as_nanos() / length).into()),
         (unit, None) => Ok(whole_units(start.until((unit, &end)).map_err(too_far)?, unit)),
@@ -231,10 +255,30 @@ fn diff(arguments: &mut [Value]) -> Result<Value, Fault> {
 
 fn fields(arguments: &mut [Value]) -> Result<Value, Fault> {
     let time = zoned(&arguments[0], arguments.get(1))?;
-    let [month, day, hour, minute, second, weekday] =
-        [time.month(), time.day(), time.hour(), time.minute(), time.second(), time.weekday().to_monday_one_offset()].map(i32::from);
-    let numbers = [time.year().into(), month, day, hour, minute, second, time.subsec_nanosecond(), weekday, time.offset().seconds()];
-    let zone = time.time_zone().iana_name().map_or_else(|| time.strftime("%:z").to_string(), str::to_owned);
+    let [month, day, hour, minute, second, weekday] = [
+        time.month(),
+        time.day(),
+        time.hour(),
+        time.minute(),
+        time.second(),
+        time.weekday().to_monday_one_offset(),
+    ]
+    .map(i32::from);
+    let numbers = [
+        time.year().into(),
+        month,
+        day,
+        hour,
+        minute,
+        second,
+        time.subsec_nanosecond(),
+        weekday,
+        time.offset().seconds(),
+    ];
+    let zone = time
+        .time_zone()
+        .iana_name()
+        .map_or_else(|| time.strftime("%:z").to_string(), str::to_owned);
     let values = numbers.map(Value::from).into_iter().chain([zone.into()]);
     Ok(Value::map(FIELDS.map(|name| kc3_lang::Sym::new(name).into()).into_iter().zip(values)))
 }
@@ -260,26 +304,38 @@ fn new(arguments: &mut [Value]) -> Result<Value, Fault> {
     let place = Place::of(zone)?;
     let offset = option(given, "offset", |it| Offset::from_seconds(narrow(it)?).map_err(too_far))?;
     // Changed fields may keep an offset that is no longer the zone's. It only chooses between two.
-    let fits = |offset: &Offset| offset.to_timestamp(clock).is_ok_and(|it| place.zone.to_offset(it) == *offset);
+    let fits = |offset: &Offset| {
+        offset.to_timestamp(clock).is_ok_and(|it| place.zone.to_offset(it) == *offset)
+    };
     place.resolve(clock, offset.filter(|offset| zone.is_none() || fits(offset)))
 }
 
 fn from_iso8601(arguments: &mut [Value]) -> Result<Value, Fault> {
     let mut place = Place::of(arguments.get(1))?;
-    let pieces = Pieces::parse(arguments[0].text()?.trim()).map_err(|it| unreadable(&arguments[0], "a time", it))?;
+    let pieces = Pieces::parse(arguments[0].text()?.trim())
+        .map_err(|it| unreadable(&arguments[0], "a time", it))?;
     match pieces.time_zone_annotation().map(|zone| zone.kind()) {
         Some(TimeZoneAnnotationKind::Named(name)) => place.zone = named_zone(name.as_str())?,
         Some(TimeZoneAnnotationKind::Offset(offset)) => place.zone = TimeZone::fixed(*offset),
         _ => {}
     }
-    place.resolve(pieces.date().to_datetime(pieces.time().unwrap_or_default()), pieces.to_numeric_offset())
+    place.resolve(
+        pieces.date().to_datetime(pieces.time().unwrap_or_default()),
+        pieces.to_numeric_offset(),
+    )
 }
 
 pub(super) fn formatted(fields: BrokenDownTime, format: &Value) -> Result<Value, Fault> {
     if format.text()?.len() > FORMAT_BYTES {
-        return Err(Fault::new(FaultKind::Limit, format!("a format may take {FORMAT_BYTES} bytes")));
+        return Err(Fault::new(
+            FaultKind::Limit,
+            format!("a format may take {FORMAT_BYTES} bytes"),
+        ));
     }
-    fields.to_string(format.text()?).map(Value::from).map_err(|it| unreadable(format, "a format for this", it))
+    fields
+        .to_string(format.text()?)
+        .map(Value::from)
+        .map_err(|it| unreadable(format, "a format for this", it))
 }
 
 pub(super) fn parsed(text: &Value, format: &Value) -> Result<BrokenDownTime, Fault> {
@@ -294,5 +350,8 @@ fn parse(arguments: &mut [Value]) -> Result<Value, Fault> {
     } else if let Some(name) = found.iana_time_zone() {
         place.zone = named_zone(name)?;
     }
-    place.resolve(found.to_datetime().map_err(|it| unreadable(&arguments[0], "a time", it))?, found.offset())
+    place.resolve(
+        found.to_datetime().map_err(|it| unreadable(&arguments[0], "a time", it))?,
+        found.offset(),
+    )
 }

@@ -1,19 +1,13 @@
 //! The commands on one file.
 
+use crate::remote::Access;
 use crate::{
     Outcome, member_folder, open, print, read, read_contents, read_member, tell, with_progress,
 };
-use kc3_facts::Fact;
 use kc3_facts::file::{self, Format, Sync};
-use kc3_lang::{Fault, FaultKind, Value};
-use std::collections::HashSet;
+use kc3_host::summary;
+use kc3_lang::{Fault, FaultKind};
 use std::path::{Path, PathBuf};
-
-pub fn dump(path: &Path) -> Outcome {
-    let database = read(path)?;
-    let facts = &mut database.matches([None; 3]).map(|fact| fact.terms().clone());
-    print(|out| kc3_exchange::write_dump(facts, out))
-}
 
 pub fn counted(count: impl TryInto<u64>, noun: &str) -> String {
     match count.try_into().unwrap_or(u64::MAX) {
@@ -81,7 +75,13 @@ pub fn compact(path: &Path) -> Outcome {
     print(|out| Ok(writeln!(out, "{}: {before} bytes, now {}", path.display(), size()?)?))
 }
 
-pub fn backup(path: &Path, to: &Path) -> Outcome {
+pub fn backup(path: &Path, to: &Path, access: &Access) -> Outcome {
+    let mut download: Option<tempfile::NamedTempFile> = None;
+    if let Some(remote) = access.remote(path)? {
+        let file = download.insert(tempfile::NamedTempFile::new()?);
+        remote.ask("/backup", "application/octet-stream", None, file)?;
+    }
+    let path = download.as_ref().map_or(path, |file| file.path());
     let mut database = read(path)?;
     let folder = member_folder(path);
     if folder.is_some() {
@@ -94,8 +94,12 @@ pub fn backup(path: &Path, to: &Path) -> Outcome {
     print(|out| Ok(writeln!(out, "saved {} to {}", counted(database.len(), "fact"), to.display())?))
 }
 
-pub fn stats(path: &Path) -> Outcome {
+pub fn stats(path: &Path, access: &Access) -> Outcome {
     let mut rows: Vec<(&str, String)> = Vec::new();
+    if let Some(remote) = access.remote(path)? {
+        let numbers = remote.ask_json("/stats", None)?;
+        return print_stats(&summary::NAMES.map(|name| (name, numbers[name].to_string())));
+    }
     let database = if member_folder(path).is_some() {
         rows.push(("format", "the folder of a cluster's member".into()));
         read(path)?
@@ -115,18 +119,13 @@ pub fn stats(path: &Path) -> Outcome {
         ]);
         found.database
     };
-    let distinct = |term: fn(&Fact) -> &Value| {
-        let values: HashSet<Value> =
-            database.matches([None; 3]).map(|fact| term(&fact).clone()).collect();
-        values.len().to_string()
-    };
-    rows.extend([
-        ("facts", database.len().to_string()),
-        ("subjects", distinct(Fact::subject)),
-        ("predicates", distinct(Fact::predicate)),
-        ("objects", distinct(Fact::object)),
-        ("changes kept for peers", database.bookkeeping().history.to_string()),
-    ]);
+    rows.extend(
+        summary::NAMES.into_iter().zip(summary::numbers(&database).map(|it| it.to_string())),
+    );
+    print_stats(&rows)
+}
+
+fn print_stats(rows: &[(&str, String)]) -> Outcome {
     print(|out| {
         rows.iter()
             .try_for_each(|(name, value)| Ok(writeln!(out, "{:25}{value}", format!("{name}:"))?))

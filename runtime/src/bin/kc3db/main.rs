@@ -3,8 +3,10 @@
 mod cluster;
 mod exchange;
 mod files;
-mod metrics;
+mod http;
+mod patterns;
 mod query;
+mod remote;
 mod serve;
 
 use clap::{CommandFactory, Parser, Subcommand};
@@ -29,7 +31,8 @@ type Outcome<T = ()> = Result<T, Fault>;
 
 /// Looks into, mends and serves Facts databases.
 ///
-/// Commands that only read work beside a running writer, and change nothing.
+/// Commands that only read work beside a running writer, and change nothing. The commands dump,
+/// query, import, export, stats and backup also take the URL of a server in place of a file.
 #[derive(Parser)]
 #[command(name = "kc3db", version)]
 struct Arguments {
@@ -39,13 +42,17 @@ struct Arguments {
 
 #[derive(Subcommand)]
 enum Command {
-    /// Host a database for its peers, or as a member of a cluster
+    /// Host a database over HTTP, for its peers, or as a member of a cluster
     Serve(serve::Serve),
     /// Print the facts in order, in the text format
-    Dump { file: PathBuf },
-    /// Print a table of a query's variables
+    Dump {
+        file: PathBuf,
+        #[command(flatten)]
+        access: remote::Access,
+    },
+    /// Print the answer to a query, in KC3 or in SPARQL
     Query(query::Query),
-    /// Add the facts of a CSV, TSV, JSON, N-Triples or facts file, all or none
+    /// Add the facts of a CSV, TSV, JSON, N-Triples, Turtle or facts file, all or none
     Import(exchange::Import),
     /// Print the facts in another format
     Export(exchange::Export),
@@ -60,9 +67,18 @@ enum Command {
     /// Rewrite the file as small as its facts allow
     Compact { file: PathBuf },
     /// Print the numbers of facts, values and bytes
-    Stats { file: PathBuf },
+    Stats {
+        file: PathBuf,
+        #[command(flatten)]
+        access: remote::Access,
+    },
     /// Write a consistent copy to a new file
-    Backup { file: PathBuf, to: PathBuf },
+    Backup {
+        file: PathBuf,
+        to: PathBuf,
+        #[command(flatten)]
+        access: remote::Access,
+    },
     /// Look at a running cluster, or change its members
     #[command(subcommand)]
     Cluster(cluster::Command),
@@ -71,11 +87,14 @@ enum Command {
 }
 
 fn main() -> ExitCode {
+    kc3::cli::Allocator::start_small();
     kc3::cli::outlive_file_size_limit();
     kc3_lang::limits::advise_no_flags();
     let outcome = match Arguments::parse().command {
         Command::Serve(serve) => serve.run(),
-        Command::Dump { file } => files::dump(&file),
+        Command::Dump { file, access } => {
+            exchange::export(&file, kc3_host::format::Format::Facts, &access)
+        }
         Command::Query(query) => query.run(),
         Command::Import(import) => import.run(),
         Command::Export(export) => export.run(),
@@ -86,8 +105,8 @@ fn main() -> ExitCode {
         Command::Check { file } => files::check(&file),
         Command::Repair { file, to } => files::repair(&file, to),
         Command::Compact { file } => files::compact(&file),
-        Command::Stats { file } => files::stats(&file),
-        Command::Backup { file, to } => files::backup(&file, &to),
+        Command::Stats { file, access } => files::stats(&file, &access),
+        Command::Backup { file, to, access } => files::backup(&file, &to, &access),
         Command::Cluster(command) => command.run(),
     };
     match outcome {

@@ -1,15 +1,18 @@
-//! `kc3db query`. The pattern is read as data: nothing in it is evaluated.
+//! `kc3db query`. The query is read as data: nothing in it is evaluated.
 
-use crate::{Outcome, print, read};
+use crate::patterns::Patterns;
+use crate::remote::{Access, Remote};
+use crate::{Outcome, print, read, tell};
+use bytes::Bytes;
 use clap::{Args, ValueEnum};
 use kc3_exchange::json::{self, Layout};
-use kc3_exchange::write_row;
-use kc3_facts::{Cursor, Nested, Part, Step, Term};
-use kc3_lang::read::{Reader, to_data};
-use kc3_lang::value::Form;
-use kc3_lang::{Fault, FaultKind, Source, Sym, Value, sym};
+use kc3_facts::View;
+use kc3_facts::select::{self, Budget, Explained};
+use kc3_lang::{Fault, FaultKind, Value};
+use kc3_sparql::{Form, TableFormat};
 use std::io::Write;
 use std::path::PathBuf;
+use std::sync::Arc;
 use unicode_width::UnicodeWidthStr;
 
 /// The rows that set the widths of a table. Later ones are printed as they are found.
@@ -18,151 +21,173 @@ const WIDEST_COLUMN: usize = 60;
 
 #[derive(Args)]
 pub struct Query {
+    /// The database, or a server's URL
     file: PathBuf,
-    /// A list of patterns, such as '[[s = ?, :knows, o = ?], [o, :age, age = ?]]'
-    pattern: String,
+    /// A list of patterns, such as '[[s = ?, :knows, o = ?]]', or a map as for Facts.query
+    query: String,
     #[arg(long, value_enum, default_value_t = Format::Table)]
     format: Format,
+    /// The query is in SPARQL
+    #[arg(long)]
+    sparql: bool,
+    /// Print the plan, with the rows that each step gave
+    #[arg(long)]
+    explain: bool,
+    #[command(flatten)]
+    access: Access,
 }
 
-#[derive(Clone, Copy, ValueEnum)]
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
 enum Format {
     Table,
-    /// An array with an object for each solution
+    /// An array with an object for each solution; for SPARQL, that standard's format
     Json,
     Csv,
 }
 
-#[derive(Default)]
-struct Patterns {
-    terms: Vec<[Term; 3]>,
-    /// The variables by their numbers. One that is not named has `None`.
-    names: Vec<Option<Sym>>,
-    nested: Nested,
-}
-
-impl Patterns {
-    fn read(text: &str) -> Outcome<Patterns> {
-        let mut reader = Reader::new(Source::new("pattern", text));
-        let wrong = |what: &str| {
-            Fault::new(FaultKind::Syntax, what)
-                .with_hint("a query looks so: '[[s = ?, :knows, o = ?]]'")
-        };
-        let (Some((list, _)), None) = (reader.statement()?, reader.statement()?) else {
-            return Err(wrong("expected one list of patterns"));
-        };
-        let mut patterns = Patterns::default();
-        for pattern in list.items() {
-            let items = pattern.as_tuple().unwrap_or_default().iter().chain(pattern.items());
-            let terms =
-                items.map(|item| patterns.position(item)).collect::<Outcome<Vec<Term>>>()?;
-            if terms.len() < 3 || terms.len().is_multiple_of(2) {
-                return Err(wrong(&format!(
-                    "{pattern:#} is not a subject, a predicate and an object"
-                )));
-            }
-            let triple = |pair: &[Term]| [&terms[0], &pair[0], &pair[1]].map(Term::clone);
-            patterns.terms.extend(terms[1..].chunks(2).map(triple));
-        }
-        if patterns.terms.is_empty() {
-            Err(wrong("expected a list of patterns"))
-        } else {
-            Ok(patterns)
-        }
-    }
-
-    fn number(&self, name: Sym) -> Option<u32> {
-        self.names.iter().position(|known| *known == Some(name)).map(|number| number as u32)
-    }
-
-    fn position(&mut self, code: &Value) -> Outcome<Term> {
-        let part = Part::read(code, &mut |leaf| self.term(leaf))?;
-        Ok(self.nested.term(part))
-    }
-
-    fn term(&mut self, code: &Value) -> Outcome<Term> {
-        let (name, rest) = match code.as_code().and_then(|code| code.as_operation(Form::Operator)) {
-            Some((operator, [name, rest])) if operator == sym!("=") => (name.as_bare_ident(), rest),
-            _ => (None, code),
-        };
-        let refuse = |message: String| Fault::new(FaultKind::Unbound, message).at(code.place());
-        if let Some([of_type]) = rest.as_form(Form::Var) {
-            let number = name.and_then(|name| self.number(name)).unwrap_or_else(|| {
-                self.names.push(name);
-                self.names.len() as u32 - 1
-            });
-            return Ok(Term::Variable(number, of_type.as_sym()));
-        }
-        if let Some(name) = code.as_bare_ident() {
-            return self.number(name).map(|number| Term::Variable(number, None)).ok_or_else(|| {
-                refuse(format!("`{name}` is not a variable yet")).with_hint(format!(
-                    "write `{name} = ?` for a variable, or `:{name}` for a symbol"
-                ))
-            });
-        }
-        match (code.as_form(Form::Quote), to_data(code)?) {
-            (Some([quoted]), _) => Ok(Term::Value(quoted.clone())),
-            (_, value) if value.as_code().is_none() => Ok(Term::Value(value)),
-            _ => Err(refuse(
-                "a pattern holds values and variables only; nothing is evaluated".into(),
-            )),
-        }
-    }
-}
-
-/// The solutions, as the named variables or, without any, the last pattern's fact.
-struct Rows {
-    cursor: Cursor,
-    nested: Nested,
-    variables: Vec<u32>,
-}
-
-impl Iterator for Rows {
-    type Item = Vec<Value>;
-
-    fn next(&mut self) -> Option<Vec<Value>> {
-        let mut steps = std::iter::repeat_with(|| self.nested.step(&mut self.cursor));
-        steps.find(|step| *step != Step::Paused).filter(|step| *step == Step::Found)?;
-        let fact = self.cursor.fact()?;
-        let value = |n: &u32| self.nested.bindings(&self.cursor).find(|(number, _)| number == n);
-        Some(match &self.variables[..] {
-            [] => fact.terms().to_vec(),
-            numbers => numbers.iter().filter_map(value).map(|(_, value)| value.clone()).collect(),
-        })
-    }
-}
-
 impl Query {
     pub fn run(self) -> Outcome {
-        let patterns = Patterns::read(&self.pattern)?;
-        let named =
-            (0..).zip(&patterns.names).filter_map(|(n, name)| Some((n, name.as_ref()?.as_str())));
-        let (variables, mut header): (Vec<u32>, Vec<&str>) = named.unzip();
-        if header.is_empty() {
-            header = vec!["subject", "predicate", "object"];
+        let (remote, budget) =
+            (self.access.remote(&self.file)?, Arc::new(Budget::new(None, usize::MAX)));
+        if self.sparql {
+            return self.run_sparql(remote, &budget);
         }
-        let cursor = read(&self.file)?.query(&patterns.terms);
-        let rows = Rows { cursor, nested: patterns.nested, variables };
+        let is_list = self.query.trim_start().starts_with('[');
+        if remote.is_none() && is_list && !self.explain {
+            match Patterns::read(&self.query) {
+                Ok(patterns) => {
+                    let (header, rows) = patterns.solve(&read(&self.file)?);
+                    return self.show(&header, rows);
+                }
+                Err(fault) if select::Query::from_text(&self.query, &|_| None).is_err() => {
+                    return Err(fault);
+                }
+                Err(_) => {}
+            }
+        }
+        let query = select::Query::from_text(&self.query, &|_| None)?;
+        match remote {
+            Some(remote) => self.ask(&remote, &query),
+            None if self.explain => self.show_plan(query.explain(&self.view()?, &budget)?),
+            None => self.show(&query.header(), query.run(&self.view()?, &budget)?.rows()),
+        }
+    }
+
+    fn view(&self) -> Outcome<View> {
+        Ok(read(&self.file)?.snapshot().into())
+    }
+
+    fn ask(&self, remote: &Remote<'_>, query: &select::Query) -> Outcome {
+        let (body, mut text) =
+            (serde_json::json!({"query": self.query, "explain": self.explain}), Vec::new());
+        remote.ask(
+            "/query",
+            "application/json",
+            Some(("application/json", Bytes::from(body.to_string()).into())),
+            &mut text,
+        )?;
+        let answer = json::parse_terms(&text)?;
+        let rows = answer
+            .as_map()
+            .and_then(|it| it.get(&"rows".into()))
+            .ok_or_else(|| remote.no_store())?;
+        if self.explain {
+            return self.show_steps(rows.items().map(|row| row.items().cloned().collect()));
+        }
+        let are_predicates = query.predicate_columns();
+        let terms = |row: &Value| {
+            row.items().zip(&are_predicates).map(|(it, is)| json::read_term(it, *is)).collect()
+        };
+        let rows: Vec<Vec<Value>> = rows.items().map(terms).collect::<Outcome<_>>()?;
+        self.show(&query.header(), rows.into_iter())
+    }
+
+    fn run_sparql(&self, remote: Option<Remote<'_>>, budget: &Arc<Budget>) -> Outcome {
+        let query = kc3_sparql::Query::parse(&self.query)?;
+        let format = match self.format {
+            Format::Table => TableFormat::Tsv,
+            _ if query.form() == Form::Graph && !self.explain => {
+                return Err(Fault::new(
+                    FaultKind::Type,
+                    "a graph is printed as N-Triples, so it takes no --format",
+                ));
+            }
+            Format::Json => TableFormat::Json,
+            Format::Csv => TableFormat::Csv,
+        };
+        if self.explain {
+            if remote.is_some() {
+                return Err(Fault::new(FaultKind::Type, "--explain with --sparql needs a file"));
+            }
+            let (steps, is_whole) = query.explain(&self.view()?, budget)?;
+            if !is_whole {
+                tell(
+                    "notice: the rest of the query is answered by the general evaluator, which has no plan to show",
+                );
+            }
+            return self.show_plan(steps);
+        }
+        let write = |out: &mut dyn Write| match &remote {
+            Some(remote) => {
+                let body =
+                    Some(("application/sparql-query", Bytes::from(self.query.clone()).into()));
+                remote.ask("/sparql", format.media_type(), body, out)
+            }
+            None => kc3_host::sparql::write(&query.run(&self.view()?, budget)?, format, false, out),
+        };
+        if query.form() != Form::Graph && format != TableFormat::Csv || query.form() == Form::Truth
+        {
+            let mut text: Vec<u8> = Vec::new();
+            write(&mut text)?;
+            let text = String::from_utf8_lossy(&text);
+            let mut rows = text
+                .lines()
+                .map(|line| line.split('\t').map(String::from).collect::<Vec<String>>());
+            return print(|out| match (query.form(), format) {
+                (Form::Table, TableFormat::Tsv) => {
+                    write_table(out, &rows.next().unwrap_or_default(), rows)
+                }
+                _ => Ok(writeln!(out, "{}", text.trim_end())?),
+            });
+        }
+        print(write)
+    }
+
+    fn show_plan(&self, steps: Vec<Explained>) -> Outcome {
+        self.show_steps(steps.into_iter().map(|it| vec![it.step.into(), it.rows.into()]))
+    }
+
+    fn show_steps(&self, steps: impl Iterator<Item = Vec<Value>>) -> Outcome {
+        let header = ["step", "rows"].map(String::from);
+        let text = |cell: &Value| cell.as_str().map_or_else(|| cell.to_string(), String::from);
+        match self.format {
+            Format::Table => print(|out| {
+                write_table(out, &header, steps.map(|row| row.iter().map(text).collect()))
+            }),
+            _ => self.show(&header, steps),
+        }
+    }
+
+    fn show<R: AsRef<[Value]>>(&self, header: &[String], rows: impl Iterator<Item = R>) -> Outcome {
+        let sources = |row: R| row.as_ref().iter().map(|it| format!("{it:#}")).collect();
         print(|out| match self.format {
-            Format::Table => write_table(
-                out,
-                &header,
-                rows.map(|row| row.iter().map(|it| format!("{it:#}")).collect()),
-            ),
-            Format::Json => write_json(out, &header, rows),
-            Format::Csv => write_csv(out, &header, rows),
+            Format::Table => write_table(out, header, rows.map(sources)),
+            Format::Json => write_json(out, header, rows),
+            Format::Csv => kc3_host::rows::write_csv(header, rows, out),
         })
     }
 }
 
 pub fn write_table(
     out: &mut dyn Write,
-    header: &[&str],
+    header: &[impl ToString],
     mut rows: impl Iterator<Item = Vec<String>>,
 ) -> Outcome {
     let mut first = vec![header.iter().map(|name| name.to_string()).collect::<Vec<String>>()];
     first.extend(rows.by_ref().take(MEASURED_ROWS));
-    let width = |column: usize| first.iter().map(|row| row[column].width()).max().unwrap_or(0);
+    let width = |column: usize| {
+        first.iter().map(|row| row.get(column).map_or(0, |it| it.width())).max().unwrap_or(0)
+    };
     let widths: Vec<usize> =
         (0..header.len()).map(|column| width(column).min(WIDEST_COLUMN)).collect();
     first.insert(1, widths.iter().map(|width| "-".repeat(*width)).collect());
@@ -175,7 +200,11 @@ pub fn write_table(
     Ok(())
 }
 
-fn write_json(out: &mut dyn Write, header: &[&str], rows: Rows) -> Outcome {
+fn write_json<R: AsRef<[Value]>>(
+    out: &mut dyn Write,
+    header: &[String],
+    rows: impl Iterator<Item = R>,
+) -> Outcome {
     // What JSON cannot hold is given as its source.
     let text = |value: &Value| {
         json::write(value, Layout::OneLine)
@@ -183,25 +212,12 @@ fn write_json(out: &mut dyn Write, header: &[&str], rows: Rows) -> Outcome {
     };
     let mut lead = "[\n";
     for row in rows {
-        let field = |(name, value): (&&str, &Value)| {
-            Ok(format!("{}: {}", text(&(*name).into())?, text(value)?))
+        let field = |(name, value): (&String, &Value)| {
+            Ok(format!("{}: {}", text(&name.as_str().into())?, text(value)?))
         };
-        let fields = header.iter().zip(&row).map(field).collect::<Outcome<Vec<String>>>()?;
+        let fields =
+            header.iter().zip(row.as_ref()).map(field).collect::<Outcome<Vec<String>>>()?;
         write!(out, "{}  {{{}}}", std::mem::replace(&mut lead, ",\n"), fields.join(", "))?;
     }
     Ok(writeln!(out, "{}", if lead == ",\n" { "\n]" } else { "[]" })?)
-}
-
-fn write_csv(out: &mut dyn Write, header: &[&str], mut rows: Rows) -> Outcome {
-    let is_word = |name: &&str| {
-        name.starts_with(char::is_alphabetic)
-            && name.chars().all(|it| it.is_alphanumeric() || "_-?!".contains(it))
-    };
-    if header.iter().all(is_word) {
-        writeln!(out, "{}", header.join(","))?;
-    } else {
-        let names: Vec<Value> = header.iter().map(|name| (*name).into()).collect();
-        write_row(names.iter().map(Some), ',', out)?;
-    }
-    rows.try_for_each(|row| write_row(row.iter().map(Some), ',', out))
 }

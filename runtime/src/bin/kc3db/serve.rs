@@ -1,16 +1,18 @@
-//! `kc3db serve`: a host for peers, or a member of a cluster.
+//! `kc3db serve`: a host for programs and for peers, or a member of a cluster.
 
-use crate::metrics::{self, Service};
-use crate::{Outcome, cluster, open, read_contents, tell};
+use crate::{Outcome, cluster, http, open, read_contents, tell};
 use clap::{Args, ValueEnum};
 use kc3_facts::Database;
 use kc3_facts::file::Sync;
+use kc3_host::Network;
+use kc3_host::metrics::{self, Exporter};
 use kc3_lang::{Fault, FaultKind};
 use kc3_net::cluster::{Cluster, Config};
 use kc3_net::peer::Peers;
 use kc3_net::secure::Secret;
 use signal_hook::consts::{SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
+use std::cell::LazyCell;
 use std::collections::BTreeMap;
 use std::io::Write;
 use std::net::{SocketAddr, ToSocketAddrs};
@@ -28,7 +30,7 @@ pub struct Serve {
     /// The database. For a member: its folder, or a database that seeds a new cluster, in which
     /// case the folder is FILE.cluster
     file: PathBuf,
-    /// Where to listen [default: a free port on loopback, or the member's own address]
+    /// Where to listen for peers [default: a free port on loopback, none with --http, or the member's own address]
     #[arg(long, value_name = "HOST:PORT")]
     listen: Option<String>,
     /// A peer to replicate with; may be repeated
@@ -55,6 +57,22 @@ pub struct Serve {
     /// A member of the cluster; give each, this one too
     #[arg(long, value_name = "N=HOST:PORT", value_parser = cluster::member, requires = "id")]
     member: Vec<(u64, String)>,
+    #[command(flatten)]
+    http: http::Flags,
+}
+
+enum Service {
+    Host(Peers),
+    Member(Cluster),
+}
+
+impl Service {
+    fn network(&self) -> Network {
+        match self {
+            Self::Host(peers) => Network::Peers(peers.clone()),
+            Self::Member(member) => Network::Member(Box::new(member.status())),
+        }
+    }
 }
 
 #[derive(Clone, Copy, ValueEnum)]
@@ -65,7 +83,7 @@ enum Flush {
     Interval,
 }
 
-fn bytes(text: &str) -> Result<u64, String> {
+pub fn bytes(text: &str) -> Result<u64, String> {
     let mut units = [("K", 10), ("M", 20), ("G", 30), ("", 0)].into_iter();
     let parse = |(unit, bits): (&str, u32)| {
         text.strip_suffix(unit)?.parse::<u64>().ok()?.checked_mul(1 << bits)
@@ -73,12 +91,22 @@ fn bytes(text: &str) -> Result<u64, String> {
     units.find_map(parse).ok_or_else(|| "expected a number of bytes, such as 512M".into())
 }
 
-fn log(line: impl std::fmt::Display) {
+pub fn log(line: impl std::fmt::Display) {
     tell(format_args!("{:.3} {line}", jiff::Timestamp::now()));
 }
 
-/// The file's text, without the blanks and the mark that an editor leaves around it.
+pub fn is_loopback(address: &str) -> bool {
+    address
+        .to_socket_addrs()
+        .is_ok_and(|mut all| all.all(|it| it.ip().to_canonical().is_loopback()))
+}
+
 pub fn read_secret(path: &Path) -> Outcome<Secret> {
+    Ok(Secret::new(&read_secret_text(path)?))
+}
+
+/// The file's text, without the blanks and the mark that an editor leaves around it.
+pub fn read_secret_text(path: &Path) -> Outcome<Vec<u8>> {
     let failed = |cause: &dyn std::fmt::Display| {
         Fault::new(FaultKind::Io, format!("cannot read the secret in {}: {cause}", path.display()))
     };
@@ -90,7 +118,7 @@ pub fn read_secret(path: &Path) -> Outcome<Secret> {
     if path.metadata().is_ok_and(|found| found.permissions().mode() & 0o004 != 0) {
         tell(format_args!("warning: every user can read the secret in {}", path.display()));
     }
-    Ok(Secret::new(secret))
+    Ok(secret.into())
 }
 
 impl Serve {
@@ -101,17 +129,29 @@ impl Serve {
             .spawn(move || signals.forever().try_for_each(|signal| stop.send(signal)))?;
         let secret = self.secret_file.as_deref().map(read_secret).transpose()?;
         let metrics = self.metrics.as_deref().map(kc3_net::listen).transpose()?;
+        let http = self.http.prepare()?;
         let (database, service, address) = match self.id {
             Some(id) => self.start_member(id, secret)?,
             None => self.start_host(secret)?,
         };
         let service = Arc::new(service);
+        let exporter = LazyCell::new(|| {
+            let service = Arc::downgrade(&service);
+            Arc::new(Exporter::new(&database, move || {
+                service.upgrade().map_or(Network::Alone, |it| it.network())
+            }))
+        });
         if let Some(listener) = &metrics {
-            metrics::serve(listener.clone(), &database, &service)?;
+            let exporter = exporter.clone();
+            metrics::serve(listener.clone(), move || exporter.page())?;
             log(format_args!("metrics at http://{}/metrics", listener.local_addr()));
         }
-        // A service goes on when nobody reads its output.
-        let _ = writeln!(std::io::stdout(), "listening on {address}");
+        let (server, url) =
+            http.map(|it| it.start(&database, exporter.clone())).transpose()?.unzip();
+        for place in address.map(|it| it.to_string()).into_iter().chain(url) {
+            // A service goes on when nobody reads its output.
+            let _ = writeln!(std::io::stdout(), "listening on {place}");
+        }
 
         let failure = loop {
             match (stopped.recv_timeout(HEALTH_CHECK), &*service, database.file_size()) {
@@ -124,6 +164,10 @@ impl Serve {
             }
         };
         log("stopping");
+        if let Some(unfinished @ 1..) = server.map(kc3_host::Server::stop) {
+            log(format_args!("warning: {unfinished} HTTP requests have not ended in time"));
+        }
+        drop(exporter);
         metrics.iter().for_each(|listener| listener.close());
         if let Service::Host(peers) = &*service {
             peers.close_all();
@@ -136,11 +180,6 @@ impl Serve {
 
     /// Refuses to leave the facts open to a network unless that was asked for.
     fn check_exposure<'a>(&self, addresses: impl IntoIterator<Item = &'a str>) -> Outcome {
-        let is_loopback = |address: &&str| {
-            address
-                .to_socket_addrs()
-                .is_ok_and(|mut all| all.all(|it| it.ip().to_canonical().is_loopback()))
-        };
         let is_guarded = self.insecure || self.secret_file.is_some();
         match addresses.into_iter().filter(|_| !is_guarded).find(|address| !is_loopback(address)) {
             Some(open) => Err(Fault::new(
@@ -154,12 +193,17 @@ impl Serve {
         }
     }
 
-    fn start_host(&self, secret: Option<Secret>) -> Outcome<(Database, Service, SocketAddr)> {
+    fn start_host(
+        &self,
+        secret: Option<Secret>,
+    ) -> Outcome<(Database, Service, Option<SocketAddr>)> {
         let listen = self.listen.as_deref().unwrap_or(DEFAULT_ADDRESS);
         cluster::address(listen)
             .map_err(|cause| Fault::new(FaultKind::Io, format!("--listen {listen}: {cause}")))?;
         self.check_exposure(self.peer.iter().map(String::as_str).chain([listen]))?;
-        let listener = kc3_net::listen(listen)?;
+        // A port for peers that nobody asked for would let this machine's users past the tokens.
+        let listens = self.listen.is_some() || self.http.http.is_none();
+        let listener = listens.then(|| kc3_net::listen(listen)).transpose()?;
         let sync = if matches!(self.sync, Flush::Commit) { Sync::Commit } else { Sync::Interval };
         let database = open(&self.file, sync)?;
         log(format_args!("opened {} with {} facts", self.file.display(), database.len()));
@@ -167,16 +211,16 @@ impl Serve {
         database.on_warning(|text| log(format_args!("warning: {text}")));
         let peers = Peers::new(&database, |event| log(event));
         secret.into_iter().for_each(|secret| peers.set_secret(secret));
-        peers.serve(listener.clone())?;
+        listener.iter().try_for_each(|listener| peers.serve(listener.clone()))?;
         self.peer.iter().try_for_each(|address| peers.connect_eventually(address))?;
-        Ok((database, Service::Host(peers), listener.local_addr()))
+        Ok((database, Service::Host(peers), listener.map(|it| it.local_addr())))
     }
 
     fn start_member(
         &self,
         id: u64,
         secret: Option<Secret>,
-    ) -> Outcome<(Database, Service, SocketAddr)> {
+    ) -> Outcome<(Database, Service, Option<SocketAddr>)> {
         let mut members = BTreeMap::new();
         for (id, address) in &self.member {
             if members.insert(*id, address.clone()).is_some() {
@@ -197,6 +241,6 @@ impl Serve {
         config.like = self.file.is_file().then(|| self.file.clone());
         let member = Cluster::start(&database, config, |event| log(event))?;
         let address = member.address();
-        Ok((database, Service::Member(member), address))
+        Ok((database, Service::Member(member), Some(address)))
     }
 }

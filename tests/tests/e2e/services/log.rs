@@ -26,16 +26,21 @@ fn logged(format: &str) -> Vec<String> {
 #[test]
 fn text_cannot_forge_a_line() {
     let lines = logged("text");
-    let entries: Vec<&str> = lines.iter().filter(|it| !it.starts_with(' ')).map(|it| &it[25..]).collect();
+    let entries: Vec<&str> =
+        lines.iter().filter(|it| !it.starts_with(' ')).map(|it| &it[25..]).collect();
     let [paid, forged, report] = entries[..] else { panic!("{lines:#?}") };
-    assert_eq!(paid, r#"info [main] paid amount=1.5 by="Ada L" field.level=gold at=1970-01-01T00:00:00Z tags="[:a]""#);
+    assert_eq!(
+        paid,
+        r#"info [main] paid amount=1.5 by="Ada L" field.level=gold at=1970-01-01T00:00:00Z tags="[:a]""#
+    );
     assert!(forged.starts_with(r"error [main] x\n2020"), "{forged}");
     assert!(report.starts_with("error [runtime] supervisor: the child :w ended"), "{report}");
 }
 
 #[test]
 fn each_line_is_json_also_for_the_runtimes_reports() {
-    let mut entries: Vec<Value> = logged("json").iter().map(|it| serde_json::from_str(it).unwrap()).collect();
+    let mut entries: Vec<Value> =
+        logged("json").iter().map(|it| serde_json::from_str(it).unwrap()).collect();
     assert!(entries[0].as_object_mut().unwrap().remove("time").is_some());
     let paid = json!({"level": "info", "actor": "main", "message": "paid", "amount": 1.5, "by": "Ada L",
         "field.level": "gold", "at": "1970-01-01T00:00:00Z", "tags": ["a"]});
@@ -44,7 +49,8 @@ fn each_line_is_json_also_for_the_runtimes_reports() {
 
 #[test]
 fn a_reader_that_takes_nothing_holds_up_nobody() {
-    let script = r#"List.each(List.count(3000), fn (_) { Log.info(Str.duplicate("x", 200)) }); puts(:done)"#;
+    let script =
+        r#"List.each(List.count(3000), fn (_) { Log.info(Str.duplicate("x", 200)) }); puts(:done)"#;
     let home = Home::new();
     let mut service = home.start("kc3s", &["--threads", "1", "-e", script]);
     assert_eq!(line(&mut service.stdout), ":done");

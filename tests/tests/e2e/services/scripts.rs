@@ -44,7 +44,8 @@ fn guards_and_pipes() {
     passes(&home, "guards.kc3");
     let guards = in_repository("tests/tests/e2e/services/kc3/guards.kc3");
     home.output("kc3s", &["--dynamic-scope", "--test", &guards], "");
-    let own = "defoperator pipe = %KC3.Op{sym: :\"|>\", callable: fn (a, b) { a - b }}\nputs(5 |> 2)";
+    let own =
+        "defoperator pipe = %KC3.Op{sym: :\"|>\", callable: fn (a, b) { a - b }}\nputs(5 |> 2)";
     assert_eq!(home.output("kc3s", &["-e", own], ""), "3\n");
 }
 
