@@ -19,7 +19,7 @@ use crate::native::Native;
 use crate::table::Table;
 
 /// The name of the service that stands for the rows which the store has found.
-const FOUND: &str = "urn:kc3:found";
+const FOUND: &str = "urn:x-kc3:found";
 
 struct Found(Arc<Table>);
 

@@ -196,6 +196,17 @@ fn to_lisp(code: &Value) -> Value {
     }
 }
 
+/// Indented, after a blank line. In the file, a line of `##` names the functions that the next lines show.
+fn example(entry: &Entry) -> String {
+    let name = format!("{}.{}", entry.module, entry.name);
+    let mut examples =
+        include_str!("examples.txt").split("## ").filter_map(|it| it.split_once('\n'));
+    let found = examples.find(|(names, _)| names.split(' ').any(|it| it == name));
+    found.map_or(String::new(), |(_, code)| {
+        code.lines().fold("\n".into(), |text, line| text + "    " + line + "\n")
+    })
+}
+
 fn help(cx: &mut Context<'_, '_>, arguments: &mut [Value]) -> Outcome {
     let documentation = || cx.world().library.documentation().into_iter();
     let qualified = |entry: &Entry| match entry.module {
@@ -224,7 +235,9 @@ fn help(cx: &mut Context<'_, '_>, arguments: &mut [Value]) -> Outcome {
             match documentation()
                 .find(|entry| is_own && (Some(entry.module), Some(entry.name)) == names)
             {
-                Some(entry) => format!("{}\n  {}\n", qualified(&entry), entry.doc),
+                Some(entry) => {
+                    format!("{}\n  {}\n{}", qualified(&entry), entry.doc, example(&entry))
+                }
                 None => format!("{subject}\n"),
             }
         }

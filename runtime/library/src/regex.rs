@@ -15,6 +15,11 @@ const MOST_CACHED: usize = 256;
 /// About the nanoseconds for a byte, in a search with groups.
 const BYTE_COST: usize = 16;
 
+/// Gets the text and the further arguments.
+type Search = fn(&Regex, &[u8], &[Value]) -> Result<Value, Fault>;
+/// Of a replacement: plain text, and the group that follows it.
+type Piece<'a> = (&'a [u8], Option<usize>);
+
 pub(crate) static REGEX: Module = Module {
     name: "Regex",
     builtins: &[
@@ -138,11 +143,7 @@ fn compile(key: Key) -> Result<Arc<Regex>, Fault> {
 
 /// `work` gets the regular expression, the text and the other arguments. Compiling, or a long
 /// text, takes it to another thread.
-fn search(
-    cx: &mut Context<'_, '_>,
-    arguments: &[Value],
-    work: fn(&Regex, &[u8], &[Value]) -> Result<Value, Fault>,
-) -> Outcome {
+fn search(cx: &mut Context<'_, '_>, arguments: &[Value], work: Search) -> Outcome {
     let regex = match (arguments[0].as_handle(), arguments[0].as_str()) {
         (Some(Compiled(regex)), _) => Ok(regex.clone()),
         (_, Some(pattern)) => {
@@ -150,7 +151,9 @@ fn search(
             cached(&key).ok_or(key)
         }
         _ => {
-            return Err(Fault::expected("a regular expression or its pattern", &arguments[0]).into());
+            return Err(
+                Fault::expected("a regular expression or its pattern", &arguments[0]).into()
+            );
         }
     };
     let length = arguments[1].bytes()?.len() + 16;
@@ -233,11 +236,8 @@ fn pieces(regex: &Regex, text: &[u8], rest: &[Value]) -> Result<Value, Fault> {
 }
 
 /// Each text with the number of the group that follows it.
-fn template<'a>(
-    regex: &Regex,
-    mut rest: &'a [u8],
-) -> Result<Vec<(&'a [u8], Option<usize>)>, Fault> {
-    let mut parts: Vec<(&[u8], Option<usize>)> = Vec::new();
+fn template<'a>(regex: &Regex, mut rest: &'a [u8]) -> Result<Vec<Piece<'a>>, Fault> {
+    let mut parts: Vec<Piece<'_>> = Vec::new();
     while let Some(at) = memchr::memchr(b'\\', rest) {
         let after = &rest[at + 1..];
         let digits = after.iter().take_while(|byte| byte.is_ascii_digit()).count();

@@ -3,6 +3,7 @@
 mod chart;
 mod cluster;
 mod etcd;
+mod queries;
 mod race;
 mod scaling;
 mod services;
@@ -41,6 +42,7 @@ struct Benchmark {
 static BENCHMARKS: &[Benchmark] = &[
     Benchmark { name: "start", group: "language", run: scaling::start },
     Benchmark { name: "cores", group: "actors", run: scaling::cores },
+    Benchmark { name: "queries", group: "facts", run: queries::run },
     Benchmark { name: "durable", group: "facts", run: store::durable },
     Benchmark { name: "replication", group: "facts", run: store::replication },
     Benchmark { name: "capacity", group: "long", run: store::capacity },
@@ -51,6 +53,8 @@ static BENCHMARKS: &[Benchmark] = &[
     Benchmark { name: "churn", group: "long", run: services::churn },
     Benchmark { name: "json", group: "web", run: web::json },
     Benchmark { name: "static", group: "web", run: web::static_file },
+    Benchmark { name: "client", group: "web", run: web::client },
+    Benchmark { name: "lines", group: "library", run: services::lines },
     Benchmark { name: "connections", group: "web", run: web::connections },
     Benchmark { name: "transfers", group: "web", run: web::transfers },
     Benchmark { name: "growth", group: "long", run: scaling::growth },

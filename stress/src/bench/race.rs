@@ -80,8 +80,12 @@ pub static RACES: &[Race] = &[
     race("spawn", "actors", 1_000_000, &[(Erlang, AtLeast(8.0))]),
     race("fan_in", "actors", 2_000_000, &[(Erlang, AtLeast(3.0))]),
     race("load", "facts", 400_000, &[(Sqlite, AtLeast(3.0)), (Oxigraph, AtLeast(2.0))]),
-    race("lookup", "facts", 400_000, &[(Sqlite, AtLeast(3.0)), (Oxigraph, AtLeast(2.0))]),
-    race("join", "facts", 400_000, &[(Sqlite, AtLeast(2.0)), (Oxigraph, AtLeast(2.0))]),
+    race("lookup", "facts", 400_000, &[(Sqlite, AtLeast(4.0)), (Oxigraph, AtLeast(2.0))]),
+    race("join", "facts", 400_000, &[(Sqlite, AtLeast(4.0)), (Oxigraph, AtLeast(2.0))]),
+    race("points", "facts", 1_000_000, &[(Erlang, AtLeast(2.0))]),
+    race("json_out", "library", 100_000, &[(Python, AtLeast(2.0))]),
+    race("json_in", "library", 100_000, &[(Python, AtLeast(2.0))]),
+    race("csv_in", "library", 300_000, &[(Python, AtLeast(2.0))]),
     race("transfer", "facts", 40_000, &[(Sqlite, AtLeast(5.0)), (Mnesia, AtLeast(10.0))]),
 ];
 
@@ -91,16 +95,17 @@ const KC3_PROGRAMS: &str = concat!(
     include_str!("programs/mixed.kc3"),
     include_str!("programs/actors.kc3"),
     include_str!("programs/facts.kc3"),
+    include_str!("programs/library.kc3"),
     include_str!("programs/main.kc3"),
 );
 
 impl Peer {
-    fn name(self) -> &'static str {
+    pub fn name(self) -> &'static str {
         ["Lua 5.4", "LuaJIT", "Erlang", "Mnesia", "Python", "SQLite", "Oxigraph"][self as usize]
     }
 
     /// The command before its arguments, or `None` if the peer is not installed.
-    fn command(self, bench: &Bench, group: &str) -> Result<Option<Command>> {
+    pub fn command(self, bench: &Bench, group: &str) -> Result<Option<Command>> {
         let (program, probe, file, text): (&str, &[&str], &str, &str) = match self {
             Lua => ("lua5.4", &["-v"], "twins.lua", include_str!("programs/twins.lua")),
             LuaJit => ("luajit", &["-v"], "twins.lua", include_str!("programs/twins.lua")),
@@ -115,12 +120,7 @@ impl Peer {
                 include_str!("programs/twins.erl"),
             ),
             Python => ("python3", &["-V"], "twins.py", include_str!("programs/twins.py")),
-            Sqlite => (
-                "python3",
-                &["-c", "import sqlite3"],
-                "twins.py",
-                include_str!("programs/twins.py"),
-            ),
+            Sqlite => return compiled_sqlite(bench),
             Oxigraph => (
                 "python3",
                 &["-c", "import pyoxigraph"],
@@ -143,6 +143,15 @@ impl Peer {
         command.arg(file).args((program == "python3").then(|| self.name()));
         Ok(Some(command))
     }
+}
+
+/// It needs a C compiler and SQLite's header.
+fn compiled_sqlite(bench: &Bench) -> Result<Option<Command>> {
+    let program = bench.folder().join("sqlite");
+    std::fs::write(program.with_extension("c"), include_str!("programs/sqlite.c"))?;
+    let mut compile = Command::new("cc");
+    compile.current_dir(bench.folder()).args(["-O2", "-o", "sqlite", "sqlite.c", "-lsqlite3"]);
+    Ok((program.exists() || output_of(&mut compile).is_ok()).then(|| Command::new(program)))
 }
 
 /// What one run printed.

@@ -68,3 +68,10 @@ pub fn unread(bench: &mut Bench) -> Result<()> {
     );
     Ok(())
 }
+
+pub fn lines(bench: &mut Bench) -> Result<()> {
+    let [growth, seconds] = measure(bench, "lines", 1000, &[])?;
+    bench.figure("a file of 1 GB by lines", seconds, "s", Target::None);
+    bench.figure("growth of memory after its first tenth", growth, "MB", FLAT_MEGABYTES);
+    Ok(())
+}

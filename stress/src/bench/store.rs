@@ -132,7 +132,7 @@ pub(super) fn capacity(bench: &mut Bench) -> Result<()> {
             &format!("{what}: beside the distinct values"),
             beside,
             "bytes a fact",
-            Target::AtMost(100.0),
+            Target::AtMost(70.0),
         );
         bench.figure(&format!("{what}: at the peak"), peak, "bytes a fact", Target::None);
     }

@@ -135,6 +135,35 @@ pub fn json(bench: &mut Bench) -> Result<()> {
     race(bench, "json", "Node", [ours, node], 2.0)
 }
 
+const KC3_CLIENT: &str = r##"{url, each} = {"http://127.0.0.1:#{getenv("PORT")}/file.txt", (Integer) getenv("EACH")}
+start = Time.monotonic(:microsecond)
+bytes = Task.map(List.count(32), fn (_) { List.sum(List.map(List.count(each), fn (_) { Str.size(HTTP.get(url).body) })) }, %{limit: 32})
+puts("#{List.sum(bytes)} #{Time.monotonic(:microsecond) - start}")"##;
+const NODE_CLIENT: &str = r#"const http = require("http"), agent = new http.Agent({keepAlive: true}), start = performance.now()
+const url = `http://127.0.0.1:${process.env.PORT}/file.txt`
+let bytes = 0
+const get = (done) => http.get(url, {agent}, (answer) => answer.on("data", (piece) => bytes += piece.length).on("end", done))
+const ask = async () => { for (let n = 0; n < process.env.EACH; n++) await new Promise(get) }
+Promise.all(Array.from({length: 32}, ask)).then(() => { console.log(`${bytes} ${Math.round((performance.now() - start) * 1e3)}`); agent.destroy() })"#;
+
+/// 32 requests at once, on kept connections to one server.
+pub fn client(bench: &mut Bench) -> Result<()> {
+    if !has(&["node"]) {
+        return Ok(());
+    }
+    let (server, each) =
+        (Server::start(bench, |_| bench.kc3s("json", KC3_JSON, &[]))?, bench.scaled(1500));
+    let mut clients = [bench.kc3s("client", KC3_CLIENT, &[])?, Command::new("node")];
+    clients[1].args(["-e", NODE_CLIENT]);
+    for client in &mut clients {
+        client.env("PORT", server.port.to_string()).env("EACH", each.to_string());
+    }
+    let best = super::race::best_times(bench.runs, &mut clients)?;
+    bench.figure("client", 32.0 * each as f64 / best[0], "requests a second", Target::None);
+    bench.ratio("client", "Node", best[1] / best[0], Target::AtLeast(1.5));
+    Ok(())
+}
+
 /// Both use every core and log each request to a file.
 pub fn static_file(bench: &mut Bench) -> Result<()> {
     if !has(&["wrk", "nginx"]) {

@@ -22,6 +22,8 @@ pub enum Workload {
     WriteSkew,
     Phantom,
     ListAppend,
+    Ranges,
+    OverHttp,
     Sizes,
     Family,
     TwoDatabases,
@@ -34,6 +36,8 @@ impl Workload {
             Self::WriteSkew => include_str!("write_skew.kc3"),
             Self::Phantom => include_str!("phantom.kc3"),
             Self::ListAppend => include_str!("list_append.kc3"),
+            Self::Ranges => include_str!("ranges.kc3"),
+            Self::OverHttp => include_str!("over_http.kc3"),
             Self::Sizes => include_str!("sizes.kc3"),
             Self::Family => include_str!("family.kc3"),
             Self::TwoDatabases => include_str!("two_databases.kc3"),
@@ -59,7 +63,13 @@ pub fn run(chosen: &[Workload], settings: &Settings) -> Result<Vec<Summary>> {
             .to_possible_value()
             .map(|value| value.get_name().to_owned())
             .unwrap_or_default();
-        drive(&runtime, &name, &share, PATIENCE, workload == Workload::ListAppend)
+        drive(
+            &runtime,
+            &name,
+            &share,
+            PATIENCE,
+            matches!(workload, Workload::ListAppend | Workload::OverHttp),
+        )
     };
     workloads.iter().map(run_one).collect()
 }

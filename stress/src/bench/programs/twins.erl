@@ -26,6 +26,15 @@ prepare(maps, Size) ->
     end;
 prepare(bigint, Size) ->
     fun() -> lists:foldl(fun(N, Product) -> Product * (2 * N + 1) end, 1, lists:seq(1, Size)) rem 998244353 end;
+prepare(points, Size) ->
+    Table = ets:new(points, [ordered_set, public]),
+    ets:insert(Table, [{{Key, holds}, 1} || Key <- lists:seq(0, 99999)]),
+    fun() ->
+        repeat(Size, fun
+            (N) when N rem 10 =/= 0 -> ets:lookup_element(Table, {N * 104729 rem 100000, holds}, 2);
+            (N) -> ets:insert(Table, {{N * 37 rem 99989, holds}, N rem 17}), 0
+        end)
+    end;
 prepare(ping, Size) ->
     fun() ->
         {Server, Me} = {spawn(fun double_for_ever/0), self()},

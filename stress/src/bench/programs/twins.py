@@ -1,5 +1,7 @@
-"""The twins for Python, SQLite and Oxigraph: twins.py PEER NAME SIZE. Both stores are in memory."""
+"""The twins for Python and for Oxigraph, in memory: twins.py PEER NAME SIZE."""
 
+import csv
+import json
 import sys
 import time
 from collections.abc import Callable, Iterator
@@ -15,7 +17,17 @@ def library(size: int) -> Iterator[tuple[str, str, str]]:
             yield f"a{n % papers}", "cites", f"a{(n * step + step) % papers}"
 
 
-def python(_name: str, size: int) -> Work:
+def python(name: str, size: int) -> Work:
+    compact = json.JSONEncoder(separators=(",", ":"), check_circular=False).encode
+    if name.startswith("json"):
+        orders = [{"id": n, "customer": f"customer {n % 977}", "total": n + 0.25, "paid": n % 3 == 0,
+                   "note": 'leave it at "the door", please', "items": [n % 7, n % 11, n % 13]} for n in range(1, size + 1)]
+        text = compact(orders)
+        return (lambda: len(compact(orders))) if name == "json_out" else (lambda: len(json.loads(text)))
+    if name == "csv_in":
+        lines = [f'{n},customer {n % 977},{n}.25,"Oslo, Norway",2024-02-29\n' for n in range(1, size + 1)]
+        return lambda: len(list(csv.reader(lines)))
+
     def bigint() -> int:
         product = 1
         for n in range(1, size + 1):
@@ -25,50 +37,24 @@ def python(_name: str, size: int) -> Work:
     return bigint
 
 
-def sqlite(name: str, size: int) -> Work:
-    import sqlite3
+def answer_queries(size: int) -> None:
+    """Answers lines of `REPEATS SPARQL`. The rows are written out by Oxigraph, so Python has no part in the time."""
+    from pyoxigraph import QueryResultsFormat, RdfFormat, Store
 
-    db = sqlite3.connect(":memory:")
-    db.execute("CREATE TABLE facts (s, p, o, PRIMARY KEY (s, p, o)) WITHOUT ROWID")
-    db.execute("CREATE INDEX by_predicate ON facts (p, o, s)")
-    db.execute("CREATE INDEX by_object ON facts (o, s, p)")
-
-    def found(query: str, *values: object) -> int:
-        return len(db.execute(query, values).fetchall())
-
-    def load() -> int:
-        with db:
-            db.executemany("INSERT OR IGNORE INTO facts VALUES (?, ?, ?)", library(size))
-        return found("SELECT s FROM facts WHERE p = 'topic' AND o = 't3'")
-
-    def lookup() -> int:
-        papers = size // 4
-        query = "SELECT o FROM facts WHERE s = ? AND p = 'cites'"
-        return sum(found(query, f"a{n * 104729 % papers}") for n in range(papers, 0, -1))
-
-    def join() -> int:
-        query = """SELECT third.o FROM facts first CROSS JOIN facts second CROSS JOIN facts third
-                   WHERE first.p = 'topic' AND first.o = ? AND second.s = first.s AND second.p = 'cites'
-                   AND third.s = second.o AND third.p = 'cites'"""
-        return sum(found(query, f"t{topic}") for topic in range(1, 21))
-
-    def holdings(account: int) -> int:
-        return db.execute("SELECT o FROM facts WHERE s = ? AND p = 'holds'", (account,)).fetchone()[0]
-
-    def transfer() -> int:
-        for clerk in range(1, 9):
-            for n in range(size // 8, 0, -1):
-                with db:
-                    for account, change in ((clerk * 97 + n * 5) % 1024, -1), ((clerk + n * n) % 1024, 1):
-                        db.execute("UPDATE facts SET o = ? WHERE s = ? AND p = 'holds'", (holdings(account) + change, account))
-        return sum(account * holdings(account) for account in range(1024))
-
-    if name == "transfer":
-        with db:
-            db.executemany("INSERT INTO facts VALUES (?, 'holds', 500)", [(account,) for account in range(1024)])
-    elif name != "load":
-        load()
-    return {"load": load, "lookup": lookup, "join": join, "transfer": transfer}[name]
+    store, people = Store(), size // 5
+    facts = (f":p{n} :city :c{n % 100}; :score {n * 7919 % 1000003}; "
+             f":knows :p{(n + 1) % people}, :p{(n * 7 + 2) % people}, :p{(n * 7 + 3) % people}." for n in range(people))
+    store.bulk_load("@prefix : <urn:kc3:sym:> .
+" + "
+".join(facts), RdfFormat.TURTLE)
+    for line in sys.stdin:
+        repeats, query = line.split(" ", 1)
+        began = time.perf_counter()
+        for _ in range(int(repeats)):
+            table = store.query(query).serialize(format=QueryResultsFormat.TSV)
+        elapsed = time.perf_counter() - began
+        print(table.count(b"
+") - 1, round(elapsed * 1e6), flush=True)
 
 
 def oxigraph(name: str, size: int) -> Work:
@@ -98,7 +84,9 @@ def oxigraph(name: str, size: int) -> Work:
 
 
 peer, program, size = sys.argv[1:]
-work = {"Python": python, "SQLite": sqlite, "Oxigraph": oxigraph}[peer](program, int(size))
+if program == "queries":
+    sys.exit(answer_queries(int(size)))
+work = {"Python": python, "Oxigraph": oxigraph}[peer](program, int(size))
 started = time.perf_counter()
 result = work()
 print(result, round((time.perf_counter() - started) * 1e6))

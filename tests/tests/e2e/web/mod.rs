@@ -3,7 +3,9 @@
 mod browser;
 mod client;
 mod counterparts;
+mod examples;
 mod framework;
+mod hosted;
 mod library;
 mod serve;
 mod wiki;
