@@ -188,6 +188,12 @@ impl Fact {
         self.row().identity.load(Relaxed) & REMOVED != 0
     }
 
+    /// The same for all that share the row.
+    #[inline]
+    pub(crate) fn address(&self) -> usize {
+        std::ptr::from_ref(self.row()).addr()
+    }
+
     #[inline]
     pub(crate) fn is(&self, other: &Fact) -> bool {
         std::ptr::eq(self.row(), other.row())

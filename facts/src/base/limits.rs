@@ -20,6 +20,9 @@ pub(crate) const INDEX_BACKLOG: usize = 256;
 /// Writes from which a commit sorts them and merges them in, and counts as long work.
 pub(crate) const BULK_WRITES: usize = 2048;
 
+/// An index in which one fact of so many changes is made anew, which costs less than a descent for each.
+pub(crate) const REBUILD_SHARE: usize = 16;
+
 /// Facts from which each index merges them on a thread of its own.
 pub(crate) const THREADED_MERGE: usize = 32 << 10;
 

@@ -147,7 +147,10 @@ impl Store {
             false => self.secondary.try_lock(),
         };
         secondary.map_or(0, |mut secondary| {
-            let backlog = self.lock(set).hand_over();
+            // The other stripes are about as far ahead.
+            let ahead = self.ahead.load(Relaxed);
+            let all_at_once = secondary.are_many(ahead.count_ones() as usize * INDEX_BACKLOG / 2);
+            let backlog = self.lock(if all_at_once { set | ahead } else { set }).hand_over();
             let changes = backlog.len();
             secondary.take(backlog);
             changes

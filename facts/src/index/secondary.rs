@@ -1,10 +1,11 @@
 //! The predicate and object indexes, which follow the stripes, and merging much into an index.
 
+use hashbrown::HashSet;
 use parking_lot::Mutex;
 
 use super::{Order, Sorted, Tree, pick};
 use crate::base::Fact;
-use crate::base::limits::{BULK_WRITES, THREADED_MERGE};
+use crate::base::limits::{BULK_WRITES, REBUILD_SHARE, THREADED_MERGE};
 
 /// Which of some facts go into the indexes. `None` is all.
 pub(crate) type Keep<'a> = Option<&'a [bool]>;
@@ -24,7 +25,20 @@ impl SecondaryIndexes {
         }
     }
 
+    /// Whether so many changes are best taken together.
+    pub fn are_many(&self, changes: usize) -> bool {
+        changes >= BULK_WRITES && changes * REBUILD_SHARE >= self.by_predicate.len()
+    }
+
     pub fn take(&mut self, backlog: Backlog) {
+        if !backlog.removed.is_empty() && self.are_many(backlog.len()) {
+            let removed: HashSet<usize> = backlog.removed.iter().map(Fact::address).collect();
+            let (added, stays) = (&backlog.added, |fact: &Fact| !removed.contains(&fact.address()));
+            let sorted = Sorted::on_this_thread(added);
+            let in_order = |positions| pick(added, positions).map(|(_, fact)| fact.clone());
+            self.by_predicate.rebuild(Order::Pos, stays, in_order(&sorted.by_predicate));
+            return self.by_object.rebuild(Order::Osp, stays, in_order(&sorted.by_object));
+        }
         for fact in &backlog.removed {
             self.by_predicate.remove(Order::Pos, fact);
             self.by_object.remove(Order::Osp, fact);

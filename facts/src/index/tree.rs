@@ -8,6 +8,7 @@ use triomphe::Arc;
 
 use super::leaf::{Leaf, leaf_size};
 use super::{Order, Probe};
+use crate::base::limits::REBUILD_SHARE;
 use crate::base::stripes::members;
 use crate::base::{Fact, prefetch};
 
@@ -27,6 +28,8 @@ pub(crate) struct Child {
     low: Fact,
     len: usize,
     node: Arc<Node>,
+    /// Where a leaf's facts lay when last seen, so that they are fetched beside it. It is never read.
+    facts_hint: usize,
 }
 
 #[derive(Clone, Default)]
@@ -41,7 +44,20 @@ impl Child {
             Node::Leaf(leaf) => (leaf.facts()[0].clone(), leaf.facts().len()),
             Node::Branch(children) => (children[0].low.clone(), total(children)),
         };
-        Child { lead: low.terms()[order as usize].clone(), low, len, node: Arc::new(node) }
+        let (lead, facts_hint) = (low.terms()[order as usize].clone(), node.facts_address());
+        Child { lead, low, len, node: Arc::new(node), facts_hint }
+    }
+
+    /// Asks for a leaf and its list of facts at once, which spares a look-up one wait for memory.
+    #[inline]
+    fn prefetch(&self, probe: &Probe) {
+        if self.len <= leaf_size(Order::Spo) && probe.order == Order::Spo {
+            let facts = std::ptr::without_provenance::<u8>(self.facts_hint);
+            (0..self.len * size_of::<Fact>())
+                .step_by(64)
+                .for_each(|at| prefetch::to_read(facts.wrapping_add(at)));
+        }
+        self.node.prefetch();
     }
 }
 
@@ -63,6 +79,10 @@ impl Node {
             Node::Leaf(leaf) => leaf.facts(),
             Node::Branch(_) => &[],
         }
+    }
+
+    fn facts_address(&self) -> usize {
+        self.facts().as_ptr().addr()
     }
 
     #[inline]
@@ -100,6 +120,7 @@ impl Node {
             Node::Leaf(leaf) => leaf.visit(probe, |_, fact| visit(fact)),
             Node::Branch(children) => {
                 let at = descend(children, probe, Ordering::is_lt);
+                children[at].prefetch(probe);
                 children[at].node.visit(probe, visit)
                     && children[at + 1..].iter().all(|child| {
                         probe.locate_led_by(&child.lead, &child.low).is_eq()
@@ -118,7 +139,7 @@ impl Node {
                 let child = &mut children[at];
                 let node = Arc::make_mut(&mut child.node);
                 node.insert(probe, fact)?;
-                child.len += 1;
+                (child.len, child.facts_hint) = (child.len + 1, node.facts_address());
                 let (len, size) = node.fill(probe.order);
                 // Filling a neighbour before splitting keeps nodes about five sixths full, not two thirds.
                 let has_room = |other: &usize| {
@@ -197,6 +218,7 @@ fn rebalance(children: &mut Vec<Child>, right: usize, order: Order) {
         }
         _ => unreachable!("siblings are of one height"),
     };
+    left.facts_hint = node.facts_address();
     left.len = left.len + gone.len - rest.as_ref().map_or(0, |rest| rest.len);
     children.splice(right..right, rest);
 }
@@ -216,18 +238,29 @@ impl Tree {
     pub fn merge(&mut self, order: Order, count: usize, facts: impl Iterator<Item = Fact>) {
         if self.len == 0 {
             *self = Tree::from_sorted(order, facts);
-        } else if count < self.len / 8 {
+        } else if count < self.len / REBUILD_SHARE {
             facts.for_each(|fact| _ = self.insert(order, &fact));
         } else {
-            let mut new = facts.peekable();
-            let mut old = super::Run::new(self, &Probe::everything(order), usize::MAX).peekable();
-            let merged = std::iter::from_fn(|| match (old.peek(), new.peek()) {
-                (Some(a), Some(b)) if order.compare(a, b).is_lt() => old.next(),
-                (_, Some(_)) => new.next(),
-                (_, None) => old.next(),
-            });
-            *self = Tree::from_sorted(order, merged);
+            self.rebuild(order, |_| true, facts);
         }
+    }
+
+    /// Keeps the facts that `stay`, and adds others as `merge` does, in one pass.
+    pub fn rebuild(
+        &mut self,
+        order: Order,
+        stay: impl Fn(&Fact) -> bool,
+        facts: impl Iterator<Item = Fact>,
+    ) {
+        let mut new = facts.peekable();
+        let mut old =
+            super::Run::new(self, &Probe::everything(order), usize::MAX).filter(stay).peekable();
+        let merged = std::iter::from_fn(|| match (old.peek(), new.peek()) {
+            (Some(a), Some(b)) if order.compare(a, b).is_lt() => old.next(),
+            (_, Some(_)) => new.next(),
+            (_, None) => old.next(),
+        });
+        *self = Tree::from_sorted(order, merged);
     }
 
     pub fn len(&self) -> usize {
@@ -339,6 +372,7 @@ impl Tree {
             match node {
                 Node::Branch(children) => {
                     let at = descend(children, &probe, Ordering::is_lt);
+                    children[at].prefetch(&probe);
                     node = Arc::make_mut(&mut children[at].node);
                     is_root = false;
                 }

@@ -193,3 +193,23 @@ fn a_message_past_twice_the_limit_is_refused_before_its_end() {
     let outcome = db.replica().unwrap().link(Default::default()).1.receive(&chunk, last);
     assert!(!last && matches!(outcome, Err(Error::Limit(_))));
 }
+
+#[test]
+fn all_orders_agree_after_more_single_changes_than_the_indexes_take_one_by_one() {
+    let (db, mut random) = (Database::new(), fastrand::Rng::with_seed(1));
+    let fact = |s: i64, o: i64| [s.into(), 0.into(), o.into()];
+    db.transaction(|it| (0..12_000).try_for_each(|s| it.add(fact(s, 0)))).unwrap();
+    let by_subject = || db.matches([None; 3]).filter(|it| *it.object() == 0.into()).count();
+    for only_removes in [false, true] {
+        for s in 0..12_000 {
+            match random.u8(..3) {
+                _ if only_removes => db.remove(fact(s, 0)),
+                0 => db.add(fact(s, 1)),
+                change => db.replace(fact(s, i64::from(change) - 1)),
+            }
+            .unwrap();
+        }
+        assert_eq!(db.count([None, Some(&0.into()), None]), db.len());
+        assert_eq!(db.matches([None, None, Some(&0.into())]).count(), by_subject());
+    }
+}

@@ -36,7 +36,12 @@ impl<'a> Map<'a> {
 
     /// The value of the symbol key `name`.
     pub fn field(self, name: &str) -> Option<&'a Value> {
-        self.get(&Sym::new(name).into())
+        match self.0.as_record() {
+            Some(record) => {
+                record.entries().find(|(key, _)| key.as_bytes() == name.as_bytes()).map(|it| it.1)
+            }
+            None => self.get(&Sym::new(name).into()),
+        }
     }
 
     /// Visits the entries in no particular order.

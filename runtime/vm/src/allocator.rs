@@ -6,27 +6,16 @@ use libmimalloc_sys::{
 };
 use libmimalloc_sys::{mi_option_get, mi_option_set, mi_option_t};
 use parking_lot::Mutex;
-#[cfg(target_os = "linux")]
-use rustix::mm::{Advice, madvise};
 use std::alloc::{GlobalAlloc, Layout};
 use std::ffi::c_long;
 
 pub struct Allocator;
 
 impl Allocator {
-    /// Keeps the start of the heap in small pages. Each thread spreads its first objects over
-    /// megabytes, and huge pages would have all of those cleared, and resident, in a small program.
+    /// Keeps the heap in small pages until it has grown.
     pub fn start_small() {
         #[cfg(target_os = "linux")]
-        {
-            const HUGE_PAGE: usize = 2 << 20;
-            let first = Box::new(0u8);
-            let start = std::ptr::from_ref(&*first).map_addr(|address| address & !(HUGE_PAGE - 1));
-            // SAFETY: this advice changes no content, and fails where nothing is mapped.
-            let _ = unsafe {
-                madvise(start.cast_mut().cast(), 16 * HUGE_PAGE, Advice::LinuxNoHugepage)
-            };
-        }
+        crate::huge_pages::start_small();
     }
 }
 

@@ -1,16 +1,18 @@
 //! The KC3 virtual machine, and the interfaces that a library of built-ins implements.
 //!
-//! Layers: allocator, arguments, output < world < machine < eval
+//! Layers: huge_pages < allocator, arguments, output < world < machine < eval
 //!
 //! Invariants:
 //! - It names no built-in and no command line. Functions come from a [`Library`], and databases
 //!   reach it only as [`Transactions`], a [`Scope`] and a [`Mirror`].
 //! - All KC3 code runs in actors, and no built-in blocks a worker or recurses into the VM.
-//! - `unsafe` code is only in `machine::registers`, `machine::frame`, `machine::tier` and the allocator.
+//! - `unsafe` code is only in `machine::registers`, `machine::frame`, `machine::tier`, `allocator` and `huge_pages`.
 
 mod allocator;
 pub mod arguments;
 mod eval;
+#[cfg(target_os = "linux")]
+mod huge_pages;
 mod machine;
 pub mod output;
 mod world;

@@ -93,7 +93,7 @@ const CASES: [Case; 9] = [
         name: "SPARQL negation",
         repeats: 3,
         kc3: None,
-        sparql: "SELECT ?p { ?p :score ?s FILTER(?s < 20000) FILTER NOT EXISTS { ?p :knows ?q . ?q :city :c7 } }",
+        sparql: "SELECT ?p { ?p :score ?s FILTER(?s < 20000) MINUS { ?p :knows ?q . ?q :city :c7 } }",
         sql: "SELECT v.s FROM facts v WHERE v.p = 'score' AND v.o < 20000 AND NOT EXISTS (SELECT 1 FROM facts k \
               CROSS JOIN facts c WHERE k.s = v.s AND k.p = 'knows' AND c.s = k.o AND c.p = 'city' AND c.o = 'c7')",
     },

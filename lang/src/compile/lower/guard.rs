@@ -28,7 +28,11 @@ impl Lowerer<'_> {
         let frame = self.frame();
         (frame.loops, frame.blocks) = (loops, blocks);
         let returns = std::mem::replace(&mut frame.returns_early, returned_early);
-        if returns || assigned.iter().any(|&variable| frame.variables[variable].name.is_some()) {
+        let is_named = |variable: &VarId| {
+            frame.variables[*variable].name.is_some()
+                || frame.stand_ins.iter().any(|it| it.1 == *variable)
+        };
+        if returns || assigned.iter().any(is_named) {
             let fault = Fault::new(FaultKind::Syntax, "a guard cannot assign or return");
             return Err(fault.with_hint("to compare, write `==`").at(test.place()));
         }

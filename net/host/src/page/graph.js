@@ -2,7 +2,7 @@
 // column leads to each other one.
 
 export const MOST_ROWS = 150;
-const [WIDTH, HEIGHT, MARGIN] = [680, 480, 50];
+const [WIDTH, HEIGHT] = [680, 400];
 
 function shape(name, attributes, ...children) {
   const made = document.createElementNS("http://www.w3.org/2000/svg", name);
@@ -32,10 +32,10 @@ function arrange(nodes, edges) {
       [node.x, node.y] = [node.x + node.dx * step, node.y + node.dy * step];
     }
   }
-  for (const [axis, size] of [["x", WIDTH], ["y", HEIGHT]]) {
+  for (const [axis, size, margin] of [["x", WIDTH, 95], ["y", HEIGHT, 35]]) {
     const places = nodes.map((node) => node[axis]);
     const [low, span] = [Math.min(...places), Math.max(...places) - Math.min(...places)];
-    nodes.forEach((node) => (node[axis] = span ? MARGIN + ((node[axis] - low) / span) * (size - 2 * MARGIN) : size / 2));
+    nodes.forEach((node) => (node[axis] = span ? margin + ((node[axis] - low) / span) * (size - 2 * margin) : size / 2));
   }
 }
 

@@ -1,5 +1,6 @@
 //! The framework as an app of the server: what happens before and after `HTTPd.answer`.
 
+use super::access_log::AccessLog;
 use super::body::{self, Reader};
 use super::parts::{Refusal, Uploads};
 use super::structs::{self, field_of, text_of};
@@ -11,7 +12,7 @@ use crate::network::listener;
 use crate::os::time::duration;
 use kc3_lang::{Fault, Sym, Value, sym};
 use kc3_net::http::{Connection, Failure, Request, Response};
-use kc3_vm::output::{self, Output, Stream};
+use kc3_vm::output::{self, Output};
 use kc3_vm::{Context, Outcome};
 use std::sync::Arc;
 use std::time::Instant;
@@ -25,6 +26,7 @@ pub(super) fn start(cx: &mut Context<'_, '_>, arguments: &mut [Value]) -> Outcom
         requests: own("requests"),
         running: own("concurrent_requests"),
         connections: own("connections"),
+        log: AccessLog::new(cx.state.output()),
         output: cx.state.output(),
     };
     Accepting::new(cx, app, listener(&arguments[0])?, body::limits(), None)?.in_background(cx)
@@ -36,6 +38,7 @@ struct Framework {
     requests: Value,
     running: Value,
     connections: Value,
+    log: AccessLog,
     output: Arc<dyn Output>,
 }
 
@@ -63,13 +66,6 @@ struct Running {
 }
 
 impl Framework {
-    /// A reader that is behind slows the requests, and no worker. There is nowhere to tell of a failure.
-    async fn log(&self, lines: String) {
-        if output::write_now(&self.output, Stream::Out, lines.as_bytes()).is_none() {
-            output::enqueue(self.output.clone(), Stream::Out, lines.into()).await;
-        }
-    }
-
     async fn read(&self, head: Request, connection: &mut Connection) -> Option<(Value, Running)> {
         let (start, mut uploads) = (Instant::now(), Uploads::default());
         count(&self.requests, 1);
@@ -100,7 +96,7 @@ impl Framework {
         let client = structs::client_address(head, connection.peer().ip().to_canonical());
         let request =
             structs::request(head, head.method.as_bytes(), &Value::NIL, client, Value::VOID);
-        self.log(log_lines(&request, Some(why), status, start)).await;
+        self.log.add(log_lines(&request, Some(why), status, start)).await;
         connection.refuse_with(plain(status, why)).await;
     }
 }
@@ -147,7 +143,7 @@ impl App for Framework {
                 plain(500, "Internal Server Error")
             }
         };
-        self.log(log_lines(&request, None, response.status(), running.start)).await;
+        self.log.add(log_lines(&request, None, response.status(), running.start)).await;
         response
     }
 }

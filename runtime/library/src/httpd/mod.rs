@@ -1,5 +1,6 @@
 //! The framework of `kc3_httpd`. Loading, plugs and routes are in `httpd.kc3`.
 
+mod access_log;
 mod app;
 mod body;
 pub(crate) mod client;

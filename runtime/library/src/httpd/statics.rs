@@ -14,7 +14,7 @@ use kc3_vm::{Builtin, Context, Outcome, Stop};
 use rustix::fs::{CWD, Mode, OFlags, ResolveFlags};
 use rustix::io::Errno;
 use std::fs::File;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::SystemTime;
 
 /// Without `NONBLOCK`, opening a named pipe would wait for its writer.
@@ -61,8 +61,10 @@ pub(super) fn default_controller() -> Value {
 }
 
 fn serve_default(cx: &mut Context<'_, '_>, arguments: &mut [Value]) -> Outcome {
-    let controller = cx.world().library.value(sym!("HTTPd.Static"), sym!("default"));
-    Err(Stop::call(controller.into(), [arguments[0].take()]))
+    static DEFAULT: OnceLock<Value> = OnceLock::new();
+    let controller = DEFAULT
+        .get_or_init(|| cx.world().library.value(sym!("HTTPd.Static"), sym!("default")).into());
+    Err(Stop::call(controller.clone(), [arguments[0].take()]))
 }
 
 /// `None` for a URL that could leave the root.

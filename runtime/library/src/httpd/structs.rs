@@ -178,7 +178,8 @@ pub(super) fn body_of(response: &Value) -> Result<Body, Fault> {
 
 /// A header's name or value, which may be a symbol or a number.
 pub(super) fn text_of(value: &Value) -> Result<std::borrow::Cow<'_, [u8]>, Fault> {
-    value.bytes().map(Into::into).or_else(|_| print::text(value).map(Into::into))
+    let borrowed = value.as_bytes().or_else(|| value.as_sym().map(|it| it.as_bytes()));
+    borrowed.map_or_else(|| print::text(value).map(Into::into), |text| Ok(text.into()))
 }
 
 /// The response to send. `fixed` are the server's own headers, which replace the app's.

@@ -44,17 +44,14 @@ def answer_queries(size: int) -> None:
     store, people = Store(), size // 5
     facts = (f":p{n} :city :c{n % 100}; :score {n * 7919 % 1000003}; "
              f":knows :p{(n + 1) % people}, :p{(n * 7 + 2) % people}, :p{(n * 7 + 3) % people}." for n in range(people))
-    store.bulk_load("@prefix : <urn:kc3:sym:> .
-" + "
-".join(facts), RdfFormat.TURTLE)
+    store.bulk_load("@prefix : <urn:kc3:sym:> .\n" + "\n".join(facts), RdfFormat.TURTLE)
     for line in sys.stdin:
         repeats, query = line.split(" ", 1)
         began = time.perf_counter()
         for _ in range(int(repeats)):
             table = store.query(query).serialize(format=QueryResultsFormat.TSV)
         elapsed = time.perf_counter() - began
-        print(table.count(b"
-") - 1, round(elapsed * 1e6), flush=True)
+        print(table.count(b"\n") - 1, round(elapsed * 1e6), flush=True)
 
 
 def oxigraph(name: str, size: int) -> Work:

@@ -118,7 +118,10 @@ fn a_transaction_is_whole_and_outlives_a_kill() {
 #[test]
 fn a_wrong_or_endless_query_is_refused_and_the_server_lives_on() {
     let home = Home::new();
-    let (store, small) = (Store::start(&home, "a.facts --query-timeout 2"), Store::start(&home, "b.facts --query-memory 1M"));
+    let (store, small) = (
+        Store::start(&home, "a.facts --query-timeout 2"),
+        Store::start(&home, "b.facts --query-memory 1M"),
+    );
     store.fill(3000);
     small.fill(3000);
     let (status, wrong) = store.post("/query", json!({"query": "[[s = ?, :n,\n exit(1)]]"}));
