@@ -13,6 +13,8 @@ pub(crate) struct Interned {
     bytes: &'static [u8],
     text: &'static str,
     hash: u64,
+    /// The first bytes as a number, which orders most symbols without a look at their names.
+    start: u64,
 }
 
 type Table = DashMap<&'static [u8], Sym, foldhash::fast::RandomState>;
@@ -42,7 +44,10 @@ impl Sym {
                 let text = std::str::from_utf8(bytes)
                     .unwrap_or_else(|_| String::from_utf8_lossy(bytes).into_owned().leak());
                 let hash = TABLE.hasher().hash_one(bytes);
-                Self(Box::leak(Box::new(Interned { bytes, text, hash })))
+                let start = u64::from_be_bytes(std::array::from_fn(|at| {
+                    bytes.get(at).copied().unwrap_or(0)
+                }));
+                Self(Box::leak(Box::new(Interned { bytes, text, hash, start })))
             })
         })
     }
@@ -93,7 +98,10 @@ impl Hash for Sym {
 impl Ord for Sym {
     #[inline]
     fn cmp(&self, other: &Self) -> Ordering {
-        if self == other { Ordering::Equal } else { self.0.bytes.cmp(other.0.bytes) }
+        if self == other {
+            return Ordering::Equal;
+        }
+        self.0.start.cmp(&other.0.start).then_with(|| self.0.bytes.cmp(other.0.bytes))
     }
 }
 

@@ -229,7 +229,7 @@ impl Transaction<'_> {
         let found =
             ready.and_then(|()| self.inner.matches(pattern.map(|term| term.map(|term| &term.0))));
         self.lost |= matches!(found, Err(kc3_facts::Error::Conflict));
-        Ok(found.map_err(store_error)?.map(|fact| fact.terms().clone().map(Value)).collect())
+        Ok(found.map_err(store_error)?.map(|fact| fact.to_terms().map(Value)).collect())
     }
 }
 

@@ -126,7 +126,7 @@ impl<'a> QueryableDataset<'a> for Dataset<'a> {
         let pattern = wanted.each_ref().map(|node| node.as_ref().map(|node| &node.value));
         let facts = matches!(graph, Some(None)).then(|| self.view.matches(pattern));
         facts.into_iter().flatten().filter_map(move |fact| {
-            let nodes = fact.terms().clone().map(|value| meter.node(value, BYTES_PER_TERM));
+            let nodes = fact.to_terms().map(|value| meter.node(value, BYTES_PER_TERM));
             // The store matches numbers by value, and RDF by their terms.
             let fits = wanted.iter().zip(&nodes).all(|(a, b)| a.as_ref().is_none_or(|a| a == b));
             let [subject, predicate, object] = nodes;

@@ -124,7 +124,7 @@ fn describe(
             budget.hold(2 * size_of::<Triple>())?;
             let is_blank = fact.object().as_sym().is_some_and(|it| it.as_str().starts_with("_:"));
             open.extend(is_blank.then(|| fact.object().clone()));
-            facts.push(fact.terms().clone());
+            facts.push(fact.to_terms());
         }
     }
     Ok(())

@@ -142,7 +142,7 @@ impl Update {
                 if *graph != GraphTarget::NamedGraphs =>
             {
                 let all = transaction.matches([None; 3]).map_err(Failure::Store)?;
-                removed.extend(all.map(|fact| fact.terms().clone()));
+                removed.extend(all.map(|fact| fact.to_terms()));
             }
             // There are no named graphs to clear, and the rest was refused.
             _ => {}

@@ -1,10 +1,11 @@
 //! One fact: a row that the three indexes, the history and every cursor share.
 
 use std::fmt;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
 
 use kc3_lang::Value;
-use triomphe::{Arc, ArcUnion, ArcUnionBorrow};
+
+use super::row::{Row, RowRef, WideRow};
 
 /// The hashes of a subject, a predicate and an object.
 pub(crate) type Hashes = [u64; 3];
@@ -12,27 +13,10 @@ pub(crate) type Hashes = [u64; 3];
 const ID_BITS: u32 = 43;
 /// The greatest id, and the greatest counter of a dot.
 pub(crate) const MAX_ID: u64 = (1 << ID_BITS) - 1;
+/// A row's `identity` is its id, above that its origin, and on top this. The commit sets it.
+/// Its `counter_and_priority` is the origin's id for it, or 0 if it is ours, and above that the
+/// stamp's priority. Without a stamp its `time` is 0.
 const REMOVED: u64 = 1 << 63;
-
-#[repr(C)]
-struct Row {
-    terms: [Value; 3],
-    /// The id, above it the origin, and on top `REMOVED`. Set by the commit.
-    identity: AtomicU64,
-}
-
-/// A row that came from a peer or from a replacement, and so has more to remember.
-#[repr(C)]
-struct WideRow {
-    row: Row,
-    /// The origin's id for the fact, or 0 if it is ours; above it the stamp's priority.
-    counter_and_priority: AtomicU64,
-    /// The stamp's time, or 0 without a stamp.
-    time: AtomicU64,
-}
-
-// With its reference count a row fills one cache line.
-const _: () = assert!(size_of::<Row>() == 56 && size_of::<Fact>() == 8);
 
 /// Names one addition for good: the session that made it, and its id there.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -52,65 +36,64 @@ pub(crate) struct Stamp {
 
 /// A triple as a database holds it. Cloning shares it.
 #[derive(Clone)]
-pub struct Fact(ArcUnion<Row, WideRow>);
-
-impl Row {
-    fn new(terms: [Value; 3]) -> Row {
-        Row { terms, identity: AtomicU64::new(0) }
-    }
-}
+pub struct Fact(RowRef);
 
 impl Fact {
+    #[inline]
     pub(crate) fn new(terms: [Value; 3]) -> Fact {
-        Fact(ArcUnion::from_first(Arc::new(Row::new(terms))))
+        Fact(RowRef::new(terms))
     }
 
     /// A fact with room for a stamp and for another origin's counter.
     pub(crate) fn wide(terms: [Value; 3], counter: u64) -> Fact {
-        Fact(ArcUnion::from_second(Arc::new(WideRow {
-            row: Row::new(terms),
-            counter_and_priority: AtomicU64::new(counter),
-            time: AtomicU64::new(0),
-        })))
+        Fact(RowRef::wide(terms, counter))
     }
 
     #[inline]
     fn row(&self) -> &Row {
-        match self.0.borrow() {
-            ArcUnionBorrow::First(row) => row.get(),
-            ArcUnionBorrow::Second(wide) => &wide.get().row,
-        }
+        self.0.row()
     }
 
     /// Asks for the row ahead of its use.
     #[inline]
     pub(crate) fn prefetch(&self) {
-        crate::base::prefetch::to_read(self.row());
+        self.0.prefetch();
     }
 
     fn wide_row(&self) -> Option<&WideRow> {
-        self.0.as_second().map(|wide| wide.get())
+        self.0.wide_row()
     }
 
     /// Subject, predicate and object.
     #[inline]
-    pub fn terms(&self) -> &[Value; 3] {
-        &self.row().terms
+    pub fn terms(&self) -> [&Value; 3] {
+        [self.subject(), self.predicate(), self.object()]
+    }
+
+    #[inline]
+    pub fn to_terms(&self) -> [Value; 3] {
+        [self.subject().clone(), self.predicate().clone(), self.object().clone()]
+    }
+
+    /// One of the three, counted from 0.
+    #[inline(always)]
+    pub fn term(&self, position: usize) -> &Value {
+        self.0.term(position)
     }
 
     #[inline]
     pub fn subject(&self) -> &Value {
-        &self.terms()[0]
+        self.term(0)
     }
 
     #[inline]
     pub fn predicate(&self) -> &Value {
-        &self.terms()[1]
+        self.term(1)
     }
 
     #[inline]
     pub fn object(&self) -> &Value {
-        &self.terms()[2]
+        self.term(2)
     }
 
     #[inline]
@@ -121,7 +104,7 @@ impl Fact {
     /// About the bytes that its values take outside the row.
     #[inline]
     pub(crate) fn weight(&self) -> u64 {
-        self.terms().iter().map(kc3_lang::codec::weight).sum()
+        self.terms().into_iter().map(kc3_lang::codec::weight).sum()
     }
 
     /// About the bytes that it takes in a database.
@@ -170,7 +153,7 @@ impl Fact {
     /// A new row for the same addition, with no id yet.
     pub(crate) fn renewed(&self) -> Fact {
         let dot = self.dot();
-        let fact = Fact::wide(self.terms().clone(), dot.counter);
+        let fact = Fact::wide(self.to_terms(), dot.counter);
         fact.identify(dot.origin, 0);
         if let Some(stamp) = self.stamp() {
             fact.set_stamp(stamp);
@@ -190,17 +173,17 @@ impl Fact {
 
     /// The same for all that share the row.
     #[inline]
-    pub(crate) fn address(&self) -> usize {
-        std::ptr::from_ref(self.row()).addr()
+    pub(crate) fn number(&self) -> u32 {
+        self.0.number()
     }
 
     #[inline]
     pub(crate) fn is(&self, other: &Fact) -> bool {
-        std::ptr::eq(self.row(), other.row())
+        self.0 == other.0
     }
 
     pub(crate) fn identical(&self, other: &Fact) -> bool {
-        (self.terms().iter().zip(other.terms())).all(|(a, b)| a.identical(b))
+        (self.terms().into_iter().zip(other.terms())).all(|(a, b)| a.identical(b))
     }
 }
 

@@ -44,7 +44,7 @@ pub(crate) const MIN_HISTORY: usize = 8192;
 /// And values of this many bytes, or half those of the facts if that is more.
 pub(crate) const MIN_HISTORY_WEIGHT: u64 = 2 << 20;
 
-/// What a fact takes in its row and the three indexes, and a change in the history.
+/// What a fact takes in a wide row and the three indexes, and a change in the history.
 pub(crate) const FACT_BYTES: u64 = 96;
 
 /// Values of this many bytes are freed by their size, and not only by their number.

@@ -7,6 +7,8 @@ mod gate;
 pub(crate) mod limits;
 mod names;
 pub(crate) mod prefetch;
+mod row;
+mod slots;
 pub(crate) mod stripes;
 pub(crate) mod wait;
 

@@ -145,7 +145,7 @@ impl Commit {
 
     /// Refuses values that were written before the database had peers.
     pub fn check_portable(&self) -> Result<()> {
-        let check = |fact: &Fact| fact.terms().iter().try_for_each(check_storable);
+        let check = |fact: &Fact| fact.terms().into_iter().try_for_each(check_storable);
         match self {
             Commit::Local { writes, .. } => writes.iter().try_for_each(|write| check(write.fact())),
             Commit::Load(load) => load.0.iter().try_for_each(check),

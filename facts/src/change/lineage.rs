@@ -144,7 +144,7 @@ impl Lineage {
     pub fn hide(&mut self, row: Fact) {
         match row.stamp() {
             Some(_) => self.losers.entry(siblings_key(&row)).or_default().push(row),
-            None => self.twins.entry(row.terms().clone()).or_default().push(row),
+            None => self.twins.entry(row.to_terms()).or_default().push(row),
         }
     }
 
@@ -156,7 +156,7 @@ impl Lineage {
     pub fn record_removed(&mut self, fact: &Fact) {
         self.open.push(Entry::Removed(fact.clone()));
         if !self.twins.is_empty() {
-            let twins = self.twins.remove(fact.terms());
+            let twins = self.twins.remove(&fact.to_terms());
             self.open.extend(twins.into_iter().flatten().map(Entry::Removed));
         }
         if !self.losers.is_empty() && fact.stamp().is_some() {
@@ -167,7 +167,7 @@ impl Lineage {
 
     /// Puts an addition of this session in the place of all its hidden twins.
     pub fn record_only_twin(&mut self, fact: Fact) {
-        let twins = self.twins.insert(fact.terms().clone(), vec![fact]);
+        let twins = self.twins.insert(fact.to_terms(), vec![fact]);
         self.open.extend(twins.into_iter().flatten().map(Entry::Removed));
     }
 

@@ -78,7 +78,7 @@ fn request(patterns: &[[Option<Value>; 3]], since: u64, commit: &Commit) -> Resu
 
 /// A request that adds `facts` to a cluster, and conflicts if anything was ever committed to it.
 pub fn seed_request(facts: &Snapshot) -> Result<Vec<u8>> {
-    let copy = |fact: &Fact| Fact::new(fact.terms().clone());
+    let copy = |fact: &Fact| Fact::new(fact.to_terms());
     request(&[[None, None, None]], 0, &Commit::load(facts.by_id().iter().map(copy).collect()))
 }
 

@@ -111,7 +111,7 @@ impl<'a, 'store> Applier<'a, 'store> {
     /// Adds a fact that is there, so that it outlives a removal that a peer makes meanwhile.
     fn add_again(&mut self, fact: &Fact) {
         let Some(held) = self.visible(fact) else { return };
-        let again = Fact::new(held.terms().clone());
+        let again = Fact::new(held.to_terms());
         if held.stamp().is_none() {
             self.remove(&held);
             return self.add(again);

@@ -161,7 +161,7 @@ pub(super) fn check_all_portable(locked: &Locked) -> Result<()> {
     for tree in locked.trees() {
         tree.visit(&Probe::everything(Order::Spo), |fact| {
             if outcome.is_ok() {
-                outcome = fact.terms().iter().try_for_each(check_storable);
+                outcome = fact.terms().into_iter().try_for_each(check_storable);
             }
             outcome.is_ok()
         });

@@ -59,7 +59,7 @@ impl Applier<'_, '_> {
         let names = &lineage.names;
         let order = |twin: &Fact| (names[twin.dot().origin as usize], twin.dot().counter);
         let best = |twins: &[Fact]| (0..twins.len()).max_by_key(|&at| order(&twins[at]));
-        if let Some(twin) = take(&mut lineage.twins, row.terms(), best) {
+        if let Some(twin) = take(&mut lineage.twins, &row.to_terms(), best) {
             self.show(twin.renewed());
         }
     }
@@ -92,7 +92,7 @@ impl Applier<'_, '_> {
         } else {
             row
         };
-        self.lineage().twins.entry(twin.terms().clone()).or_default().push(twin);
+        self.lineage().twins.entry(twin.to_terms()).or_default().push(twin);
     }
 
     /// Takes the addition with this dot, of a fact equal to `fact`, out of the set.
@@ -100,7 +100,7 @@ impl Applier<'_, '_> {
         let Some(row) = self.visible(fact).filter(|row| row.dot() == dot) else {
             let lineage = self.lineage();
             let with_dot = |rows: &[Fact]| rows.iter().position(|row| row.dot() == dot);
-            if take(&mut lineage.twins, fact.terms(), with_dot).is_none() {
+            if take(&mut lineage.twins, &fact.to_terms(), with_dot).is_none() {
                 take(&mut lineage.losers, &siblings_key(fact), with_dot);
             }
             return;

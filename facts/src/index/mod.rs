@@ -110,8 +110,7 @@ impl<'a> Probe<'a> {
     /// Matches the facts equal to `fact`.
     #[inline]
     pub fn of(order: Order, fact: &'a Fact) -> Probe<'a> {
-        let values = fact.terms();
-        let terms = order.positions().map(|position| Some(&values[position]));
+        let terms = order.positions().map(|position| Some(fact.term(position)));
         Probe { order, terms }
     }
 
@@ -136,7 +135,7 @@ impl<'a> Probe<'a> {
     fn matches(&self, fact: &Fact) -> bool {
         let [first, second, third] = self.order.positions();
         let holds = |at: usize, position: usize| {
-            self.terms[at].is_none_or(|term| *term == fact.terms()[position])
+            self.terms[at].is_none_or(|term| term == fact.term(position))
         };
         holds(0, first) && holds(1, second) && holds(2, third)
     }
@@ -144,7 +143,7 @@ impl<'a> Probe<'a> {
     /// Where `fact` lies with respect to the matches.
     #[inline(always)]
     pub fn locate(&self, fact: &Fact) -> Ordering {
-        self.locate_led_by(&fact.terms()[self.order as usize], fact)
+        self.locate_led_by(fact.term(self.order as usize), fact)
     }
 
     /// As `locate`, given a copy of the fact's first term that saves reading its row.
@@ -159,10 +158,10 @@ impl<'a> Probe<'a> {
 
     #[inline]
     fn locate_by_rest(&self, fact: &Fact) -> Ordering {
-        let ([_, second, third], held) = (self.order.positions(), fact.terms());
+        let [_, second, third] = self.order.positions();
         let Some(term) = self.terms[1] else { return Ordering::Equal };
-        match (compare(&held[second], term), self.terms[2]) {
-            (Ordering::Equal, Some(last)) => held[third].cmp(last),
+        match (compare(fact.term(second), term), self.terms[2]) {
+            (Ordering::Equal, Some(last)) => fact.term(third).cmp(last),
             (order, _) => order,
         }
     }

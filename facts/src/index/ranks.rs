@@ -85,7 +85,7 @@ impl Numbering {
 fn number(facts: &[Fact], position: usize) -> (Vec<(Value, u32)>, Vec<u32>) {
     let mut numbering = Numbering { distinct: Vec::new(), slots: vec![0; 64] };
     let mut numbers: Vec<u32> = Vec::with_capacity(facts.len());
-    let value = |at: usize| facts.get(at).map(|fact| &fact.terms()[position]);
+    let value = |at: usize| facts.get(at).map(|fact| fact.term(position));
     // A ring, with `None` for a value that repeats the one before, as subjects mostly do.
     let mut hashes: [Option<u32>; 4 * LEAD] = [None; _];
     let mut previous = None;

@@ -32,8 +32,8 @@ impl SecondaryIndexes {
 
     pub fn take(&mut self, backlog: Backlog) {
         if !backlog.removed.is_empty() && self.are_many(backlog.len()) {
-            let removed: HashSet<usize> = backlog.removed.iter().map(Fact::address).collect();
-            let (added, stays) = (&backlog.added, |fact: &Fact| !removed.contains(&fact.address()));
+            let removed: HashSet<u32> = backlog.removed.iter().map(Fact::number).collect();
+            let (added, stays) = (&backlog.added, |fact: &Fact| !removed.contains(&fact.number()));
             let sorted = Sorted::on_this_thread(added);
             let in_order = |positions| pick(added, positions).map(|(_, fact)| fact.clone());
             self.by_predicate.rebuild(Order::Pos, stays, in_order(&sorted.by_predicate));

@@ -49,7 +49,7 @@ impl<'a> Span<'a> {
     pub fn new(tree: &'a Tree, probe: &Probe, bounds: &[Bound]) -> Span<'a> {
         let next = probe.order.positions()[probe.terms.iter().flatten().count().min(2)];
         let is_beyond = |fact: &Fact, side: Ordering| {
-            bounds.iter().any(|(edge, limit)| edge.locate(&fact.terms()[next], limit) == side)
+            bounds.iter().any(|(edge, limit)| edge.locate(fact.term(next), limit) == side)
         };
         let start = tree.rank_by(probe.order, |lead, fact| match probe.locate_led_by(lead, fact) {
             Ordering::Equal => is_beyond(fact, Ordering::Less),

@@ -44,7 +44,7 @@ impl Child {
             Node::Leaf(leaf) => (leaf.facts()[0].clone(), leaf.facts().len()),
             Node::Branch(children) => (children[0].low.clone(), total(children)),
         };
-        let (lead, facts_hint) = (low.terms()[order as usize].clone(), node.facts_address());
+        let (lead, facts_hint) = (low.term(order as usize).clone(), node.facts_address());
         Child { lead, low, len, node: Arc::new(node), facts_hint }
     }
 
@@ -307,7 +307,7 @@ impl Tree {
         loop {
             match &**node {
                 Node::Leaf(leaf) => {
-                    let before = |fact: &Fact| before(&fact.terms()[order as usize], fact);
+                    let before = |fact: &Fact| before(fact.term(order as usize), fact);
                     return rank + leaf.facts().partition_point(before);
                 }
                 Node::Branch(children) => {

@@ -165,7 +165,7 @@ fn carry_over(engine: &Engine, all: &Exclusive, loaded: &Engine) -> Result<Vec<C
     }
     let in_file = loaded.store.snapshot();
     let is_new = |fact: &Fact| in_file.probe(&Probe::of(Order::Spo, fact)).next().is_none();
-    let copy = |fact: Fact| Fact::new(fact.terms().clone());
+    let copy = |fact: Fact| Fact::new(fact.to_terms());
     let facts: Vec<Fact> = all.snapshot().by_id().into_iter().filter(is_new).map(copy).collect();
     Ok(Vec::from_iter((!facts.is_empty()).then(|| Commit::load(facts))))
 }

@@ -281,7 +281,7 @@ pub(crate) fn salvage(file: &[u8]) -> Result<(Engine, Vec<Range<u64>>), Flaw> {
 }
 
 fn plain(row: &Fact) -> Fact {
-    Fact::new(row.terms().clone())
+    Fact::new(row.to_terms())
 }
 
 /// The changes of any record as a local transaction: after a gap, dots no longer mean anything.

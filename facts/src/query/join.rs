@@ -114,7 +114,7 @@ impl Search {
             Term::Any => None,
             Term::Variable(number, _) => {
                 let (_, at, position) = self.bound.iter().find(|bound| bound.0 == *number)?;
-                Some(&self.facts[*at].as_ref().or(instead)?.terms()[*position])
+                Some(self.facts[*at].as_ref().or(instead)?.term(*position))
             }
         };
         Probe::new([value(0), value(1), value(2)])

@@ -84,7 +84,7 @@ impl Variables {
         self.checks.iter().all(|(at, check)| {
             *at != pattern
                 || match *check {
-                    Check::HasType(position, name) => has_type(&terms[position], name),
+                    Check::HasType(position, name) => has_type(terms[position], name),
                     Check::Equal(a, b) => terms[a] == terms[b],
                 }
         })
@@ -184,7 +184,7 @@ impl Cursor {
     pub fn bindings(&self) -> impl Iterator<Item = (u32, &Value)> {
         let facts = self.facts();
         self.variables.first_uses.iter().filter_map(|&(variable, at, position)| {
-            Some((variable, &facts.get(at as usize)?.as_ref()?.terms()[usize::from(position)]))
+            Some((variable, facts.get(at as usize)?.as_ref()?.term(usize::from(position))))
         })
     }
 

@@ -38,7 +38,7 @@ impl<R: FnMut(Pattern) -> Result<Matches>> Solver<'_, R> {
             Term::Any => None,
             Term::Variable(number, _) => {
                 let (first, position) = self.variables.first_use(*number)?;
-                Some(&self.chosen.get(first)?.terms()[position])
+                Some(self.chosen.get(first)?.term(position))
             }
         });
         let matches = (self.read)(pattern)?;

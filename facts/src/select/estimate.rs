@@ -8,6 +8,7 @@ use super::query::Clause;
 use super::scan::Scan;
 use super::scope::{Set, mentioned, possible};
 use super::step::filter;
+use crate::base::Fact;
 use crate::index::{Span, View};
 use kc3_lang::Value;
 
@@ -40,10 +41,10 @@ fn total(spans: &[Span]) -> usize {
     spans.iter().map(Span::len).sum()
 }
 
-fn pick<'a>(spans: &[Span<'a>], mut at: usize) -> Option<&'a [Value; 3]> {
+fn pick<'a>(spans: &[Span<'a>], mut at: usize) -> Option<&'a Fact> {
     let span =
         spans.iter().find(|span| at.checked_sub(span.len()).map(|rest| at = rest).is_none())?;
-    Some(span.get(at)?.terms())
+    span.get(at)
 }
 
 /// A sample that finds nothing shows only that little is there.
@@ -75,9 +76,9 @@ impl<'a> Estimate<'a> {
         // The rows are taken to be like the pattern's own facts.
         let all: Vec<Span> = view.spans(&scan.constants(), &[]).collect();
         let (mut found, mut tried) = (0, 0);
-        for terms in spread(total(&all), SAMPLE_ROWS).filter_map(|at| pick(&all, at)) {
+        for fact in spread(total(&all), SAMPLE_ROWS).filter_map(|at| pick(&all, at)) {
             blank.retain(|_, row| {
-                scan.joined().for_each(|(at, number)| row[number] = &terms[at]);
+                scan.joined().for_each(|(at, number)| row[number] = fact.term(at));
                 found += view.spans(&scan.probe(row), &[]).map(|span| span.len()).sum::<usize>();
                 true
             });
@@ -132,10 +133,10 @@ impl<'a> Estimate<'a> {
                 (at, passed) = (at + 1, passed + total(&spans[at]));
             }
             let row = self.sample.row(at);
-            if let Some(terms) =
+            if let Some(fact) =
                 pick(&spans[at], position - passed).filter(|it| scan.accepts(row, it))
             {
-                scan.bind(next.push(row, 0), terms);
+                scan.bind(next.push(row, 0), fact);
             }
         }
         self.sample = next;

@@ -113,7 +113,8 @@ impl<'a> Path<'a> {
         };
         let (mut starts, mut seed) = (Nodes::new(self.is_exact, budget), Batch::new(3, 1));
         seed.push(&[&VOID, predicate, &VOID], 0);
-        scan.run(view, budget, &seed, |_, [start, ..]| {
+        scan.run(view, budget, &seed, |_, fact| {
+            let start = fact.subject();
             let known = starts.list.len();
             starts.add(start)?;
             if starts.list.len() == known {
@@ -156,7 +157,7 @@ impl<'a> Path<'a> {
                 let node = at.checked_sub(1).map_or(start, |at| reached.list[at]);
                 frontier.push(&[node, predicate, &VOID], 0);
             }
-            self.hop.run(view, budget, &frontier, |_, terms| reached.add(&terms[far]))?;
+            self.hop.run(view, budget, &frontier, |_, fact| reached.add(fact.term(far)))?;
             *followed += frontier.len();
         }
     }

@@ -126,8 +126,8 @@ impl<'a, 'p, 'w, C: Collector<'a>> Worker<'a, 'p, 'w, C> {
         match &step.action {
             Action::Scan(scan) => {
                 out.rows = Batch::new(rows.width(), rows.len().max(16).min(due));
-                scan.run(self.view, self.budget, &rows, |at, terms| {
-                    scan.bind(out.rows.push(rows.row(at), rows.origins[at]), terms);
+                scan.run(self.view, self.budget, &rows, |at, fact| {
+                    scan.bind(out.rows.push(rows.row(at), rows.origins[at]), fact);
                     self.pass_if_due(&mut out, then)
                 })?
             }

@@ -7,10 +7,9 @@ use super::batch::{Batch, Flow, same};
 use super::budget::Budget;
 use super::query::Operand;
 use super::table::LazyTable;
+use crate::base::Fact;
 use crate::base::limits::PROBES_IN_STEP;
 use crate::index::{Bound, Edge, Order, Probe, Span, View};
-
-pub(super) type Terms = [Value; 3];
 
 /// Facts that a scan visits before it looks whether the query is to go on.
 const VISITS_PER_CHECK: usize = 512;
@@ -131,21 +130,21 @@ impl<'a> Scan<'a> {
     }
 
     #[inline]
-    pub fn accepts(&self, row: &[&Value], terms: &Terms) -> bool {
-        self.checks.iter().all(|&at| same(self.terms[at].of(row), &terms[at], self.is_exact))
-            && self.twins.iter().all(|&(a, b)| same(&terms[a], &terms[b], self.is_exact))
+    pub fn accepts(&self, row: &[&Value], fact: &Fact) -> bool {
+        self.checks.iter().all(|&at| same(self.terms[at].of(row), fact.term(at), self.is_exact))
+            && self.twins.iter().all(|&(a, b)| same(fact.term(a), fact.term(b), self.is_exact))
     }
 
     #[inline]
-    fn is_within(&self, row: &[&Value], terms: &Terms) -> bool {
+    fn is_within(&self, row: &[&Value], fact: &Fact) -> bool {
         self.bounds.iter().all(|(edge, limit)| {
-            edge.locate(&terms[self.order.positions()[self.keys]], limit.of(row)).is_eq()
+            edge.locate(fact.term(self.order.positions()[self.keys]), limit.of(row)).is_eq()
         })
     }
 
     #[inline]
-    pub fn bind(&self, row: &mut [&'a Value], terms: &'a Terms) {
-        self.binds.iter().for_each(|&(at, number)| row[number] = &terms[at]);
+    pub fn bind(&self, row: &mut [&'a Value], fact: &'a Fact) {
+        self.binds.iter().for_each(|&(at, number)| row[number] = fact.term(at));
     }
 
     /// Gives `found` each match of each row, with the row's number, row after row.
@@ -155,13 +154,13 @@ impl<'a> Scan<'a> {
         view: &'a View,
         budget: &Budget,
         rows: &Batch<'a>,
-        mut found: impl FnMut(usize, &'a Terms) -> Flow,
+        mut found: impl FnMut(usize, &'a Fact) -> Flow,
     ) -> Flow {
         const LOOK_UP_WORK: usize = 4;
         budget.spend(rows.len() * LOOK_UP_WORK)?;
         let (mut flow, mut visits): (Flow, usize) = (Ok(()), 0);
         // False once the row, or the whole scan, is done.
-        let mut offer = |at: usize, terms: &'a Terms, is_in_range: bool| {
+        let mut offer = |at: usize, fact: &'a Fact, is_in_range: bool| {
             if flow.is_err() {
                 return false;
             }
@@ -170,9 +169,9 @@ impl<'a> Scan<'a> {
                 flow = budget.spend(VISITS_PER_CHECK).map_err(Into::into);
             }
             let row = rows.row(at);
-            let fits = (is_in_range || self.is_within(row, terms)) && self.accepts(row, terms);
+            let fits = (is_in_range || self.is_within(row, fact)) && self.accepts(row, fact);
             if fits && flow.is_ok() {
-                flow = found(at, terms);
+                flow = found(at, fact);
             }
             flow.is_ok() && !(fits && self.is_test)
         };
@@ -181,18 +180,18 @@ impl<'a> Scan<'a> {
         let is_look_up =
             is_join && (self.bounds.is_empty() || self.order == Order::Spo && self.keys > 1);
         if is_look_up && let Some(table) = self.table.after(rows.len(), self, view, budget) {
-            table.probe(self, rows, |at, terms| offer(at, terms, false));
+            table.probe(self, rows, |at, fact| offer(at, fact, false));
         } else if is_look_up && view.is_plain() && self.bounds.is_empty() {
             for start in (0..rows.len()).step_by(PROBES_IN_STEP) {
                 let group = start..rows.len().min(start + PROBES_IN_STEP);
                 let probes = group.map(|at| self.probe(rows.row(at)));
-                view.look_up(probes, |at, fact| offer(start + at, fact.terms(), true));
+                view.look_up(probes, |at, fact| offer(start + at, fact, true));
             }
         } else {
             for (at, row) in rows.rows().enumerate() {
                 view.visit(&self.probe(row), &self.limits(row), self.is_backward, |fact| {
                     fact.prefetch();
-                    offer(at, fact.terms(), true)
+                    offer(at, fact, true)
                 });
             }
         }

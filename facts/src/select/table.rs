@@ -8,8 +8,8 @@ use smallvec::SmallVec;
 
 use super::batch::{Batch, hash_of};
 use super::budget::Budget;
-use super::scan::{Scan, Terms};
-use crate::base::prefetch;
+use super::scan::Scan;
+use crate::base::{Fact, prefetch};
 use crate::index::View;
 
 const FEWEST_LOOK_UPS: usize = 2048;
@@ -31,7 +31,7 @@ pub(super) struct LazyTable<'a> {
 pub(super) struct Table<'a> {
     /// Where each bucket starts in `entries`, and last their number.
     starts: Vec<u32>,
-    entries: Vec<(u64, &'a Terms)>,
+    entries: Vec<(u64, &'a Fact)>,
     shift: u32,
 }
 
@@ -73,17 +73,17 @@ impl<'a> Table<'a> {
     fn new(scan: &Scan, view: &'a View, most: usize) -> Table<'a> {
         const AHEAD: usize = 16;
         let positions: SmallVec<[usize; 3]> = scan.joined().map(|(at, _)| at).collect();
-        let mut found: Vec<(u64, &Terms)> = Vec::with_capacity(most);
+        let mut found: Vec<(u64, &Fact)> = Vec::with_capacity(most);
         view.visit(&scan.constants(), &[], false, |fact| {
-            found.push((0, fact.terms()));
+            found.push((0, fact));
             true
         });
         let bits = found.len().next_power_of_two().ilog2().max(2) - 1;
         let (shift, mut starts) = (u64::BITS - bits, vec![0u32; (1 << bits) + 1]);
         for at in 0..found.len() {
-            found.get(at + AHEAD).inspect(|later| prefetch::to_read(&later.1[1]));
-            let (hash, terms) = &mut found[at];
-            *hash = hash_of(positions.iter().map(|at| &terms[*at]));
+            found.get(at + AHEAD).inspect(|later| later.1.prefetch());
+            let (hash, fact) = &mut found[at];
+            *hash = hash_of(positions.iter().map(|at| fact.term(*at)));
         }
         found.iter().for_each(|(hash, _)| starts[(hash >> shift) as usize] += 1);
         (1..starts.len()).for_each(|at| starts[at] += starts[at - 1]);
@@ -98,15 +98,10 @@ impl<'a> Table<'a> {
 
     /// Shows `offer` the facts that have each row's keys, until it has enough of that row's.
     #[inline]
-    pub fn probe(
-        &self,
-        scan: &Scan,
-        rows: &Batch,
-        mut offer: impl FnMut(usize, &'a Terms) -> bool,
-    ) {
+    pub fn probe(&self, scan: &Scan, rows: &Batch, mut offer: impl FnMut(usize, &'a Fact) -> bool) {
         let joined: SmallVec<[(usize, usize); 3]> = scan.joined().collect();
         for first in (0..rows.len()).step_by(IN_STEP) {
-            let mut group: [(u64, &[(u64, &Terms)]); IN_STEP] = [(0, &[]); IN_STEP];
+            let mut group: [(u64, &[(u64, &Fact)]); IN_STEP] = [(0, &[]); IN_STEP];
             let group = &mut group[..IN_STEP.min(rows.len() - first)];
             for (at, (hash, _)) in (first..).zip(&mut *group) {
                 let row = rows.row(at);
@@ -120,11 +115,12 @@ impl<'a> Table<'a> {
             }
             for (hash, bucket) in &*group {
                 let likely = bucket.iter().take(8).filter(|entry| entry.0 == *hash);
-                likely.for_each(|entry| prefetch::to_read(&entry.1[1]));
+                likely.for_each(|entry| entry.1.prefetch());
             }
             for (at, (hash, bucket)) in (first..).zip(&*group) {
                 let row = rows.row(at);
-                let has_keys = |terms: &Terms| joined.iter().all(|&(at, it)| terms[at] == *row[it]);
+                let has_keys =
+                    |fact: &Fact| joined.iter().all(|&(at, it)| fact.term(at) == row[it]);
                 let mut matches = bucket.iter().filter(|it| it.0 == *hash && has_keys(it.1));
                 matches.all(|entry| offer(at, entry.1));
             }

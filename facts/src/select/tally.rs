@@ -49,7 +49,7 @@ pub(super) fn by_index<'a>(
         rest.skip(all);
     }
     while let Some(first) = rest.get(0) {
-        let key = &first.terms()[scan.order.positions()[scan.keys]];
+        let key = first.term(scan.order.positions()[scan.keys]);
         let has_other_forms =
             query.exact_terms && key.as_sym().is_none() && key.as_bytes().is_none();
         if has_other_forms

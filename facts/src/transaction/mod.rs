@@ -145,7 +145,7 @@ impl Transaction {
     /// Adds all facts of a snapshot, in the order of their ids, however deeply they are nested.
     pub fn add_all(&mut self, facts: &Snapshot) -> Result<()> {
         facts.by_id().iter().try_for_each(|fact| {
-            let terms = self.db.engine.admit_terms(fact.terms().clone(), check_storable)?;
+            let terms = self.db.engine.admit_terms(fact.to_terms(), check_storable)?;
             self.grow(Write::Add(Fact::new(terms)))
         })
     }

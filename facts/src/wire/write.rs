@@ -71,9 +71,8 @@ impl<'a> Writer<'a> {
     fn row(&mut self, tag: u8, fact: &Fact, identity: Identity) -> Result<()> {
         self.item(tag, &[])?;
         let terms = fact.terms();
-        let repeats = |at: usize| {
-            self.previous.as_ref().is_some_and(|row| row.terms()[at].identical(&terms[at]))
-        };
+        let repeats =
+            |at: usize| self.previous.as_ref().is_some_and(|row| row.term(at).identical(terms[at]));
         let (same_subject, same_predicate, stamp) = (repeats(0), repeats(1), fact.stamp());
         let flags = (u8::from(same_subject) * flag::SAME_SUBJECT)
             | (u8::from(same_predicate) * flag::SAME_PREDICATE)

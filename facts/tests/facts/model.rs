@@ -75,7 +75,7 @@ fn check(mut cursor: Cursor, model: &Model, spec: &[[Term; 3]]) {
     solve(model, spec, &Default::default(), &mut expected);
     while cursor.advance() {
         found.push(describe(
-            cursor.fact().unwrap().terms(),
+            &cursor.fact().unwrap().to_terms(),
             [0, 1, 2, 3].map(|n| cursor.binding(n)),
         ));
     }
@@ -104,7 +104,7 @@ fn act(tx: &mut Transaction, model: &mut Model, random: &mut Rng, range: i64, de
                 check(tx.query(&spec).unwrap(), model, &spec);
                 let first = tx.first([Some(&terms[0]), None, None]).unwrap();
                 assert_eq!(
-                    first.as_ref().map(Fact::terms),
+                    first.as_ref().map(Fact::to_terms).as_ref(),
                     model.iter().find(|f| f[0] == terms[0])
                 );
             }
@@ -133,8 +133,8 @@ fn run(seed: u64, range: i64, rounds: usize) {
         heard.lock().unwrap().clear();
         db.subscribe(ALL, move |added, removed| {
             let mut heard = heard.lock().unwrap();
-            assert!(removed.iter().all(|fact| heard.remove(fact.terms())));
-            added.iter().all(|fact| heard.insert(fact.terms().clone()))
+            assert!(removed.iter().all(|fact| heard.remove(&fact.to_terms())));
+            added.iter().all(|fact| heard.insert(fact.to_terms()))
         })
     };
     // Every other seed starts with nothing attached, which is the path without a journal.

@@ -59,7 +59,7 @@ fn a_query_sees_one_state_whatever_its_callback_writes() {
     (0..500).for_each(|n| db.add(ints([n, 0, n])).unwrap());
     let mut seen = 0;
     for fact in db.matches([None, Some(&0.into()), None]) {
-        assert_eq!(fact.terms(), &ints([seen, 0, seen]));
+        assert_eq!(fact.to_terms(), ints([seen, 0, seen]));
         db.remove(ints([499 - seen, 0, 499 - seen])).unwrap();
         db.add(ints([1000 + seen, 0, 1000])).unwrap();
         seen += 1;

@@ -115,7 +115,7 @@ fn any_query_in_any_order_of_clauses_gives_what_a_naive_evaluator_does() {
             tx.remove(make.fact());
             tx.replace(make.fact()).unwrap();
         }
-        let model = Model::new(tx.matches(ALL).unwrap().map(|fact| fact.terms().clone()).collect());
+        let model = Model::new(tx.matches(ALL).unwrap().map(|fact| fact.to_terms()).collect());
         let (view, mut scope) = (tx.view(&[ALL]).unwrap(), Vec::new());
         let clauses = make.clauses(&mut scope, 0);
         if scope.is_empty() || make.variables > 9 {

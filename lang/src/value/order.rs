@@ -124,6 +124,7 @@ impl Value {
                 short_str_key(self.words()).cmp(&short_str_key(other.words()))
             }
             (Kind::Int, Kind::Int) => (self.bits() as i64).cmp(&(other.bits() as i64)),
+            (Kind::Sym, Kind::Sym) => self.as_sym().cmp(&other.as_sym()),
             _ => self.cmp_others(other),
         }
     }

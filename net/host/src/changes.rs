@@ -70,7 +70,7 @@ impl Feed {
             return Ok(());
         };
         self.text += if *done == 0 || *done == added.len() { "" } else { ", " };
-        self.text += &write_fact(fact.terms().each_ref().map(Some))?;
+        self.text += &write_fact(fact.terms().map(Some))?;
         *done += 1;
         Ok(())
     }

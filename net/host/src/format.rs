@@ -56,7 +56,7 @@ impl Format {
     }
 
     pub fn write(self, state: &Snapshot, out: &mut dyn Write) -> Result<(), Fault> {
-        let facts = &mut state.matches([None; 3]).map(|fact| fact.terms().clone());
+        let facts = &mut state.matches([None; 3]).map(|fact| fact.to_terms());
         match self {
             Self::Facts => kc3_exchange::write_dump(facts, out),
             Self::Jsonl => kc3_exchange::write_json_lines(facts, out),

@@ -104,7 +104,7 @@ impl Adding<'_> {
         }
         (self.transaction, self.count) = (self.database.begin("an import".into()), 0);
         if let Some(facts) = replay_dump(open()?) {
-            return facts.into_iter().try_for_each(|fact| self.fact(fact.terms().clone()));
+            return facts.into_iter().try_for_each(|fact| self.fact(fact.to_terms()));
         }
         let contents =
             file::read(path, &file::Options::default()).map_err(|error| match error {
@@ -120,7 +120,7 @@ impl Adding<'_> {
                 "the file ends in {bytes} {noun} of a write that was cut short, which is left out"
             ));
         }
-        contents.database.matches([None; 3]).try_for_each(|fact| self.fact(fact.terms().clone()))
+        contents.database.matches([None; 3]).try_for_each(|fact| self.fact(fact.to_terms()))
     }
 }
 

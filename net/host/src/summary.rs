@@ -11,7 +11,7 @@ pub const NAMES: [&str; 5] =
 pub fn numbers(database: &Database) -> [usize; 5] {
     let facts = database.snapshot();
     let distinct = |place: usize| {
-        let values = facts.matches([None; 3]).map(|fact| fact.terms()[place].clone());
+        let values = facts.matches([None; 3]).map(|fact| fact.term(place).clone());
         values.collect::<HashSet<Value>>().len()
     };
     [facts.len(), distinct(0), distinct(1), distinct(2), database.bookkeeping().history]

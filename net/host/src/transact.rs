@@ -61,7 +61,7 @@ fn attempt(
         if let Some(found) = transaction.first(pattern(terms))? {
             return Ok(Some(conflict(
                 "present",
-                found.terms().each_ref().map(Some),
+                found.terms().map(Some),
                 "is there, and must be absent",
             )));
         }
@@ -73,7 +73,7 @@ fn attempt(
             }
             _ => transaction
                 .matches(pattern(terms))?
-                .for_each(|fact| transaction.remove(fact.terms().clone())),
+                .for_each(|fact| transaction.remove(fact.to_terms())),
         }
     }
     let whole = |terms: &Terms| terms.clone().map(Option::unwrap_or_default);

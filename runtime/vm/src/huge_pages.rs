@@ -50,10 +50,10 @@ extern "C" fn enlarge(_: bool, heartbeat: c_ulonglong, start: *mut c_void) {
     for (region, _) in
         shares.enumerate().filter(|(at, quarters)| *quarters >= 2 && enlarged >> at & 1 == 0)
     {
-        ENLARGED.fetch_or(1 << region, Relaxed);
+        let is_growing = ENLARGED.fetch_or(1 << region, Relaxed).count_ones() >= 3;
         let place = start.wrapping_byte_add(region * HUGE_PAGE);
-        // A heap that has filled one region goes on in the next.
-        advise(place, REGIONS - region, MADV_HUGEPAGE);
+        // A heap that has filled several regions goes on in the next.
+        advise(place, if is_growing { REGIONS - region } else { 1 }, MADV_HUGEPAGE);
         advise(place, 1, MADV_COLLAPSE);
     }
 }

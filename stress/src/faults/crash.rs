@@ -95,7 +95,7 @@ impl Acknowledged {
                 .matches([Some(&subject), None, None])
                 .filter(|it| it.predicate().is_integer());
             let expected = (1.max(count - WINDOW + 1)..=count).map(|n| entry(writer, n));
-            if !entries.map(|fact| fact.terms().clone()).eq(expected) {
+            if !entries.map(|fact| fact.to_terms()).eq(expected) {
                 return Err(format!(
                     "the file has a part of transaction {count} of writer {writer}"
                 )

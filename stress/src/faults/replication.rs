@@ -37,7 +37,7 @@ const REPLACE: i64 = 2;
 const LIST: i64 = 3;
 
 fn ints(fact: &Fact) -> [i64; 3] {
-    fact.terms().each_ref().map(|value| value.as_int().unwrap_or(-1))
+    fact.terms().map(|value| value.as_int().unwrap_or(-1))
 }
 
 /// The pairs among some facts, or a complaint if one is there in part or a key has two values.

@@ -99,12 +99,16 @@ pub fn value_of(term: Term) -> Result<Value, Fault> {
 
 pub fn named(value: &Value) -> Result<NamedNode, Fault> {
     let own = |prefix: &str, name: &[u8]| {
-        NamedNode::new_unchecked(format!("{prefix}{}", percent_encode(name, ESCAPED)))
+        let mut iri = String::with_capacity(prefix.len() + name.len());
+        iri.extend([prefix].into_iter().chain(percent_encode(name, ESCAPED)));
+        NamedNode::new_unchecked(iri)
     };
     let Some(name) = value.as_sym() else {
         return Ok(own(SOURCE, source_of(value)?.as_bytes()));
     };
-    let iri = str::from_utf8(name.as_bytes()).ok().filter(|name| !name.starts_with("urn:kc3:"));
+    let iri = str::from_utf8(name.as_bytes())
+        .ok()
+        .filter(|name| name.contains(':') && !name.starts_with("urn:kc3:"));
     Ok(iri.and_then(|iri| NamedNode::new(iri).ok()).unwrap_or_else(|| own(SYMBOL, name.as_bytes())))
 }
 
@@ -131,9 +135,8 @@ pub fn object(value: &Value) -> Result<Term, Fault> {
         View::Sym(_) => return node(value).map(Into::into),
         View::Bool(truth) => Some(truth.into()),
         View::F64(float) => Some(float.into()),
-        View::Int(_) | View::BigInt(_) => {
-            Some(Literal::new_typed_literal(value.to_string(), integer_type(value)))
-        }
+        View::Int(int) => Some(Literal::new_typed_literal(int.to_string(), integer_type(value))),
+        View::BigInt(_) => Some(Literal::new_typed_literal(value.to_string(), integer_type(value))),
         View::F32(float) => Some(float.into()),
         View::Ratio(ratio) => decimal::digits_of(ratio)
             .filter(|digits| decimal::ratio(digits).is_some())

@@ -117,6 +117,14 @@ impl Translator<'_> {
                 branches.push(right.clauses);
                 body.clauses.push(Clause::Or(branches));
             }
+            GraphPattern::Minus { left, right } => {
+                body = self.body(left)?;
+                // Without a shared variable, it removes nothing.
+                let right = self
+                    .negated(right, &body)
+                    .filter(|it| !it.certain.is_disjoint(&body.certain))?;
+                body.clauses.push(Clause::Not(right.clauses));
+            }
             GraphPattern::Filter { expr, inner } => {
                 body = self.body(inner)?;
                 self.filter(expr, &mut body)?;

@@ -124,14 +124,18 @@ impl Translator<'_> {
         Some(())
     }
 
-    /// Its own variables get new numbers, so that no later pattern binds them.
     fn absence(&mut self, pattern: &GraphPattern, outer: &Body) -> Option<Clause> {
+        self.negated(pattern, outer).map(|inner| Clause::Not(inner.clauses))
+    }
+
+    /// Its own variables get new numbers, so that no later pattern binds them.
+    pub(super) fn negated(&mut self, pattern: &GraphPattern, outer: &Body) -> Option<Body> {
         let all = self.numbers.clone();
         self.numbers.retain(|_, it| outer.certain.contains(it) || outer.doubtful.contains(it));
         let inner = self.body(pattern);
         self.numbers = all;
         let is_sound =
             |it: &Body| it.doubtful.is_empty() && it.certain.is_disjoint(&outer.doubtful);
-        Some(Clause::Not(inner.filter(is_sound)?.clauses))
+        inner.filter(is_sound)
     }
 }

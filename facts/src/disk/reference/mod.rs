@@ -61,8 +61,8 @@ struct Replay {
 impl Replay {
     fn apply(&mut self, write: Write) {
         self.writes += 1;
-        let [subject, predicate, object] = write.fact().terms().clone();
-        let key = (object, write.fact().terms().each_ref().map(Value::type_name));
+        let [subject, predicate, object] = write.fact().to_terms();
+        let key = (object, write.fact().terms().map(Value::type_name));
         let owner = [subject, predicate];
         let objects = self.held.entry(owner.clone()).or_default();
         match write {
@@ -121,7 +121,7 @@ pub fn stream_dump(
     mut add: impl FnMut([Value; 3]) -> Option<()>,
 ) -> Option<()> {
     stream(input, |verb, terms| match verb(Fact::new(terms)) {
-        Write::Add(fact) => add(fact.terms().clone()),
+        Write::Add(fact) => add(fact.to_terms()),
         _ => None,
     })
 }

@@ -266,5 +266,5 @@ fn tell(kind: &str, text: impl std::fmt::Display) {
 }
 
 fn fact_value(fact: &kc3_facts::Fact) -> Value {
-    Value::fact(fact.terms().clone(), fact.id())
+    Value::fact(fact.to_terms(), fact.id())
 }

@@ -28,7 +28,7 @@ impl AccessLog {
         };
         match before {
             0 => pause().await,
-            ..GATHERED_BYTES => return,
+            1..GATHERED_BYTES => return,
             _ => {}
         }
         let lines = std::mem::take(&mut *self.unwritten.lock());

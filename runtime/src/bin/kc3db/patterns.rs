@@ -110,7 +110,7 @@ impl Iterator for Rows {
         let fact = self.cursor.fact()?;
         let value = |n: &u32| self.nested.bindings(&self.cursor).find(|(number, _)| number == n);
         Some(match &self.variables[..] {
-            [] => fact.terms().to_vec(),
+            [] => fact.to_terms().to_vec(),
             numbers => numbers.iter().filter_map(value).map(|(_, value)| value.clone()).collect(),
         })
     }
