@@ -9,6 +9,7 @@ pub mod cluster;
 mod crew;
 mod frame;
 pub mod http;
+pub mod node;
 pub mod peer;
 mod reactor;
 pub mod secure;

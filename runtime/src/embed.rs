@@ -336,6 +336,7 @@ impl Default for Runtime {
 
 impl Drop for Runtime {
     fn drop(&mut self) {
+        kc3_library::stop_node(self.world);
         self.pool = None;
         self.session.lock().with_variables(std::mem::take);
         self.world.clear();

@@ -12,7 +12,7 @@ use crate::limits::{MAILBOX_CAPACITY, SENDER_PAUSE};
 use crate::registry::Home;
 use crate::sync::{AtomicU32, AtomicU64, Mutex, MutexGuard};
 use crate::timer::Timer;
-use crate::{Process, Resolver};
+use crate::{Observer, Process, Resolver};
 
 /// A reference to an actor. It keeps only the small header alive once the actor has ended.
 pub type ActorRef<P> = Arc<Actor<P>>;
@@ -83,6 +83,8 @@ pub(crate) struct Ties<P: Process> {
     pub senders: VecDeque<(ActorRef<P>, P::Message)>,
     pub joins: Vec<Resolver<P::Message>>,
     pub inspectors: Vec<Inspector<P>>,
+    /// Each with whether it passes the reason on.
+    pub observers: Vec<(Arc<dyn Observer<P>>, bool)>,
 }
 
 pub(crate) struct Body<P: Process> {
@@ -140,6 +142,7 @@ impl<P: Process> Ties<P> {
             senders: VecDeque::new(),
             joins: Vec::new(),
             inspectors: Vec::new(),
+            observers: Vec::new(),
         })
     }
 }

@@ -10,7 +10,7 @@ use crate::{Actor, ActorRef, CallError, Process, Promise, Signal, Turn, promise}
 impl<P: Process> Locked<'_, P> {
     /// Tells the actor to end, unless it has been told already.
     #[must_use]
-    fn doom(mut self, reason: P::Message) -> Option<Runnable<P>> {
+    pub(crate) fn doom(mut self, reason: P::Message) -> Option<Runnable<P>> {
         if self.has(flag::DOOMED) {
             return None;
         }
@@ -58,6 +58,7 @@ impl<P: Process> Actor<P> {
             && self.lock().state.ties.as_ref().is_some_and(|ties| {
                 ties.links.values().any(|linked| linked.has(flag::TRAPS))
                     || !ties.monitors.is_empty()
+                    || ties.observers.iter().any(|(_, hears)| *hears)
                     || ties.joins.iter().any(|join| join.is_awaited())
             })
     }
@@ -233,6 +234,9 @@ fn cut_ties<P: Process>(
 ) {
     if let Some(name) = &ties.name {
         worker.pool.names.release(name, me);
+    }
+    for (observer, _) in ties.observers {
+        observer.ended(me, reason);
     }
     for (other, _) in ties.monitored.into_values() {
         if let Some(mut locked) = other.lock_living() {

@@ -22,6 +22,7 @@ mod mailbox;
 #[cfg(test)]
 mod model;
 mod offload;
+mod outside;
 mod pool;
 mod process;
 mod promise;
@@ -37,6 +38,7 @@ pub use call::{CallError, CallId};
 pub use inspect::Info;
 pub use mailbox::{Search, SendError, Sent};
 pub use offload::{Job, compute, offload};
+pub use outside::Observer;
 pub use pool::{Deadlock, Handle, Hold, Pool, Unstarted};
 pub use process::{Process, Signal, Step};
 pub use promise::{Promise, Resolver, block_on, promise};

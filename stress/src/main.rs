@@ -67,6 +67,11 @@ enum Task {
         #[command(flatten)]
         settings: Settings,
     },
+    /// Kill and pause nodes and their NATS servers, and check the order of messages and each monitor
+    Nodes {
+        #[command(flatten)]
+        settings: Settings,
+    },
     /// Feed damaged files and messages to their decoders, and check for panics and for memory
     Fuzz {
         /// Only these decoders [default: all, for a share of the time each]
@@ -168,6 +173,7 @@ fn run(task: Task) -> Result<bool> {
             summaries.extend(faults::cluster::run(&settings)?);
             conclude("cluster", &settings, &summaries)
         }
+        Task::Nodes { settings } => conclude("nodes", &settings, &[faults::nodes::run(&settings)?]),
         Task::Fuzz { decoder, settings } => {
             conclude("fuzz", &settings, &fuzz::run(&decoder, &settings)?)
         }

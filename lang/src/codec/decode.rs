@@ -69,6 +69,7 @@ pub struct Decoder<'a> {
     len: usize,
     symbols: Vec<Sym>,
     shapes: HashMap<Layout, Value>,
+    handles: std::vec::IntoIter<Value>,
     /// Whether structs get [literal shapes](Shape::of_literal_struct).
     pub is_literal: bool,
     pub spellings: Spellings,
@@ -81,9 +82,15 @@ impl<'a> Decoder<'a> {
             len: bytes.len(),
             symbols: Vec::new(),
             shapes: HashMap::new(),
+            handles: Default::default(),
             is_literal: false,
             spellings: Spellings::default(),
         }
+    }
+
+    /// For what [`encode_message`](super::encode_message) gave.
+    pub fn with_handles(bytes: &'a [u8], handles: Vec<Value>) -> Self {
+        Self { handles: handles.into_iter(), ..Self::new(bytes) }
     }
 
     pub fn is_at_end(&self) -> bool {
@@ -281,6 +288,7 @@ impl<'a> Decoder<'a> {
                 None => return self.malformed("a character is outside Unicode"),
             },
             tag::NIL => Value::list([]),
+            tag::HANDLE if let Some(handle) = self.handles.next() => handle,
             _ => return self.malformed(format!("{tag} is not the tag of a value")),
         })
     }

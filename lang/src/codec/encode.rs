@@ -18,9 +18,19 @@ pub struct Encoder {
     bytes: Vec<u8>,
     listed: smallvec::SmallVec<[Sym; LISTED_SYMBOLS]>,
     hashed: HashMap<Sym, usize, foldhash::fast::RandomState>,
+    /// `None` where handles are refused.
+    handles: Option<Vec<Value>>,
 }
 
 impl Encoder {
+    pub(super) fn keeping_handles(capacity: usize) -> Self {
+        Self { bytes: Vec::with_capacity(capacity), handles: Some(Vec::new()), ..Self::default() }
+    }
+
+    pub(super) fn into_parts(self) -> (Vec<u8>, Vec<Value>) {
+        (self.bytes, self.handles.unwrap_or_default())
+    }
+
     pub fn bytes(&self) -> &[u8] {
         &self.bytes
     }
@@ -167,6 +177,10 @@ impl Encoder {
                 self.counted(tag::CODE, code.items.len());
                 self.byte(code.form as u8);
                 self.all(&code.items)?;
+            }
+            View::Handle(_) => {
+                self.handles.as_mut().ok_or_else(|| foreign(value))?.push(value.clone());
+                self.byte(tag::HANDLE);
             }
             _ => return Err(foreign(value)),
         }

@@ -15,6 +15,9 @@ use crate::{Fault, FaultKind, Sym, Value, View, deep, limits};
 /// The most that one value may take, roughly, so that a reader can bound what it buffers.
 pub const MAX_VALUE_BYTES: usize = 64 << 20;
 
+/// The same for a message between nodes, with room for what wraps a value of the full size.
+pub const MAX_MESSAGE_BYTES: usize = MAX_VALUE_BYTES + (64 << 10);
+
 mod tag {
     pub const VOID: u8 = 0;
     pub const FALSE: u8 = 1;
@@ -37,6 +40,8 @@ mod tag {
     pub const STRUCT: u8 = 18;
     pub const ARRAY: u8 = 19;
     pub const CODE: u8 = 20;
+    /// Only in messages between nodes: the next of the handles that travel beside the piece.
+    pub const HANDLE: u8 = 21;
 }
 
 /// Whether an array may have these dimensions and so many items.
@@ -62,6 +67,18 @@ pub fn check_storable(value: &Value) -> Result<(), Fault> {
     if is_small(value) { Ok(()) } else { Check::new(usize::MAX).value(value, 0) }
 }
 
+/// A message for another node, and the handles in it, which [`Decoder::with_handles`] puts back.
+pub fn encode_message(value: &Value) -> Result<(Vec<u8>, Vec<Value>), Fault> {
+    let mut check = Check { is_message: true, ..Check::new(limits::NESTING.get()) };
+    check.value(value, 0)?;
+    let mut encoder = Encoder::keeping_handles(check.bytes + 32);
+    encoder.value(value)?;
+    if encoder.bytes().len() > MAX_MESSAGE_BYTES {
+        return Err(check.too_large());
+    }
+    Ok(encoder.into_parts())
+}
+
 #[inline]
 fn is_small(value: &Value) -> bool {
     match value.kind() {
@@ -74,11 +91,18 @@ struct Check {
     most_depth: usize,
     /// At least a quarter of what the value takes when it is encoded.
     bytes: usize,
+    is_message: bool,
 }
 
 impl Check {
     fn new(most_depth: usize) -> Check {
-        Check { most_depth, bytes: 0 }
+        Check { most_depth, bytes: 0, is_message: false }
+    }
+
+    fn too_large(&self) -> Fault {
+        let what = if self.is_message { "a message to another node" } else { "a stored value" };
+        let message = format!("{what} may take {} MiB at most", MAX_VALUE_BYTES >> 20);
+        Fault::new(FaultKind::Limit, message)
     }
 
     fn value(&mut self, value: &Value, depth: usize) -> Result<(), Fault> {
@@ -87,6 +111,7 @@ impl Check {
         }
         let name = |name: &Sym| name.as_bytes().len() / 4;
         self.bytes += 4 + match value.view() {
+            View::Handle(_) if self.is_message => 0,
             View::Function(_)
             | View::Cow(_)
             | View::Var(_)
@@ -106,9 +131,8 @@ impl Check {
             View::F128(_) => 1,
             view => own_bytes(view),
         };
-        if self.bytes > MAX_VALUE_BYTES {
-            let message = format!("a stored value may take {} MiB at most", MAX_VALUE_BYTES >> 20);
-            return Err(Fault::new(FaultKind::Limit, message));
+        if self.bytes > if self.is_message { MAX_MESSAGE_BYTES } else { MAX_VALUE_BYTES } {
+            return Err(self.too_large());
         }
         let mut outcome = Ok(());
         for_each_item(value, |item| {
@@ -171,7 +195,8 @@ fn heap_weight(value: &Value) -> u64 {
     bytes
 }
 
-fn foreign(value: &Value) -> Fault {
+/// The error for a value that cannot leave this process.
+pub fn foreign(value: &Value) -> Fault {
     let message = format!(
         "a value of type {} has no meaning outside this process, so it cannot be stored or sent",
         value.type_name()

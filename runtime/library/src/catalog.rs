@@ -7,7 +7,7 @@
 use crate::module::Module;
 use crate::{
     actor, c, core, csv, facts, hosting, http, httpd, io, list, load, log, map, math, network,
-    operator, os, primitive, random, reflection, regex, security, set, testing, text, web,
+    node, operator, os, primitive, random, reflection, regex, security, set, testing, text, web,
 };
 use foldhash::HashMap;
 use kc3_lang::bytecode::{Global, PRIMITIVES};
@@ -64,6 +64,8 @@ static MODULES: &[&Module] = &[
     &actor::supervisor::SUPERVISOR,
     &actor::shared::MUTEX,
     &actor::shared::COUNTER,
+    &actor::group::GROUP,
+    &node::NODE,
     &network::SOCKET,
     &network::SOCKET_BUF,
     &network::BUF,

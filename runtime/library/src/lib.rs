@@ -1,7 +1,7 @@
 //! The KC3 library: built-ins in Rust and functions in KC3, a module or a folder for each subject.
 //!
 //! Layers: module, signals, unicode < security < c, log, map, os, random, set, testing, web
-//! < csv, list, network, operator, regex < facts, math, text < shutdown < actor, io, load < core, primitive
+//! < csv, list, network, node, operator, regex < facts, math, text < shutdown < actor, io, load < core, primitive
 //! < http, reflection < hosting, httpd < catalog
 //!
 //! Invariants:
@@ -25,6 +25,7 @@ mod map;
 mod math;
 mod module;
 mod network;
+mod node;
 mod operator;
 mod os;
 mod primitive;
@@ -43,5 +44,6 @@ mod web;
 pub use catalog::{new_world, reference};
 pub use load::read_source;
 pub use network::port;
+pub use node::stop_node;
 pub use shutdown::{exit, finish_closed_servers};
 pub use testing::UnfinishedTests;

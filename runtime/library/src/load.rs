@@ -147,6 +147,8 @@ const NEWER_MODULES: &[&str] = &[
     "Var",
     "Session",
     "WebSocket",
+    "Node",
+    "Group",
     "CSV",
     "Date",
     "Log",

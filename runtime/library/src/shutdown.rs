@@ -1,7 +1,7 @@
 //! The end of the process.
 
 use crate::testing::UnfinishedTests;
-use crate::{facts, signals};
+use crate::{facts, node, signals};
 use kc3_net::http::Server;
 use kc3_net::socket::within;
 use kc3_scheduler::block_on;
@@ -79,6 +79,7 @@ pub fn exit(status: i32) -> ! {
 
 /// Gives the status, which is not 0 if something is found to have failed.
 fn finish(mut status: i32) -> i32 {
+    node::leave_all();
     let mut errors: Vec<String> = close_databases().iter().map(ToString::to_string).collect();
     if UnfinishedTests::exist() {
         errors.push("the process was ended before its tests were".into());

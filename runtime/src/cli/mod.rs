@@ -159,6 +159,9 @@ impl Program {
 
     /// Gives the exit status.
     fn run(&self, options: &Options, is_typed: bool) -> Result<i32, Fault> {
+        if let Some([name, options]) = options.node() {
+            self.run_quietly(Source::new("--node", &format!("Node.start({name}, {options})")))?;
+        }
         let mut succeeded = true;
         for path in &options.load {
             succeeded &= match read_source(path) {

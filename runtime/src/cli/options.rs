@@ -2,7 +2,7 @@
 
 use super::Command;
 use clap::{Args, CommandFactory, FromArgMatches, Parser};
-use kc3_lang::{Fault, limits, print};
+use kc3_lang::{Fault, Sym, Value, limits, print};
 use kc3_vm::output::{Output, Standard, Stream};
 use kc3_vm::{Scoping, Settings, Warnings};
 use std::num::NonZero;
@@ -29,6 +29,12 @@ pub(super) struct Options {
     /// Evaluate in the process that was started with this --server
     #[arg(long, value_names = ["HOST", "PORT"], num_args = 2, action = clap::ArgAction::Set, conflicts_with = "server")]
     client: Vec<String>,
+    /// Join other nodes under this name, before anything is evaluated
+    #[arg(long, value_name = "NAME", conflicts_with = "client")]
+    node: Option<String>,
+    /// A NATS server for --node; may be repeated [default: nats://127.0.0.1:4222]
+    #[arg(long, value_name = "URL", requires = "node", value_delimiter = ',')]
+    nats: Vec<String>,
     /// Print a completion script for a shell
     #[arg(long, value_name = "SHELL")]
     completions: Option<clap_complete::Shell>,
@@ -74,6 +80,14 @@ impl Options {
 
     pub fn client(&self) -> Result<Option<(&str, u16)>, Fault> {
         address(&self.client)
+    }
+
+    /// The arguments of `Node.start` that `--node` and `--nats` stand for.
+    pub fn node(&self) -> Option<[Value; 2]> {
+        let name = Sym::new(self.node.as_ref()?);
+        let urls = self.nats.iter().map(|url| Value::from(url.as_str())).collect();
+        let options = (!self.nats.is_empty()).then_some((Sym::new("url").into(), urls));
+        Some([name.into(), Value::map(options)])
     }
 
     pub fn threads(&self) -> usize {

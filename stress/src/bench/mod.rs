@@ -3,6 +3,7 @@
 mod chart;
 mod cluster;
 mod etcd;
+mod nodes;
 mod queries;
 mod race;
 mod scaling;
@@ -51,6 +52,9 @@ static BENCHMARKS: &[Benchmark] = &[
     Benchmark { name: "ticker", group: "services", run: services::ticker },
     Benchmark { name: "unread", group: "services", run: services::unread },
     Benchmark { name: "churn", group: "long", run: services::churn },
+    Benchmark { name: "one_way", group: "nodes", run: nodes::one_way },
+    Benchmark { name: "callers", group: "nodes", run: nodes::callers },
+    Benchmark { name: "round_trip", group: "nodes", run: nodes::round_trip },
     Benchmark { name: "json", group: "web", run: web::json },
     Benchmark { name: "static", group: "web", run: web::static_file },
     Benchmark { name: "client", group: "web", run: web::client },

@@ -3,7 +3,9 @@
 pub mod cluster;
 pub mod crash;
 mod flushes;
+pub mod nats;
 pub mod node;
+pub mod nodes;
 pub mod proxy;
 pub mod replication;
 pub mod simulated;

@@ -1,6 +1,8 @@
 //! Short runs of the tests that kill real processes.
 
 use crate::stress;
+use std::io::Write;
+use std::process::Command;
 
 fn run_clean(arguments: &[&str], signs: &[&str]) {
     let (status, printed) = stress(&[arguments, &["--seed", "1", "--actors", "4"]].concat());
@@ -22,6 +24,19 @@ fn a_cluster_stays_strictly_serializable() {
     run_clean(
         &["cluster", "--seconds", "8", "--schedules", "5"],
         &["kills of the leader", "no violation"],
+    );
+}
+
+#[test]
+fn messages_between_nodes_keep_their_order_and_monitors_fire_once() {
+    if Command::new("nats-server").arg("--version").output().is_err() {
+        assert!(std::env::var_os("CI").is_none(), "cannot test nodes without nats-server");
+        std::io::stderr().write_all(b"skipped nodes: nats-server is not installed\n").unwrap();
+        return;
+    }
+    run_clean(
+        &["nodes", "--seconds", "15"],
+        &["kills of a server", "kills of a node", "no violation"],
     );
 }
 

@@ -15,7 +15,7 @@ fn stress(arguments: &[&str]) -> (i32, String) {
 #[test]
 fn the_benchmarks_agree_with_their_peers_or_skip_them() {
     let (status, printed) = stress(&[
-        "bench", "--runs", "1", "--scale", "0.002", "trees", "programs", "actors", "facts",
+        "bench", "--runs", "1", "--scale", "0.002", "trees", "programs", "actors", "facts", "nodes",
     ]);
     assert!(status < 2 && printed.contains("transfer"), "{printed}");
 }

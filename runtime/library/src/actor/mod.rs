@@ -1,15 +1,18 @@
 //! The `Actor` module, and what is built on it.
 
 mod brood;
+pub(crate) mod group;
 pub(crate) mod guard;
 mod message;
+mod remote;
 mod service;
 pub(crate) mod shared;
 pub(crate) mod supervisor;
 pub(crate) mod task;
 
 use crate::module::Module;
-use kc3_lang::{Fault, FaultKind, Sym, Value, sym};
+use crate::node::{Address, Place, break_link, place};
+use kc3_lang::{Fault, FaultKind, Sym, Value, View, sym};
 use kc3_scheduler::NameError;
 use kc3_vm::arguments::{Argument, check_options};
 use kc3_vm::{Actor, Builtin, Context, Outcome, Stop, actor_value, as_actor};
@@ -31,7 +34,11 @@ pub(crate) static ACTOR: Module = Module {
         Builtin::native(
             "alive?(actor)",
             "Whether it has neither ended nor been told to.",
-            |cx, a| Ok(find(cx, &a[0])?.is_some_and(|actor| actor.is_alive()).into()),
+            |cx, a| match locate(cx, &a[0])? {
+                Found::Here(actor) => Ok(actor.is_alive().into()),
+                Found::Nowhere => Ok(false.into()),
+                Found::Far(address) => remote::is_alive(cx, address),
+            },
         ),
         Builtin::native("sleep(ms)", "Waits that long, or for ever with `:infinity`.", |cx, a| {
             sleep(cx, a[0].time_limit()?)
@@ -72,11 +79,12 @@ pub(crate) static ACTOR: Module = Module {
             "monitor(actor)",
             "Asks for `{:down, actor, reason}` when it ends, with `actor` as it was given. Gives `true`.",
             |cx, a| {
-                match find(cx, &a[0])? {
-                    Some(actor) => {
+                match locate(cx, &a[0])? {
+                    Found::Far(address) => remote::monitor(cx, address, a[0].take()),
+                    Found::Here(actor) => {
                         cx.turn.monitor_as(&actor, as_actor(&a[0]).is_none().then(|| a[0].clone()))
                     }
-                    None => {
+                    Found::Nowhere => {
                         _ = cx.turn.me().notify(Value::tuple([
                             sym!("down").into(),
                             a[0].clone(),
@@ -88,9 +96,14 @@ pub(crate) static ACTOR: Module = Module {
             },
         ),
         Builtin::effect("demonitor(actor)", "Undoes `monitor`. Gives `true`.", |cx, a| {
-            find(cx, &a[0])?.inspect(|actor| cx.turn.demonitor(actor));
+            match locate(cx, &a[0])? {
+                Found::Here(actor) => cx.turn.demonitor(&actor),
+                Found::Nowhere => {}
+                Found::Far(address) => remote::demonitor(cx, address),
+            }
             // The name may have passed to another actor.
-            let named = a[0].as_sym().map(|_| cx.turn.monitored_as(|label| *label == a[0]));
+            let is_name = matches!(a[0].view(), View::Sym(_) | View::Tuple(_));
+            let named = is_name.then(|| cx.turn.monitored_as(|label| *label == a[0]));
             named.iter().flatten().for_each(|actor| cx.turn.demonitor(actor));
             Ok(true.into())
         }),
@@ -98,13 +111,23 @@ pub(crate) static ACTOR: Module = Module {
             "link(actor)",
             "From now on, if either of the two ends abnormally, so does the other. Gives `true`.",
             |cx, a| {
-                let actor = living(cx, &a[0])?;
-                cx.turn.link(&actor);
+                match locate(cx, &a[0])? {
+                    Found::Here(actor) => cx.turn.link(&actor),
+                    Found::Nowhere if a[0].type_name() == sym!("Actor") => {
+                        break_link(cx.turn.me(), a[0].clone(), sym!("gone").into())
+                    }
+                    Found::Nowhere => return Err(unnamed(&a[0]).into()),
+                    Found::Far(address) => return remote::link(cx, a[0].take(), address),
+                }
                 then_heed_signals(cx, true.into())
             },
         ),
         Builtin::effect("unlink(actor)", "Undoes `link`. Gives `true`.", |cx, a| {
-            find(cx, &a[0])?.inspect(|actor| cx.turn.unlink(actor));
+            match locate(cx, &a[0])? {
+                Found::Here(actor) => cx.turn.unlink(&actor),
+                Found::Nowhere => {}
+                Found::Far(address) => return remote::unlink(cx, &a[0], address),
+            }
             Ok(true.into())
         }),
         Builtin::effect(
@@ -119,8 +142,11 @@ pub(crate) static ACTOR: Module = Module {
             "kill(actor)",
             "Ends the actor after its clean-ups, or at once the second time. Gives `false` if it had ended.",
             |cx, a| {
-                let killed =
-                    find(cx, &a[0])?.is_some_and(|actor| actor.kill(sym!("killed").into()));
+                let killed = match locate(cx, &a[0])? {
+                    Found::Here(actor) => actor.kill(sym!("killed").into()),
+                    Found::Nowhere => false,
+                    Found::Far(address) => return remote::kill(cx, address),
+                };
                 then_heed_signals(cx, killed.into())
             },
         ),
@@ -165,22 +191,51 @@ pub(crate) static KC3: Module = Module {
     source: "",
 };
 
-/// The actor that a handle, a task or a name stands for. `None` for a name that nobody has.
+enum Found<'a> {
+    Here(Cow<'a, Actor>),
+    /// A name that nobody has, or an actor that came back from another node after its end.
+    Nowhere,
+    Far(Address),
+}
+
+/// The actor that a handle, a task, a name or `{name, node}` stands for.
 #[inline]
-fn find<'a>(cx: &Context<'_, '_>, value: &'a Value) -> Result<Option<Cow<'a, Actor>>, Fault> {
+fn locate<'a>(cx: &Context<'_, '_>, value: &'a Value) -> Result<Found<'a>, Fault> {
     if let Some(actor) = as_actor(value) {
-        Ok(Some(Cow::Borrowed(actor)))
-    } else if let Some(name) = value.as_sym() {
-        Ok(cx.turn.pool().whereis(name.as_str()).map(Cow::Owned))
-    } else {
-        let task = value.handle_of::<task::Task>("an actor or its name")?;
-        Ok(Some(Cow::Borrowed(&task.actor)))
+        return Ok(Found::Here(Cow::Borrowed(actor)));
+    }
+    Ok(match value.as_sym().map(Place::Named).or_else(|| place(cx.world(), value)) {
+        Some(Place::Named(name)) => {
+            let actor = cx.turn.pool().whereis(name.as_str());
+            actor.map_or(Found::Nowhere, |actor| Found::Here(Cow::Owned(actor)))
+        }
+        Some(Place::Ended) => Found::Nowhere,
+        Some(Place::Far(address)) => Found::Far(address),
+        None => {
+            let task = value.handle_of::<task::Task>("an actor or its name")?;
+            Found::Here(Cow::Borrowed(&task.actor))
+        }
+    })
+}
+
+/// The same where it must be on this node.
+fn find<'a>(cx: &Context<'_, '_>, value: &'a Value) -> Result<Option<Cow<'a, Actor>>, Fault> {
+    match locate(cx, value)? {
+        Found::Here(actor) => Ok(Some(actor)),
+        Found::Nowhere => Ok(None),
+        Found::Far(_) => Err(Fault::expected("an actor of this node", value)),
     }
 }
 
 fn living<'a>(cx: &Context<'_, '_>, value: &'a Value) -> Result<Cow<'a, Actor>, Fault> {
-    find(cx, value)?
-        .ok_or_else(|| Fault::new(FaultKind::Exit, format!("no actor is named {value}")))
+    find(cx, value)?.ok_or_else(|| unnamed(value))
+}
+
+fn unnamed(value: &Value) -> Fault {
+    if value.type_name() == sym!("Actor") {
+        return kc3_vm::exit_fault(&sym!("gone").into());
+    }
+    Fault::new(FaultKind::Exit, format!("no actor is named {value}"))
 }
 
 /// Signals are taken between turns, so an actor that has just ended itself must end its turn.

@@ -4,6 +4,7 @@ mod exchange;
 mod failures;
 pub mod harness;
 mod log;
+mod nodes;
 mod repl;
 mod scripts;
 mod terminal;

@@ -1,0 +1,151 @@
+//! Another node, for as long as one link to it lasts: what its records do, and sending it ours.
+
+use super::calls::Calls;
+use super::site::Node;
+use super::ties::Ties;
+use kc3_lang::codec::Malformed;
+use kc3_lang::{Value, sym};
+use kc3_net::node::{Link, Name, Offer, Payload, Question, Receiver, Record, Reference, Target};
+use kc3_scheduler::CallId;
+use kc3_vm::{Actor, Context, Stop, actor_value};
+use parking_lot::Mutex;
+use std::sync::Arc;
+
+pub(crate) fn no_connection() -> Value {
+    sym!("noconnection").into()
+}
+
+pub(super) fn gone() -> Value {
+    sym!("gone").into()
+}
+
+pub(crate) struct Peer {
+    pub node: Arc<Node>,
+    pub link: Arc<Link>,
+    pub(super) ties: Mutex<Ties>,
+    pub(super) calls: Mutex<Calls>,
+}
+
+impl Peer {
+    pub(super) fn new(node: Arc<Node>, link: Arc<Link>) -> Self {
+        Self { node, link, ties: Mutex::default(), calls: Mutex::default() }
+    }
+
+    /// One of its actors as a value, or the `from` of that actor's call.
+    pub(super) fn handle(&self, actor: u64, call: Option<u64>) -> Value {
+        let (node, start) = (Name(self.link.node), self.link.start);
+        self.node.handle(Reference { node, start, actor, call })
+    }
+
+    pub(super) fn post_reason(&self, record: &Record, reason: &Value) {
+        self.link.post(record, &self.node.encode_reason(reason));
+    }
+
+    /// Mailboxes take what arrives even when they are full, so that nothing overtakes it.
+    /// The link then withholds credit.
+    fn deliver(&self, target: &Target, message: Value) {
+        match target {
+            Target::Group(group) => {
+                let members = self.node.site.groups.local_members(group);
+                members.iter().for_each(|member| _ = member.notify(message.clone()));
+            }
+            _ => _ = self.node.find(target).map(|actor| actor.notify(message)),
+        }
+    }
+
+    fn answer(&self, target: &Target, question: Question) -> Value {
+        let actor = self.node.find(target);
+        match question {
+            Question::Find => actor.filter(|it| it.is_alive()).map_or(false.into(), actor_value),
+            Question::Kill => actor.is_some_and(|it| it.kill(sym!("killed").into())).into(),
+        }
+    }
+}
+
+impl Receiver for Peer {
+    fn receive(
+        self: Arc<Self>,
+        record: Record,
+        references: Vec<Reference>,
+        bytes: &[u8],
+    ) -> Result<(), Malformed> {
+        let (node, groups) = (&self.node, &self.node.site.groups);
+        let value = || node.decode(references, bytes);
+        match record {
+            Record::Send { target } => self.deliver(&target, value()?),
+            Record::Call { target, from, call, serial } => {
+                let message = [sym!("call").into(), self.handle(from, Some(call)), value()?];
+                if let Some(callee) = self.take_call(target, serial) {
+                    callee.notify(Value::tuple(message));
+                }
+            }
+            Record::Reply { to, call } => {
+                let reply = value()?;
+                node.exports.get(to).inspect(|caller| caller.end_call(CallId(call), Ok(reply)));
+            }
+            Record::Unanswered { target, serial } => self.fail_calls(target, serial, &value()?),
+            Record::Ask { target, from, call, question } => {
+                self.post_reason(&Record::Reply { to: from, call }, &self.answer(&target, question))
+            }
+            Record::Monitor { target, from } => self.take_monitor(target, from),
+            Record::Demonitor { target, from } => self.take_demonitor(target, from),
+            Record::Down { target, to } => self.take_down(&target, to, value()?),
+            Record::Link { from, to } => self.take_link(from, to),
+            Record::Unlink { from, to } => self.take_unlink(from, to),
+            Record::Unlinked { from, to } => self.take_unlinked(from, to),
+            Record::Exit { from, to } => self.take_exit(from, to, value()?),
+            Record::Join { group, from } => groups.add_far(group, &self, from),
+            Record::Leave { group, from } => groups.remove_far(&group, &self, from),
+            Record::Ready => node.mark_up(self.link.node),
+            // The link keeps these to itself.
+            Record::Credit { .. } => {}
+        }
+        Ok(())
+    }
+
+    fn is_crowded(&self, target: &Target) -> bool {
+        let is_overfull = |actor: &Actor| actor.is_overfull();
+        match target {
+            Target::Group(it) => self.node.site.groups.local_members(it).iter().any(is_overfull),
+            _ => self.node.find(target).as_ref().is_some_and(is_overfull),
+        }
+    }
+
+    fn link_down(&self) {
+        self.node.site.groups.detach(self);
+        self.node.mark_down(self.link.node);
+        self.cut_ties();
+        self.fail_all_calls();
+    }
+}
+
+/// A record on its way into a link, which may have to wait for room.
+pub(crate) struct Parcel<P = Payload> {
+    pub(super) peer: Arc<Peer>,
+    pub(super) record: Record,
+    payload: P,
+    /// The sender, while the link has its waker.
+    waiter: Option<u64>,
+}
+
+impl<P: std::borrow::Borrow<Payload>> Parcel<P> {
+    pub fn new(peer: Arc<Peer>, record: Record, payload: P) -> Self {
+        Self { peer, record, payload, waiter: None }
+    }
+
+    /// True once it is sent, and false if the link is down.
+    pub fn poll(&mut self, cx: &mut Context<'_, '_>) -> Result<bool, Stop> {
+        const WORK: usize = 16;
+        let (me, payload) = (cx.turn.me().id(), self.payload.borrow());
+        let offer = self.peer.link.offer(&self.record, payload, me, || cx.turn.waker());
+        cx.charge(WORK + payload.value.len() / 16);
+        self.waiter = (offer == Offer::Waiting).then_some(me);
+        if offer == Offer::Waiting { Err(Stop::Wait) } else { Ok(offer == Offer::Taken) }
+    }
+}
+
+impl<P> Drop for Parcel<P> {
+    fn drop(&mut self) {
+        self.waiter.inspect(|waiter| self.peer.link.withdraw(&self.record, *waiter));
+    }
+}

@@ -1,0 +1,68 @@
+//! Links, monitors and calls whose other end is no actor of this pool.
+
+use std::sync::Arc;
+
+use crate::actor::flag;
+use crate::call::Reply;
+use crate::limits::MAILBOX_CAPACITY;
+use crate::{Actor, ActorRef, CallId, Process, Turn};
+
+/// Learns of an actor's end before its links and monitors do.
+pub trait Observer<P: Process>: Send + Sync {
+    /// Runs on a worker, with no actor locked.
+    fn ended(&self, actor: &ActorRef<P>, reason: &P::Message);
+}
+
+impl<P: Process> Actor<P> {
+    /// Adds an observer, once. If it `hears`, the actor [is watched](Self::is_watched).
+    /// False if the actor has ended.
+    pub fn observe(&self, observer: Arc<dyn Observer<P>>, hears: bool) -> bool {
+        let Some(mut locked) = self.lock_living() else { return false };
+        let observers = &mut locked.ties().observers;
+        observers.retain(|(known, _)| !Arc::ptr_eq(known, &observer));
+        observers.push((observer, hears));
+        true
+    }
+
+    pub fn unobserve(&self, observer: &dyn Observer<P>) {
+        if let Some(mut locked) = self.lock_living() {
+            let observers = &mut locked.ties().observers;
+            observers.retain(|(known, _)| !std::ptr::addr_eq(Arc::as_ptr(known), observer));
+        }
+    }
+
+    /// Whether [`Self::notify`] has taken its mailbox past the capacity.
+    pub fn is_overfull(&self) -> bool {
+        self.lock_living().is_some_and(|locked| {
+            let ties = locked.state.ties.as_ref();
+            locked.mailbox_len() > ties.map_or(MAILBOX_CAPACITY, |ties| ties.capacity) as usize
+        })
+    }
+
+    /// The effect of the abnormal end of something linked: `message` if exits are trapped.
+    pub fn break_link(&self, reason: P::Message, message: P::Message) {
+        Self::inject(self.lock_living().and_then(|locked| {
+            if locked.has(flag::TRAPS) { locked.deliver(message) } else { locked.doom(reason) }
+        }));
+    }
+
+    /// Ends call `id` of this actor from any thread, if it is still open.
+    pub fn end_call(&self, id: CallId, reply: Reply<P::Message>) {
+        Self::inject(self.answer(id, reply));
+    }
+}
+
+impl<P: Process> Turn<'_, P> {
+    /// As [`Turn::begin_call`], for a call that [`Actor::end_call`] answers.
+    pub fn begin_outside_call(&mut self) -> CallId {
+        self.abandon_wait();
+        let me = self.context.me.clone();
+        let waits = self.context.waits();
+        waits.calls += 1;
+        let id = CallId(waits.calls);
+        me.lock().ties().open_call = Some(id);
+        // A call is open while it has a callee.
+        waits.callee = Some(me);
+        id
+    }
+}
