@@ -27,6 +27,8 @@ pub const CHUNK_BYTES: usize = 256 << 10;
 pub const IN_FLIGHT: u64 = 2 << 20;
 /// Senders wait while a link has so many bytes that are not acknowledged.
 pub const BACKLOG: u64 = 4 << 20;
+/// Records that cannot wait take a link past that, and past this they take it down.
+pub const GREATEST_BACKLOG: u64 = 256 << 20;
 /// The bytes that may be sent to one target before its node gives credit.
 pub const CREDIT: u64 = 256 << 10;
 /// What a message costs beside its own bytes.

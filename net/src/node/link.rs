@@ -1,6 +1,6 @@
 //! The sending end of a link, which any thread may use, and who waits for room in it.
 
-use super::limits::{BACKLOG, CREDIT};
+use super::limits::{BACKLOG, CREDIT, GREATEST_BACKLOG};
 use super::record::{Payload, Record, Target, put_frame};
 use kc3_lang::Sym;
 use parking_lot::{Mutex, MutexGuard};
@@ -102,10 +102,13 @@ impl Link {
         account.map(|account| account.waiters.remove(&waiter));
     }
 
-    /// Sends a record whatever the room: for those whose number is bounded otherwise.
+    /// Sends a record whose sender cannot wait.
     pub fn post(&self, record: &Record, payload: &Payload) {
         let outgoing = self.outgoing.lock();
-        if outgoing.stage == Stage::Open {
+        if outgoing.written - outgoing.acknowledged > GREATEST_BACKLOG {
+            drop(outgoing);
+            self.end(Stage::Closed);
+        } else if outgoing.stage == Stage::Open {
             self.append(outgoing, record, payload);
         }
     }
@@ -176,5 +179,27 @@ impl Link {
         self.bell.notify_one();
         let for_credit = accounts.into_values().flat_map(|account| account.waiters);
         for_credit.chain(waiters).for_each(|(_, waker)| waker.wake());
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_link_that_is_not_acknowledged_holds_senders_up_and_at_last_closes() {
+        let link = Link::new(Sym::new("a"), 1, 1);
+        let payload = Payload { value: vec![0; BACKLOG as usize], ..Payload::default() };
+        let record = Record::Reply { to: 1, call: 1 };
+        let offer = || link.offer(&record, &payload, 1, || Waker::noop().clone());
+        assert!(offer() == Offer::Taken && offer() == Offer::Waiting);
+        link.acknowledge(BACKLOG);
+        assert!(offer() == Offer::Taken);
+        for _ in 0..=GREATEST_BACKLOG / BACKLOG {
+            link.post(&record, &payload);
+            // As the writer would.
+            link.outgoing.lock().unsent.clear();
+        }
+        assert!(offer() == Offer::Closed);
     }
 }

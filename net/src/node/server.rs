@@ -2,12 +2,13 @@
 
 use super::envelope::Subjects;
 use super::limits::{LEAST_PAYLOAD, LONGEST_RECONNECT_DELAY, NAME_BYTES, PING, SERVER_PATIENCE};
-use async_nats::{Client, ConnectOptions, ServerAddr};
+use async_nats::{Client, ConnectOptions, Event, ServerAddr};
 use kc3_lang::Sym;
 use percent_encoding::percent_decode_str;
 use std::io;
 use std::net::IpAddr;
 use std::path::PathBuf;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 pub struct Settings {
@@ -65,7 +66,16 @@ impl Settings {
         self.servers.iter().find(|server| !has_protection && !is_protected(server)).map(shown)
     }
 
-    pub(super) async fn connect(&self, name: Sym) -> io::Result<Client> {
+    /// Also gives the place of the server's first complaint, such as a subject that it denies.
+    pub(super) async fn connect(&self, name: Sym) -> io::Result<(Client, Arc<OnceLock<String>>)> {
+        let complaint: Arc<OnceLock<String>> = Arc::default();
+        let noted = complaint.clone();
+        let note = move |event: Event| {
+            if let Event::ServerError(error) = event {
+                noted.get_or_init(|| error.to_string());
+            }
+            std::future::ready(())
+        };
         let delay = |attempts: usize| {
             (Duration::from_millis(20) * attempts.min(100) as u32).min(LONGEST_RECONNECT_DELAY)
         };
@@ -74,6 +84,7 @@ impl Settings {
             .custom_inbox_prefix(self.subjects.inbox())
             .connection_timeout(SERVER_PATIENCE)
             .ping_interval(PING)
+            .event_callback(note)
             .reconnect_delay_callback(delay);
         let decoded = |text: &str| percent_decode_str(text).decode_utf8_lossy().into_owned();
         options = match self.servers.iter().find_map(|it| Some((it.username()?, it.password()))) {
@@ -102,7 +113,7 @@ impl Settings {
             let message = format!("the NATS server's max_payload is below {LEAST_PAYLOAD} bytes");
             return Err(io::Error::other(message));
         }
-        Ok(client)
+        Ok((client, complaint))
     }
 }
 

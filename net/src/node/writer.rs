@@ -4,7 +4,6 @@ use super::envelope::{Envelope, Kind};
 use super::limits::{CHUNK_BYTES, IN_FLIGHT};
 use super::link::{Link, Stage};
 use async_nats::{Client, Subject};
-use bytes::{Buf, Bytes};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -13,15 +12,16 @@ pub const WORTH_ACKNOWLEDGING: u64 = IN_FLIGHT / 4;
 
 /// All that was written while the last message went out goes into the next.
 pub async fn write(link: Arc<Link>, client: Client, subject: Subject, mut head: Envelope<'static>) {
-    let mut rest = Bytes::new();
+    let (mut batch, mut sent): (Vec<u8>, usize) = (Vec::new(), 0);
     loop {
         let (stage, acknowledged, needs_heartbeat) = {
             let mut outgoing = link.outgoing.lock();
-            if rest.is_empty() {
-                rest = std::mem::take(&mut outgoing.unsent).into();
+            if batch.is_empty() {
+                std::mem::swap(&mut batch, &mut outgoing.unsent);
             }
             (outgoing.stage, outgoing.acknowledged, std::mem::take(&mut outgoing.needs_heartbeat))
         };
+        let rest = &batch[sent..];
         let room = (acknowledged + IN_FLIGHT).saturating_sub(head.offset) as usize;
         let fitting = client.max_payload().saturating_sub(head.size()).clamp(1, CHUNK_BYTES);
         let (size, taken) = (rest.len().min(room).min(fitting), link.taken.load(Relaxed));
@@ -40,7 +40,14 @@ pub async fn write(link: Arc<Link>, client: Client, subject: Subject, mut head: 
         if published.is_err() || head.kind == Kind::Close {
             return link.end(Stage::Closed);
         }
-        rest.advance(size);
         head.offset += size as u64;
+        sent += size;
+        if sent == batch.len() {
+            sent = 0;
+            batch.clear();
+            batch.shrink_to(CHUNK_BYTES);
+            // The client writes to its socket now, and the next batch gathers meanwhile.
+            tokio::task::yield_now().await;
+        }
     }
 }

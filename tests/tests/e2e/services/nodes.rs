@@ -128,6 +128,31 @@ fn a_start_that_fails_says_why() {
 }
 
 #[test]
+fn a_user_needs_the_subjects_of_its_realm_and_no_others() {
+    let home = Home::new();
+    let user = r#"{user: u, password: "p@ss", permissions: {publish: "kc3.v1.own.>", subscribe: "kc3.v1.*.>"}}"#;
+    let Some(nats) = Nats::start(&home, &format!("authorization {{ users: [{user}] }}")) else {
+        return;
+    };
+    let url = format!("url: \"nats://u:p%40ss@{}\"", nats.address);
+    let refusal = start_error(&home, ":a", &url).to_lowercase();
+    assert!(refusal.contains("permissions violation"), "{refusal}");
+    let start = format!("puts(Node.start(:a, %{{{url}, realm: :own}}))");
+    assert_eq!(home.output("kc3s", &["-e", &start], ""), "true\n");
+}
+
+#[test]
+fn a_server_off_loopback_gets_a_warning() {
+    let home = Home::new();
+    let Some(_) = Nats::start(&home, "") else { return };
+    let nats = Nats::on(&home, "127.0.0.1", "-1");
+    // This address leads to loopback, and is not one of it.
+    let url = nats.address.replace("127.0.0.1", "0.0.0.0");
+    let run = home.run("kc3s", &["--node", "a", "--nats", &url, "-e", "puts(Node.self())"], "");
+    assert!(run.stdout == ":a\n" && run.stderr.contains("without credentials or TLS"), "{run:?}");
+}
+
+#[test]
 fn tls_is_checked_against_the_ca_file() {
     let home = Home::new();
     if home.command("openssl", &["version"]).output().is_err() {

@@ -1,22 +1,23 @@
-//! A node's life: it claims its name, opens and closes links as envelopes come, and leaves.
+//! A node's life: it claims its name, sorts the envelopes that come, and leaves.
+
+mod peers;
 
 use super::envelope::{Envelope, Kind, Subjects};
-use super::limits::{CLAIM, FAREWELL, GREETING, IN_FLIGHT, SERVER_PATIENCE, SILENCE, TICK};
+use super::limits::{CLAIM, FAREWELL, GREETING, SERVER_PATIENCE, SILENCE, TICK};
 use super::link::{Link, Stage};
-use super::reader::Reader;
-use super::{Host, Settings, Transport, writer};
+use super::{Host, Settings, Transport};
 use async_nats::connection::State;
 use async_nats::{Client, Message, Request, Subject, Subscriber};
 use bytes::Bytes;
 use futures_util::{FutureExt, StreamExt};
 use kc3_lang::Sym;
 use kc3_scheduler::Resolver;
+use peers::Peer;
 use std::collections::{HashMap, HashSet};
 use std::io;
-use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
-use tokio::sync::mpsc::{UnboundedSender, unbounded_channel};
 use tokio::task::JoinHandle;
 use tokio::time::{Instant, Interval, MissedTickBehavior, interval, sleep, timeout};
 
@@ -27,21 +28,6 @@ enum Phase {
     Claiming,
     Joined,
     Leaving,
-}
-
-/// Another node, to which a link is up or is being opened.
-struct Peer {
-    /// What our messages to it start with.
-    head: Envelope<'static>,
-    heard: Instant,
-    up: Option<Up>,
-}
-
-struct Up {
-    link: Arc<Link>,
-    chunks: UnboundedSender<Bytes>,
-    received: u64,
-    writer: JoinHandle<()>,
 }
 
 struct Router<'a> {
@@ -78,7 +64,8 @@ pub async fn run(
     host: Arc<dyn Host>,
     joining: &mut Option<Resolver<io::Result<()>>>,
 ) -> io::Result<()> {
-    let (client, subjects) = (settings.connect(transport.name).await?, &settings.subjects);
+    let (client, complaint) = settings.connect(transport.name).await?;
+    let subjects = &settings.subjects;
     let (own, claim) =
         (subjects.node(transport.name.as_bytes()), own_envelope(&transport, Kind::Claim).wrap(&[]));
     // The server says at once if nobody listens. A holder that is paused has its five seconds.
@@ -112,7 +99,7 @@ pub async fn run(
     };
     router.publish(subjects.all(), claim);
     let outcome = tokio::select! {
-        outcome = router.serve(CLAIM + 2 * round_trip, joining) => outcome,
+        outcome = router.serve(CLAIM + 2 * round_trip, &complaint, joining) => outcome,
         () = transport.leave.notified() => Ok(()),
     };
     router.leave().await;
@@ -123,9 +110,13 @@ impl Router<'_> {
     async fn serve(
         &mut self,
         claim_time: Duration,
+        complaint: &OnceLock<String>,
         joining: &mut Option<Resolver<io::Result<()>>>,
     ) -> io::Result<()> {
         self.work_until(claim_time, |_| false).await?;
+        if let Some(complaint) = complaint.get() {
+            return Err(io::Error::other(format!("the NATS server objects: {complaint}")));
+        }
         self.phase = Phase::Joined;
         self.announce(self.subjects.all());
         self.work_until(GREETING, |router| {
@@ -254,110 +245,5 @@ impl Router<'_> {
             _ => {}
         }
         Ok(())
-    }
-
-    /// Answers a beacon, or the first message of the other's session.
-    fn open(&mut self, other: &Envelope<'_>) {
-        if self.phase != Phase::Joined {
-            return;
-        }
-        if let Some(Peer { head, up, .. }) = self.peers.get(other.name) {
-            let is_newer = (other.start, other.session) > (head.to_start, head.to_session);
-            match up {
-                Some(_) if !is_newer => return,
-                None if other.start == head.to_start => {}
-                _ => self.close(other.name),
-            }
-        }
-        let peer = self.peers.entry(other.name.into()).or_insert_with(|| {
-            self.sessions += 1;
-            let own = own_envelope(&self.transport, Kind::Data);
-            let head = Envelope { session: self.sessions, to_start: other.start, ..own };
-            Peer { head, heard: Instant::now(), up: None }
-        });
-        peer.head.to_session = peer.head.to_session.max(other.session);
-        let hello = peer.head.wrap(&[]);
-        self.publish(self.subjects.node(other.name), hello);
-    }
-
-    fn take_for_link(&mut self, other: &Envelope<'_>, body: Bytes) {
-        let is_for = |peer: &&mut Peer| {
-            let head = &peer.head;
-            (head.to_start, head.session) == (other.start, other.to_session)
-                && (peer.up.is_none() || head.to_session == other.session)
-        };
-        let peer = match (self.peers.get_mut(other.name).filter(is_for), other.kind) {
-            (Some(_), Kind::Close) => return self.close(other.name),
-            (Some(peer), _) => peer,
-            (None, Kind::Close) => return,
-            (None, _) if other.to_session == 0 => return self.open(other),
-            (None, _) => return self.refuse(other),
-        };
-        peer.heard = Instant::now();
-        let Some(up) = &mut peer.up else {
-            if self.phase == Phase::Joined {
-                self.bring_up(other);
-                self.take_for_link(other, body);
-            }
-            return;
-        };
-        let has_gap = other.offset != up.received;
-        up.received = other.offset.saturating_add(body.len() as u64);
-        if has_gap || up.received - up.link.taken.load(Relaxed) > 2 * IN_FLIGHT {
-            return self.close(other.name);
-        }
-        up.link.acknowledge(other.acknowledged);
-        if !body.is_empty() && up.chunks.send(body).is_err() {
-            self.close(other.name);
-        }
-    }
-
-    /// Tells a node that the link which it is using is down.
-    fn refuse(&self, other: &Envelope<'_>) {
-        let close = Envelope {
-            session: other.to_session,
-            to_start: other.start,
-            to_session: other.session,
-            ..own_envelope(&self.transport, Kind::Close)
-        };
-        self.publish(self.subjects.node(other.name), close.wrap(&[]));
-    }
-
-    /// The other node has named our session, so each knows the other's.
-    fn bring_up(&mut self, other: &Envelope<'_>) {
-        let Some(peer) = self.peers.get_mut(other.name) else { return };
-        peer.head.to_session = other.session;
-        let link = Arc::new(Link::new(Sym::from_bytes(other.name), other.start, peer.head.session));
-        let (client, subject) = (self.client.clone(), self.subjects.node(other.name));
-        let writer = tokio::spawn(writer::write(link.clone(), client, subject, peer.head));
-        let (chunks, arrivals) = unbounded_channel();
-        peer.up = Some(Up { link: link.clone(), chunks, received: 0, writer });
-        let (host, transport) = (self.host.clone(), self.transport.clone());
-        let earlier = self.readers.remove(other.name);
-        let reader = tokio::spawn(async move {
-            if let Some(earlier) = earlier {
-                let _ = earlier.await;
-            }
-            let receiver = host.link_up(link.clone());
-            Reader { link, receiver }.read(arrivals, &transport).await;
-        });
-        self.readers.insert(other.name.into(), reader);
-    }
-
-    /// The link's reader still takes what has come, and then tells the host.
-    fn close(&mut self, name: &[u8]) {
-        let Some(Peer { head, up, .. }) = self.peers.remove(name) else { return };
-        if let Some(Up { link, writer, .. }) = up {
-            link.end(Stage::Closed);
-            writer.abort();
-        }
-        self.publish(self.subjects.node(name), Envelope { kind: Kind::Close, ..head }.wrap(&[]));
-    }
-
-    fn close_where(&mut self, is_over: impl Fn(&Peer) -> bool) {
-        let over = self.peers.iter().filter(|(_, peer)| is_over(peer));
-        for name in over.map(|(name, _)| name.clone()).collect::<Vec<_>>() {
-            self.close(&name);
-        }
     }
 }
