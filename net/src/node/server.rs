@@ -31,13 +31,13 @@ fn shown(server: &ServerAddr) -> String {
 }
 
 impl Settings {
-    pub fn new(name: Sym, realm: &[u8], urls: &[&str]) -> io::Result<Self> {
+    pub fn new(name: Sym, realm: &[u8], urls: &[String]) -> io::Result<Self> {
         for (what, bytes) in [("name", name.as_bytes()), ("realm", realm)] {
             if !(1..=NAME_BYTES).contains(&bytes.len()) {
                 return Err(invalid(format!("a node's {what} takes 1 to {NAME_BYTES} bytes")));
             }
         }
-        let parse = |url: &&str| {
+        let parse = |url: &String| {
             let without_password = url.rsplit('@').next().unwrap_or_default();
             let server = url.parse::<ServerAddr>().ok();
             server.filter(|it| !it.is_websocket() && it.clone().into_inner().has_host()).ok_or_else(
@@ -123,7 +123,9 @@ mod tests {
 
     #[test]
     fn only_a_server_off_loopback_without_credentials_or_tls_is_unprotected() {
-        let settings = |url| Settings::new(Sym::new("a"), b"kc3", &["127.0.0.1", url]).unwrap();
+        let settings = |url| {
+            Settings::new(Sym::new("a"), b"kc3", &["127.0.0.1", url].map(String::from)).unwrap()
+        };
         for url in ["localhost", "nats://[::1]:1", "tls://a.invalid", "nats://u:p@a.invalid"] {
             assert_eq!(settings(url).unprotected_server(), None, "{url}");
         }

@@ -160,7 +160,9 @@ impl Program {
     /// Gives the exit status.
     fn run(&self, options: &Options, is_typed: bool) -> Result<i32, Fault> {
         if let Some([name, options]) = options.node() {
-            self.run_quietly(Source::new("--node", &format!("Node.start({name}, {options})")))?;
+            // An error does not show this source, since a URL may have a password.
+            self.run_quietly(Source::new("--node", &format!("Node.start({name}, {options})")))
+                .map_err(|fault| Fault::raised(fault.data().clone(), fault.message()))?;
         }
         let mut succeeded = true;
         for path in &options.load {

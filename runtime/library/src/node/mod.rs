@@ -95,11 +95,11 @@ fn start(cx: &mut Context<'_, '_>, arguments: &mut [Value]) -> Outcome {
     let name = arguments[0].sym()?;
     let options = options(arguments.get(1), &["url", "realm", "credentials", "token", "ca_file"])?;
     let urls = option(options, "url", |url| match url.is_list() {
-        true => url.items().map(Argument::text).collect(),
-        false => Ok(vec![url.text()?]),
+        true => url.clone().into_vec()?.iter().map(|url| Ok(url.text()?.to_owned())).collect(),
+        false => Ok(vec![url.text()?.to_owned()]),
     })?;
     let realm = option(options, "realm", Argument::bytes)?.unwrap_or(b"kc3");
-    let mut settings = Settings::new(name, realm, urls.as_deref().unwrap_or(&[DEFAULT_URL]))?;
+    let mut settings = Settings::new(name, realm, &urls.unwrap_or(vec![DEFAULT_URL.into()]))?;
     settings.credentials = option(options, "credentials", path)?.map(Into::into);
     settings.ca_file = option(options, "ca_file", path)?.map(Into::into);
     settings.token = option(options, "token", Argument::text)?.map(Into::into);

@@ -112,6 +112,9 @@ fn a_start_that_fails_says_why() {
     let url = format!("url: \"{}\"", nats.address);
     let wrong = start_error(&home, ":a", &format!("{url}, token: \"barley\""));
     assert!(wrong.contains("authorization") && !wrong.contains("barley"), "{wrong}");
+    let flags = ["--node", "a", "--nats", &format!("barley@{}", nats.address), "-e", "1"];
+    let wrong = home.run("kc3s", &flags, "").failure();
+    assert!(wrong.contains("authorization") && !wrong.contains("barley"), "{wrong}");
     let missing = start_error(&home, ":a", &format!("{url}, credentials: \"none.creds\""));
     assert!(missing.contains("cannot use none.creds"), "{missing}");
 
