@@ -301,7 +301,15 @@ impl Connection {
         })
         .await;
         self.presence = None;
-        let Protocol::One(serial) = &mut self.protocol else { return false };
+        let serial = match &mut self.protocol {
+            Protocol::One(serial) => serial,
+            Protocol::Two(strand) => {
+                if is_sent && strand.announced_length() != Some(0) {
+                    Box::pin(strand.linger()).await;
+                }
+                return false;
+            }
+        };
         let keeps_alive = serial.end_exchange();
         if !is_sent {
             return false;

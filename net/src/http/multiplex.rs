@@ -3,9 +3,10 @@
 use super::alarm::{Alarm, after};
 use super::body::{Body, poll_data};
 use super::caller::{Caller, Piece, Presence};
+use super::serial::LINGER;
 use super::wire::{Progress, Wire};
 use super::{Failure, Limits, Request, Response};
-use crate::socket::Stream;
+use crate::socket::{Stream, pause, within};
 use bytes::Bytes;
 use futures_util::stream::{FuturesUnordered, StreamExt};
 use hyper::body::{Body as _, Frame, Incoming, SizeHint};
@@ -13,6 +14,7 @@ use hyper::server::conn::http2;
 use kc3_scheduler::{Resolver, promise};
 use parking_lot::Mutex;
 use std::collections::VecDeque;
+use std::future::poll_fn;
 use std::io;
 use std::pin::Pin;
 use std::sync::Arc;
@@ -151,6 +153,16 @@ impl Strand {
             }
         }
         self.answer.take().into_iter().zip([message]).for_each(|(answer, it)| answer.resolve(it));
+    }
+
+    /// Dropping an unread body resets the stream, and some clients then lose the response.
+    pub async fn linger(&mut self) {
+        let discard_body = async {
+            while let Ok(Some(_)) = poll_fn(|context| self.poll_piece(context)).await {
+                pause().await;
+            }
+        };
+        within(LINGER, discard_body).await;
     }
 
     /// A client that takes nothing of a response loses its whole connection.

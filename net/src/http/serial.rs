@@ -13,7 +13,7 @@ use std::time::{Duration, Instant};
 
 /// How long a client may go on sending after the last response. Closing with its bytes unread
 /// would reset the connection, and it might never see that response.
-const LINGER: Duration = Duration::from_secs(2);
+pub(super) const LINGER: Duration = Duration::from_secs(2);
 
 /// The request that is being served.
 struct Current {
