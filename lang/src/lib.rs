@@ -12,6 +12,7 @@ pub mod codec;
 pub mod compile;
 mod fault;
 pub mod grammar;
+pub mod habits;
 pub mod limits;
 pub mod number;
 pub mod print;

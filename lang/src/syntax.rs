@@ -26,7 +26,7 @@ pub(crate) fn is_curly_quote(character: char) -> bool {
     matches!(character, '‘' | '’' | '“' | '”' | '„')
 }
 
-pub(crate) fn is_space(character: char) -> bool {
+pub fn is_space(character: char) -> bool {
     character.is_whitespace() || matches!(character, '\u{feff}' | '\u{200b}')
 }
 

@@ -12,11 +12,15 @@
 //! # Ok::<(), kc3::Error>(())
 //! ```
 //!
-//! Layers: cli, embed
+//! Layers: analysis, embed, observe < cli < tools
 
+mod analysis;
 #[doc(hidden)]
 pub mod cli;
 mod embed;
+mod observe;
+#[doc(hidden)]
+pub mod tools;
 
 pub use embed::{Database, Error, Runtime, Transaction, Value};
 #[doc(hidden)]

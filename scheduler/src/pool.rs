@@ -215,6 +215,12 @@ impl<P: Process> Handle<P> {
         actors
     }
 
+    /// How many actors wait for each worker, and last how many wait for any.
+    #[cfg(not(test))]
+    pub fn run_queues(&self) -> Vec<usize> {
+        self.shared.loot.iter().map(Loot::len).chain([self.shared.injector.len()]).collect()
+    }
+
     /// Gives the actor a name until it ends.
     pub fn register(&self, name: &str, actor: &ActorRef<P>) -> Result<(), NameError> {
         self.shared.names.register(name, actor)

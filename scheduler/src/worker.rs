@@ -52,6 +52,11 @@ impl<P: Process> Loot<P> {
         self.woken.is_empty() && self.spawned.is_empty() && self.preempted.is_empty()
     }
 
+    #[cfg(not(test))]
+    pub fn len(&self) -> usize {
+        self.woken.len() + self.spawned.len() + self.preempted.len()
+    }
+
     fn steal_one(&self) -> Option<Runnable<P>> {
         [&self.woken, &self.spawned, &self.preempted].iter().find_map(|it| settle(|| it.steal()))
     }

@@ -101,6 +101,65 @@ pub enum Compiled {
     NeedsExpansions(Vec<MacroCall>),
 }
 
+/// What a [`survey`] is told of the rest of the program, in place of running it.
+pub trait Outsider {
+    fn may_be_macro(&self, module: Option<Sym>, name: Sym) -> bool;
+}
+
+/// Where a variable is first assigned.
+#[derive(Clone)]
+pub struct Binding {
+    pub place: Option<Place>,
+    /// The code of its value or of its struct pattern, if it is assigned once.
+    pub value: Option<Value>,
+    pub count: usize,
+}
+
+pub enum Usage {
+    Read,
+    /// With that many arguments.
+    Call(usize),
+    Field(Sym),
+    /// A literal of the module's struct, with these fields.
+    Struct(Vec<Sym>),
+}
+
+/// A name that the code reads.
+pub struct Mention {
+    pub module: Option<Sym>,
+    pub name: Sym,
+    pub usage: Usage,
+    /// The module in which it is written.
+    pub home: Sym,
+    pub place: Option<Place>,
+    /// `None` unless a function or a module body around it assigns that name.
+    pub binding: Option<Binding>,
+    /// Whether the program expects errors there.
+    pub is_tried: bool,
+    pub is_in_function: bool,
+}
+
+#[derive(Default)]
+pub struct Survey {
+    pub mentions: Vec<Mention>,
+    /// The top-level variables that it assigns.
+    pub bindings: HashMap<Sym, Binding>,
+    pub given_to_macros: Vec<Sym>,
+}
+
+/// The errors and warnings of [`compile`], and the names in `code`. No macro is expanded.
+pub fn survey(
+    code: &Value,
+    setting: Setting<'_>,
+    outsider: &dyn Outsider,
+) -> Result<Survey, Fault> {
+    let (survey, doubtful) =
+        lower::survey(code, setting, outsider).map_err(|fault| fault.at(setting.place))?;
+    // Only for its warnings: a run would emit this in pieces, which meet other limits.
+    doubtful.iter().for_each(|statement| drop(emit::statement(statement, setting)));
+    Ok(survey)
+}
+
 /// With `name`, a function that `code` spells goes by that name.
 pub fn compile(
     code: &Value,

@@ -1,18 +1,19 @@
 //! Lists, tuples, maps and structs.
 
-use super::{Read, Reader};
+use super::{Read, Reader, Role};
 use crate::value::Form;
 use crate::{Sym, Value, syntax};
 
 impl Reader {
     /// One expression and its `closer`. The opening bracket has been read.
     pub(super) fn enclosed(&mut self, opener: usize, closer: &str) -> Read {
+        self.mark(Role::Open, opener);
         let opener = opener..self.at;
         self.nested(true, |reader| {
             reader.skip_blank();
             let inner = reader.expression()?;
             reader.skip_blank();
-            if reader.eat(closer) {
+            if reader.eat_as(closer, Role::Close) {
                 Ok(inner)
             } else {
                 Err(reader.unclosed(opener, &format!("`{closer}`"), closer))
@@ -27,6 +28,7 @@ impl Reader {
         closer: &str,
         mut item: impl FnMut(&mut Self) -> Read<T>,
     ) -> Read<Vec<T>> {
+        self.mark(Role::Open, opener);
         let opener = opener..self.at;
         self.nested(true, |reader| {
             let mut items: Vec<T> = Vec::new();
@@ -35,11 +37,11 @@ impl Reader {
                 if !reader.at_closer() || reader.at_key() {
                     items.push(item(reader)?);
                     reader.skip_blank();
-                    if reader.eat(",") {
+                    if reader.eat_as(",", Role::Comma) {
                         continue;
                     }
                 }
-                return if reader.eat(closer) {
+                return if reader.eat_as(closer, Role::Close) {
                     Ok(items)
                 } else {
                     Err(reader.unclosed(opener, &format!("`,` or `{closer}`"), closer))
@@ -57,7 +59,7 @@ impl Reader {
     pub(super) fn keyed_or_plain(&mut self) -> Read<(Option<Value>, Value)> {
         let key = if self.at_key() {
             let key = Sym::new(self.word());
-            self.at += key.as_bytes().len();
+            self.eat_as(key.as_str(), Role::Atom);
             key
         } else {
             let first = self.expression()?;
@@ -66,7 +68,7 @@ impl Reader {
                 _ => return Ok((None, first)),
             }
         };
-        self.eat(":");
+        self.eat_as(":", Role::Suffix);
         self.skip_blank();
         Ok((Some(key.into()), self.expression()?))
     }
@@ -78,7 +80,7 @@ impl Reader {
         let items = self.separated(start, "]", |reader| {
             let (key, value) = reader.keyed_or_plain()?;
             reader.skip_blank();
-            if reader.eat("|") {
+            if reader.eat_as("|", Role::Infix) {
                 reader.skip_blank();
                 tail = reader.expression()?;
                 reader.skip_blank();
@@ -112,7 +114,7 @@ impl Reader {
             if std::mem::take(&mut first)
                 && module.is_some()
                 && entry.0.is_none()
-                && reader.eat("|")
+                && reader.eat_as("|", Role::Infix)
             {
                 reader.skip_blank();
                 old = Value::list([entry.1]);
@@ -121,7 +123,7 @@ impl Reader {
             }
             match entry {
                 (Some(key), value) => Ok([key, value]),
-                (None, key) if reader.eat("=>") => {
+                (None, key) if reader.eat_as("=>", Role::Infix) => {
                     reader.skip_blank();
                     Ok([key, reader.expression()?])
                 }

@@ -1,6 +1,6 @@
 //! Operators, operands, casts and names.
 
-use super::{Read, Reader};
+use super::{Read, Reader, Role};
 use crate::grammar::PIPE;
 use crate::number::IntType;
 use crate::value::{Code, Form};
@@ -37,6 +37,7 @@ impl Reader {
             let (precedence, right_to_left) =
                 (u16::from(operator.precedence), operator.right_to_left);
             self.at += symbol.as_bytes().len();
+            self.mark(if symbol == sym!(";") { Role::Semicolon } else { Role::Infix }, start);
             let (name, place) = (self.ident(None, symbol, start), self.place(start..self.at));
             if symbol == sym!(";") && self.ends_after_semicolon() {
                 return Ok(left);
@@ -142,6 +143,7 @@ impl Reader {
         let start = self.at;
         if let Some(symbol) = self.prefix_operator() {
             self.at += symbol.as_bytes().len();
+            self.mark(Role::Prefix, start);
             let name = self.ident(None, symbol, start);
             self.skip_blank();
             let operand = self.nested(self.in_brackets, Self::operand)?;
@@ -172,6 +174,7 @@ impl Reader {
             }) {
                 self.at += 1;
                 let field = self.name()?;
+                self.mark(Role::Suffix, opener);
                 self.node(Form::Field, [value, field.into()], start)
             } else {
                 return Ok(value);
@@ -182,27 +185,32 @@ impl Reader {
     fn primary(&mut self) -> Read {
         let start = self.at;
         match self.peek() {
-            _ if self.starts_number() => self.number(),
-            _ if self.starts_string() => self.string(),
+            _ if self.starts_number() => self.atom(Self::number),
+            _ if self.starts_string() => self.atom(Self::string),
             _ if self.starts_map() => self.map_or_struct(),
-            Some('\'') => self.character(),
-            Some(':') => self.symbol(),
+            Some('\'') => self.atom(Self::character),
+            Some(':') => self.atom(Self::symbol),
             Some('[') => self.list(),
             _ if self.eat("{") => self.separated(start, "}", Self::expression).map(Value::tuple),
             _ if self.eat("(") => {
                 self.enclosed(start, ")").map(|inner| self.node(Form::Paren, [inner], start))
             }
-            _ if self.eat("?") => Ok(self.node(Form::Var, [Value::VOID], start)),
-            _ if syntax::module_len(self.rest()) > 0 => self.module_or_member(),
+            _ if self.eat_as("?", Role::Atom) => Ok(self.node(Form::Var, [Value::VOID], start)),
+            _ if syntax::module_len(self.rest()) > 0 => self.atom(Self::module_or_member),
             _ if self.rest().starts_with(PIPE) => Err(self
                 .expected("an expression")
                 .with_hint("at the prompt, end a line with `|>` to go on in the next")),
             _ if self.word().is_empty() || self.at_closer() => Err(self.expected("an expression")),
             _ => match self.keyword_form()? {
                 Some(form) => Ok(form),
-                None => self.name().map(|name| self.ident(None, name, start)),
+                None => self.atom(Self::name).map(|name| self.ident(None, name, start)),
             },
         }
+    }
+
+    pub(super) fn atom<T>(&mut self, read: impl FnOnce(&mut Self) -> Read<T>) -> Read<T> {
+        let start = self.at;
+        read(self).inspect(|_| self.mark(Role::Atom, start))
     }
 
     /// A plain name, or any text written `_"so"`.
@@ -268,8 +276,12 @@ impl Reader {
             if let Some(type_name) = self.sized_type_name().or_else(|| self.type_name()) {
                 self.skip(false);
                 if self.eat(")") {
+                    let end = self.at;
                     self.skip_space();
                     if self.starts_operand() && self.word() != "do" {
+                        let operand = std::mem::replace(&mut self.at, end);
+                        self.mark(Role::Prefix, start);
+                        self.at = operand;
                         return Some(type_name);
                     }
                 }
@@ -292,7 +304,7 @@ impl Reader {
                 .strip_prefix('-')
                 .is_some_and(|rest| &rest[..syntax::name_len(rest)] == "inf")
         {
-            self.eat("-inf");
+            self.eat_as("-inf", Role::Atom);
             f64::NEG_INFINITY.into()
         } else {
             self.operand()?

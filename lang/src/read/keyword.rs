@@ -1,7 +1,7 @@
 //! The forms that start with a word: functions, blocks, conditionals and special operators.
 
 use super::expression::ABOVE_SEMICOLON;
-use super::{Read, Reader};
+use super::{Read, Reader, Role};
 use crate::value::Form;
 use crate::{Sym, Value, sym};
 use std::ops::Range;
@@ -48,6 +48,12 @@ impl Reader {
             return self.block().map(Some);
         }
         self.at += len;
+        let role = match word.as_str() {
+            "true" | "false" | "void" | "__FILE__" | "__DIR__" => Role::Atom,
+            "if" | "while" | "match" | "receive" => Role::Head,
+            _ => Role::Keyword,
+        };
+        self.mark(role, start);
         let name = self.source.name();
         Ok(Some(match word.as_str() {
             "true" => true.into(),
@@ -170,7 +176,7 @@ impl Reader {
 
     fn block(&mut self) -> Read {
         let start = self.at;
-        self.eat("do");
+        self.eat_as("do", Role::Begin);
         let (statements, _) = self.statements(start..self.at, &["end"])?;
         Ok(self.node(Form::Block, statements, start))
     }
@@ -179,7 +185,8 @@ impl Reader {
     fn open_body(&mut self) -> Read<()> {
         self.skip(false);
         let on_new_line = self.peek() == Some('\n');
-        if self.eat_word("do") || self.eat_word("then") || on_new_line {
+        if self.eat_word_as("do", Role::Then) || self.eat_word_as("then", Role::Then) || on_new_line
+        {
             Ok(())
         } else {
             Err(self.expected("`do`"))
@@ -199,6 +206,8 @@ impl Reader {
         let mut operands = vec![test, then];
         if closer == "else" {
             let start = self.at;
+            self.skip(false);
+            self.has_else_if |= self.word() == "if";
             let (statements, _) = self.statements(keyword, &["end"])?;
             operands.push(self.node(Form::Block, statements, start));
         }
@@ -208,7 +217,7 @@ impl Reader {
     fn function(&mut self, form: Form, start: usize) -> Read {
         self.skip_blank();
         let opener = self.at..self.at + 1;
-        if !self.eat("{") {
+        if !self.eat_as("{", Role::Begin) {
             let clause = self.clause()?;
             return Ok(self.node(form, [clause], start));
         }
@@ -217,11 +226,12 @@ impl Reader {
             self.skip_blank();
             if self.skip_spare_end() {
                 continue;
-            } else if !clauses.is_empty() && self.eat("}") {
+            } else if !clauses.is_empty() && self.eat_as("}", Role::End) {
                 return Ok(self.node(form, clauses, start));
             } else if self.peek() != Some('(') {
                 return Err(self.unclosed(opener, "a clause such as `(x) { x }`", "}"));
             }
+            self.mark(Role::Statement, self.at);
             clauses.push(self.clause()?);
         }
     }
@@ -238,7 +248,7 @@ impl Reader {
         let body_start = self.at;
         let body = if self.word() == "do" {
             self.block()?
-        } else if self.eat("{") {
+        } else if self.eat_as("{", Role::Begin) {
             let (statements, _) = self.statements(body_start..self.at, &["}"])?;
             self.node(Form::Braces, statements, body_start)
         } else {
@@ -253,7 +263,7 @@ impl Reader {
 
     /// `when` is a keyword only here, after a pattern, where no name could stand.
     fn guard(&mut self) -> Read<Option<Value>> {
-        if !self.eat_word("when") {
+        if !self.eat_word_as("when", Role::Infix) {
             return Ok(None);
         }
         self.skip_blank();
@@ -262,7 +272,7 @@ impl Reader {
 
     fn c_function(&mut self, form: Form, start: usize) -> Read {
         let type_name = |reader: &mut Self| {
-            reader.type_name().map(Value::from).ok_or_else(|| reader.expected("a type"))
+            reader.atom(|it| it.type_name().map(Value::from).ok_or_else(|| it.expected("a type")))
         };
         self.skip_blank();
         let result = type_name(self)?;
@@ -270,7 +280,7 @@ impl Reader {
         if !self.starts_string() {
             return Err(self.expected("the name of a C function, in quotes"));
         }
-        let name = Value::from_bytes(&self.plain_string()?);
+        let name = Value::from_bytes(&self.atom(Self::plain_string)?);
         self.skip_blank();
         if !self.eat("(") {
             return Err(self.expected("`(` and the types of the arguments"));
@@ -288,10 +298,13 @@ impl Reader {
             reader.in_receive = takes_after;
             loop {
                 reader.skip_blank();
-                if reader.eat_word("end") {
+                if reader.eat_word_as("end", Role::End) {
                     break;
                 }
-                let starts_after = takes_after && after.is_none() && reader.eat_word("after");
+                let first = reader.at;
+                reader.mark(Role::Statement, first);
+                let starts_after =
+                    takes_after && after.is_none() && reader.eat_word_as("after", Role::Prefix);
                 reader.skip_blank();
                 if reader.at_closer() {
                     return Err(reader.unclosed(keyword, "a clause or `end`", "end"));
@@ -301,7 +314,8 @@ impl Reader {
                 reader.skip(false);
                 let guard = if starts_after { None } else { reader.guard()? };
                 reader.skip(false);
-                if reader.eat("->") || reader.eat("→") {
+                if reader.eat_as("->", Role::Infix) || reader.eat_as("→", Role::Infix) {
+                    reader.mark_arm(first);
                     // In `1 -> a; 2 -> b` the pattern is what follows the `;`.
                     let parts = code.as_code().and_then(|code| code.as_operation(Form::Operator));
                     if let (Some((name, [statement, pattern])), Some(arm)) =

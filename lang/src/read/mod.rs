@@ -5,12 +5,16 @@ mod data;
 mod expression;
 mod keyword;
 mod literal;
+mod recovery;
+mod token;
 
 pub use data::{ENCODED, expose_maps, read_data, to_data, to_data_where};
+pub use recovery::Skipped;
+pub use token::{Role, Token};
 
 use crate::grammar::Grammar;
 use crate::value::{Code, Form};
-use crate::{Fault, FaultKind, Place, Source, Sym, Value, deep, limits, syntax};
+use crate::{Fault, FaultKind, Place, Source, Sym, Value, deep, habits, limits, syntax};
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -32,6 +36,10 @@ pub struct Reader {
     /// In data files, `#{` is plain text.
     interpolates: bool,
     warnings: Vec<Fault>,
+    /// Whether the top-level expression has an `else if`.
+    has_else_if: bool,
+    tokens: Option<Vec<Token>>,
+    skipped: Option<Vec<Skipped>>,
 }
 
 impl Reader {
@@ -47,6 +55,9 @@ impl Reader {
             in_receive: false,
             interpolates: true,
             warnings: Vec::new(),
+            has_else_if: false,
+            tokens: None,
+            skipped: None,
         }
     }
 
@@ -81,21 +92,37 @@ impl Reader {
 
     /// The next top-level expression with its place, or `None` at the end of the text.
     pub fn statement(&mut self) -> Read<Option<(Value, Place)>> {
-        self.skip_blank();
-        let start = self.at;
-        if self.rest().is_empty() {
-            return Ok(None);
+        while !self.is_at_end() {
+            let start = self.at;
+            self.mark(Role::Statement, start);
+            let read = self.first_expression().and_then(|code| {
+                let place = self.place(start..self.at);
+                self.end_of_statement(&code, &[]).map(|()| Some((code, place)))
+            });
+            match read {
+                Err(fault) => {
+                    self.skip_statement(start, fault).map_err(|it| self.with_habit(it))?
+                }
+                read => return read,
+            }
         }
-        let code = self.first_expression()?;
-        let place = self.place(start..self.at);
-        self.end_of_statement(&code, &[])?;
-        Ok(Some((code, place)))
+        Ok(None)
+    }
+
+    /// Shows the KC3 way, if the error looks like Elixir.
+    fn with_habit(&self, fault: Fault) -> Fault {
+        let hint = fault.place().filter(|_| !fault.wants_more_input()).and_then(|place| {
+            let (line, span) = place.line_and_span();
+            habits::for_syntax(&line[..span.start], &line[span.start..], fault.message())
+        });
+        hint.into_iter().fold(fault, Fault::with_hint)
     }
 
     /// The next expression, whatever follows it.
     pub fn first_expression(&mut self) -> Read {
         (self.depth, self.in_brackets, self.in_string, self.keeps_casts) = (0, false, false, false);
         self.warnings.clear();
+        self.has_else_if = false;
         self.skip_blank();
         self.expression()
     }
@@ -131,7 +158,7 @@ impl Reader {
     }
 
     fn eat_word(&mut self, word: &str) -> bool {
-        self.word() == word && self.eat(word)
+        self.eat_word_as(word, Role::Atom)
     }
 
     fn skip(&mut self, line_breaks: bool) {
@@ -208,16 +235,20 @@ impl Reader {
     /// The error for an `opener` that is not followed by its `closer` here.
     fn unclosed(&self, opener: Range<usize>, wanted: &str, closer: &str) -> Fault {
         let text = &self.source.text()[opener.clone()];
+        let hint = |usual: String| match self.has_else_if && closer == "end" {
+            true => format!("{usual}\n{}", habits::ELSE_IF),
+            false => usual,
+        };
         if self.rest().is_empty() {
             let fault = self.error(opener, format!("this `{text}` is never closed"));
-            return fault.with_hint(format!("add the missing `{closer}`")).at_end_of_input();
+            return fault.with_hint(hint(format!("add the missing `{closer}`"))).at_end_of_input();
         }
         let fault = self.expected(wanted);
         if fault.hint().is_some() {
             return fault;
         }
         let (line, _) = self.place(opener).line_and_column();
-        fault.with_hint(format!("the `{text}` on line {line} is still open"))
+        fault.with_hint(hint(format!("the `{text}` on line {line} is still open")))
     }
 
     /// Reads one level deeper, with line breaks as spaces or not.
@@ -251,7 +282,7 @@ impl Reader {
     fn skip_spare_end(&mut self) -> bool {
         let (start, end) = (self.at, self.at + "end".len());
         let before = self.source.text()[..start].trim_end_matches([' ', '\t']);
-        if !(before.ends_with('\n') && self.eat_word("end")) {
+        if !(before.ends_with('\n') && self.word() == "end" && self.eat("end")) {
             return false;
         }
         self.skip(false);
@@ -259,6 +290,9 @@ impl Reader {
             self.at = start;
             return false;
         }
+        self.at = start;
+        self.mark(Role::Statement, start);
+        self.eat_word("end");
         let warning = self.error(start..end, "this `end` closes nothing");
         self.warnings.push(warning.with_hint("remove it: a function in braces ends at its `}`"));
         true
@@ -279,16 +313,22 @@ impl Reader {
                 }
                 if reader.at_closer() {
                     let last = closers[closers.len() - 1];
-                    let found = closers.iter().find(|closer| reader.eat(closer));
-                    return Ok((
-                        statements,
-                        *found
-                            .ok_or_else(|| reader.unclosed(opener, &format!("`{last}`"), last))?,
-                    ));
+                    let role = |closer: &str| if closer == last { Role::End } else { Role::Else };
+                    let found = closers.iter().find(|closer| reader.eat_as(closer, role(closer)));
+                    if found.is_none() {
+                        reader.close_at_end(reader.unclosed(opener, &format!("`{last}`"), last))?;
+                    }
+                    return Ok((statements, found.map_or(last, |closer| *closer)));
                 }
-                let statement = reader.expression()?;
-                reader.end_of_statement(&statement, closers)?;
-                statements.push(statement);
+                let start = reader.at;
+                reader.mark(Role::Statement, start);
+                let read = reader
+                    .expression()
+                    .and_then(|code| reader.end_of_statement(&code, closers).map(|()| code));
+                match read {
+                    Ok(statement) => statements.push(statement),
+                    Err(fault) => reader.skip_statement(start, fault)?,
+                }
             }
         })
     }

@@ -136,6 +136,11 @@ pub fn new_world(settings: Settings) -> &'static World {
     World::leak(&Catalog, settings)
 }
 
+/// The module whose functions are written in exactly this text.
+pub fn module_of_source(text: &str) -> Option<Sym> {
+    MODULES.iter().find(|part| !text.is_empty() && part.source == text).map(|it| Sym::new(it.name))
+}
+
 struct Catalog;
 
 impl Library for Catalog {

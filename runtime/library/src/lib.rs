@@ -1,7 +1,7 @@
 //! The KC3 library: built-ins in Rust and functions in KC3, a module or a folder for each subject.
 //!
-//! Layers: module, signals, unicode < security < c, log, map, os, random, set, testing, web
-//! < csv, list, network, node, operator, regex < facts, math, text < shutdown < actor, io, load < core, primitive
+//! Layers: difference, module, signals, unicode < security < c, log, map, os, random, set, testing, web
+//! < csv, list, network, node, operator, regex < facts, math, text < shutdown < actor, census, io, load < core, primitive
 //! < http, reflection < hosting, httpd < catalog
 //!
 //! Invariants:
@@ -11,8 +11,10 @@
 mod actor;
 mod c;
 mod catalog;
+pub mod census;
 mod core;
 mod csv;
+mod difference;
 pub mod facts;
 mod hosting;
 mod http;
@@ -41,9 +43,9 @@ mod text;
 mod unicode;
 mod web;
 
-pub use catalog::{new_world, reference};
-pub use load::read_source;
+pub use catalog::{module_of_source, new_world, reference};
+pub use load::{file_name_of, file_of_module, hides_module, read_source, search_also};
 pub use network::port;
 pub use node::stop_node;
-pub use shutdown::{exit, finish_closed_servers};
+pub use shutdown::{before_exit, exit, finish_closed_servers};
 pub use testing::UnfinishedTests;

@@ -9,7 +9,7 @@ use kc3_vm::arguments::Argument;
 use kc3_vm::{Builtin, Context, Evaluation, Next, Outcome, Owned, Routine, State, Stop};
 use std::path::{Path, PathBuf};
 use std::pin::Pin;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 pub(crate) static KC3: Module = Module {
     name: "KC3",
@@ -158,7 +158,7 @@ const NEWER_MODULES: &[&str] = &[
 ];
 
 /// `A.BigName` is in `a/big_name.kc3`.
-fn file_of(module: Sym) -> PathBuf {
+pub fn file_name_of(module: Sym) -> PathBuf {
     let mut path = String::new();
     let mut after_lower_case = false;
     for character in module.as_str().chars() {
@@ -171,14 +171,33 @@ fn file_of(module: Sym) -> PathBuf {
     (path + ".kc3").into()
 }
 
+static PROJECT_FOLDER: OnceLock<PathBuf> = OnceLock::new();
+
+/// Has `require` look there too, before `KC3_PATH`. Only the first call has an effect.
+pub fn search_also(folder: PathBuf) {
+    PROJECT_FOLDER.get_or_init(|| folder);
+}
+
+/// The file that `require` reads for a module, from files in these folders.
+pub fn file_of_module(module: Sym, beside: &[PathBuf]) -> Option<PathBuf> {
+    candidates(module, beside).into_iter().find(|path| path.is_file())
+}
+
+/// Whether `require` reads no file for this module of the library.
+pub fn hides_module(module: Sym) -> bool {
+    let first_name = module.as_str().split('.').next().unwrap_or_default();
+    !NEWER_MODULES.contains(&first_name) && !module.as_str().starts_with("HTTP.")
+}
+
 /// The files that may hold the module, in the order in which they are tried.
 fn candidates(module: Sym, beside: &[PathBuf]) -> Vec<PathBuf> {
     let mut folders: Vec<PathBuf> =
         beside.iter().flat_map(|folder| [folder.clone(), folder.join("lib")]).collect();
     folders.push("lib".into());
+    folders.extend(PROJECT_FOLDER.get().cloned());
     folders.extend(std::env::var_os("KC3_PATH").iter().flat_map(std::env::split_paths));
     folders.dedup();
-    folders.iter().map(|folder| folder.join(file_of(module))).collect()
+    folders.iter().map(|folder| folder.join(file_name_of(module))).collect()
 }
 
 /// Gives a module of the library, after a warning if a file of the user's defines it too.
@@ -218,11 +237,7 @@ fn require(cx: &mut Context<'_, '_>, arguments: &mut [Value]) -> Outcome {
         .chain(cx.state.owned::<Requirers>().0.iter().rev().cloned());
     let beside: Vec<PathBuf> = running.filter_map(|file| Some(file.parent()?.to_owned())).collect();
     let is_in_library = cx.world().library.has_module(module);
-    let first_name = module.as_str().split('.').next().unwrap_or_default();
-    if is_in_library
-        && !NEWER_MODULES.contains(&first_name)
-        && !module.as_str().starts_with("HTTP.")
-    {
+    if is_in_library && hides_module(module) {
         return Err(warn_if_hidden(module, beside));
     } else if !cx.world().add_module(module) {
         return Ok(module.into());

@@ -72,6 +72,15 @@ pub(crate) fn close_databases() -> Vec<kc3_facts::Error> {
     kc3_facts::file::close_all()
 }
 
+type Farewell = Box<dyn FnOnce() -> Result<(), String> + Send>;
+
+static FAREWELL: Mutex<Option<Farewell>> = Mutex::new(None);
+
+/// Has `action` run however the program ends the process. Its error makes that a failure.
+pub fn before_exit(action: impl FnOnce() -> Result<(), String> + Send + 'static) {
+    *FAREWELL.lock() = Some(Box::new(action));
+}
+
 /// Closes the databases, and ends the process.
 pub fn exit(status: i32) -> ! {
     std::process::exit(finish(status))
@@ -85,6 +94,7 @@ fn finish(mut status: i32) -> i32 {
         errors.push("the process was ended before its tests were".into());
     }
     output::report_unheard();
+    errors.extend(FAREWELL.lock().take().and_then(|action| action().err()));
     for error in errors {
         output::post(Standard::shared(), format!("error: {error}\n"));
         // The system keeps only the low byte.

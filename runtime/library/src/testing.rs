@@ -1,5 +1,6 @@
 //! Assertions, and tests written in KC3.
 
+use crate::difference::first_difference;
 use crate::module::Module;
 use kc3_lang::print::{self, Style};
 use kc3_lang::{Fault, FaultKind, Value};
@@ -24,13 +25,14 @@ pub(crate) static KC3: Module = Module {
         ),
         Builtin::heavy(
             "assert_equal(left, right)",
-            "Gives `true` if they are equal, and else raises `:assertion` and shows both.",
+            "Gives `true` if they are equal, and else raises `:assertion` and shows both, and where they differ.",
             |a| match a[0] == a[1] {
                 true => Ok(true.into()),
                 false => Err(failed(format!(
-                    "the values differ\n left: {}\nright: {}",
+                    "the values differ\n left: {}\nright: {}{}",
                     shown(&a[0]),
-                    shown(&a[1])
+                    shown(&a[1]),
+                    first_difference(&a[0], &a[1]).map_or(String::new(), |it| format!("\n{it}"))
                 ))),
             },
         ),
@@ -67,8 +69,17 @@ pub(crate) static TEST: Module = Module {
             "add(name, f)",
             "Adds a test for `Test.run` or `kc3s --test`. Gives `void`.",
             |cx, a| {
-                let test = Value::tuple([a[0].clone(), a[1].callable()?.clone()]);
-                cx.state.owned::<Tests>().0.push(test);
+                let test = (a[0].clone(), a[1].callable()?.clone());
+                cx.state.owned::<Tests>().added.push(test);
+                Ok(Value::VOID)
+            },
+        ),
+        Builtin::effect(
+            "setup(f)",
+            "Has `f()` run before each test, in its actor. A test that takes an argument gets the value of the last setup. Gives `void`.",
+            |cx, a| {
+                let setup = a[0].callable()?.clone();
+                cx.state.owned::<Tests>().setups.push(setup);
                 Ok(Value::VOID)
             },
         ),
@@ -81,7 +92,9 @@ pub(crate) static TEST: Module = Module {
             Ok(Value::VOID)
         }),
         Builtin::effect("take()", "", |cx, _| {
-            Ok(Value::list(std::mem::take(&mut cx.state.owned::<Tests>().0)))
+            let Tests { added, setups } = std::mem::take(cx.state.owned::<Tests>());
+            let setups = Value::list(setups);
+            Ok(added.into_iter().map(|(name, f)| Value::tuple([name, f, setups.clone()])).collect())
         }),
         Builtin::native("diagnose(f)", "", |_, a| {
             Err(Attempt::start(&a[0], |fault| Ok(fault.map(|it| it.render(false)).into()))?)
@@ -96,25 +109,33 @@ def run = fn {
   (ms) {
     tests = take()
     begin()
-    failed = unwind_protect(List.reject(tests, fn ({name, f}) { passes?(name, f, ms) }), finish())
+    failed = unwind_protect(List.reject(tests, fn (test) { passes?(test, ms) }), finish())
     failures = List.length(failed)
     puts("#{List.length(tests) - failures} passed, #{failures} failed")
     tests != [] && failures == 0
   }
 }
 
-def passes? = fn (name, f, ms) {
-  task = Task.async(f)
+def passes? = fn ({name, f, setups}, ms) {
+  task = Task.async(if setups == [] do f else fn () { after_setups(f, setups) } end)
   failure = diagnose(fn () { Task.await(task, ms) })
   Actor.kill(task)
   if failure do puts("FAILED #{name}\n#{failure}\n") end
   ! failure
 }
+
+def after_setups = fn (f, setups) {
+  value = List.last(List.map(setups, fn (setup) { setup() }))
+  if KC3.Primitive.takes_one?(f) do f(value) else f() end
+}
 "##,
 };
 
 #[derive(Default)]
-struct Tests(Vec<Value>);
+struct Tests {
+    added: Vec<(Value, Value)>,
+    setups: Vec<Value>,
+}
 
 impl Owned for Tests {}
 

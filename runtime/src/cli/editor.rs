@@ -135,6 +135,7 @@ pub(super) fn edit(
             || reserve.lend(|| editor.readline(prompt)).unwrap_or_else(|| read_plainly(prompt));
         let text = match if redraws { console.while_editing(read)? } else { read() } {
             Ok(text) if text.trim().is_empty() => continue,
+            Ok(text) if text.trim() == "exit" => return Ok(()),
             Ok(text) => text,
             Err(ReadlineError::Interrupted) => continue,
             Err(ReadlineError::Eof) => return Ok(()),

@@ -5,7 +5,9 @@ use std::sync::Arc;
 
 use kc3_lang::print::{self, Style};
 use kc3_lang::read::Reader;
-use kc3_lang::{Fault, FaultKind, Source, Sym, Value, sym};
+use kc3_lang::value::{Code, Form};
+use kc3_lang::{Fault, FaultKind, Place, Source, Sym, Value, sym};
+use parking_lot::Mutex;
 
 use super::highlight::{KEYWORDS, highlight};
 use super::{Piece, Progress, Screen, TopLevel};
@@ -20,15 +22,44 @@ pub(super) struct Local {
     session: Session,
     output: Arc<dyn Output>,
     screen: Screen,
+    /// What the variable `it` was last given here.
+    last_result: Mutex<Option<Value>>,
 }
 
 impl Local {
     pub fn new(session: Session, output: Arc<dyn Output>, screen: Screen) -> Self {
-        Self { session, output, screen }
+        Self { session, output, screen, last_result: Mutex::default() }
     }
 
     pub fn close(&self) {
         self.session.close();
+    }
+
+    /// At a terminal, a bare `help` is a call, unless it is a variable.
+    fn evaluate_one(&self, mut code: Value, place: Place) -> Result<Value, Fault> {
+        let (help, it) = (sym!("help"), sym!("it"));
+        if self.screen.is_terminal
+            && code.as_bare_ident() == Some(help)
+            && !self.session.with_variables(|variables| variables.contains_key(&help))
+        {
+            code = Code::node(Form::Call, [code], Some(place.clone()));
+        }
+        let value = self.session.run(Evaluation::of_code(code, Some(place))).into_result()?;
+        if self.screen.is_terminal && !value.is_void() {
+            // An `it` of the user's own stays.
+            let is_defined = self.session.world().lookup(sym!("KC3"), it).is_some();
+            let mut last = self.last_result.lock();
+            self.session.with_variables(|variables| {
+                let is_ours =
+                    variables.get(&it).map(Value::words) == last.as_ref().map(Value::words);
+                if is_ours && is_defined {
+                    (*last, _) = (None, variables.remove(&it));
+                } else if is_ours {
+                    variables.insert(it, last.insert(value.clone()).clone());
+                }
+            });
+        }
+        Ok(value)
     }
 
     fn show(&self, value: &Value) -> Result<String, Fault> {
@@ -55,9 +86,11 @@ impl TopLevel for Local {
                 Ok(None) => return Ok(progress),
                 Ok(Some((code, place))) => {
                     let warn = |warning| self.session.world().warn(warning, self.output.clone());
-                    reader.take_warnings().into_iter().try_for_each(warn).and_then(|()| {
-                        self.session.run(Evaluation::of_code(code, Some(place))).into_result()
-                    })
+                    reader
+                        .take_warnings()
+                        .into_iter()
+                        .try_for_each(warn)
+                        .and_then(|()| self.evaluate_one(code, place))
                 }
                 Err(fault) if fault.wants_more_input() && !piece.is_whole => {
                     return Ok(Progress { used: start, ..progress });

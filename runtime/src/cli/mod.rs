@@ -3,12 +3,12 @@
 mod console;
 mod editor;
 mod files;
-mod highlight;
+pub(crate) mod highlight;
 pub mod httpd;
 mod local;
-mod options;
+pub(crate) mod options;
 mod piped;
-mod remote;
+pub(crate) mod remote;
 
 pub use kc3_vm::Allocator;
 
@@ -25,7 +25,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 /// What a shell reports for a command that SIGPIPE ended.
-const BROKEN_PIPE_STATUS: i32 = 141;
+pub(crate) const BROKEN_PIPE_STATUS: i32 = 141;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Command {
@@ -36,8 +36,8 @@ pub enum Command {
 }
 
 /// How values and errors are to be shown.
-#[derive(Clone, Copy)]
-struct Screen {
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Screen {
     is_terminal: bool,
     colour: bool,
     error_colour: bool,
@@ -69,7 +69,7 @@ trait TopLevel: Send + Sync {
     fn is_whole(&self, text: &str) -> bool;
 }
 
-fn wants_colour() -> bool {
+pub(crate) fn wants_colour() -> bool {
     let is_set =
         |name, unwanted: fn(&str) -> bool| std::env::var(name).is_ok_and(|value| unwanted(&value));
     !is_set("NO_COLOR", |value| !value.is_empty()) && !is_set("TERM", |value| value == "dumb")
@@ -90,14 +90,17 @@ pub fn outlive_file_size_limit() {
 pub fn main(command: Command) -> ! {
     Allocator::start_small();
     outlive_file_size_limit();
-    let options = Options::read(command);
+    run(command, &Options::read(command))
+}
+
+pub(crate) fn run(command: Command, options: &Options) -> ! {
     let is_typed = options.reads_input() && io::stdin().is_terminal();
     let is_terminal = is_typed && io::stdout().is_terminal();
     let error_colour = io::stderr().is_terminal() && wants_colour();
     let screen = Screen { is_terminal, colour: is_terminal && wants_colour(), error_colour };
     let status = match options.apply() {
-        Ok(()) => Program::start(command, &options, screen)
-            .and_then(|program| program.run(&options, is_typed)),
+        Ok(()) => Program::start(command, options, screen)
+            .and_then(|program| program.run(options, is_typed)),
         Err(fault) => {
             report(&fault, screen);
             Ok(2)
@@ -145,6 +148,11 @@ impl Program {
                 Stream::Error,
                 format!("remote REPL: listening on {address}\n").as_bytes(),
             )?;
+        }
+        if let Some(address) = &options.metrics {
+            let address = crate::observe::serve_metrics(world, pool.clone(), address)?;
+            let notice = format!("metrics at http://{address}/metrics\n");
+            output.write(Stream::Error, notice.as_bytes())?;
         }
         let session = Session::new(world, pool.clone(), None);
         let top = Arc::new(Local::new(session.clone(), output, screen));

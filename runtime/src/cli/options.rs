@@ -10,7 +10,7 @@ use std::path::PathBuf;
 
 #[derive(Parser)]
 #[command(version)]
-pub(super) struct Options {
+pub(crate) struct Options {
     /// Evaluate a file first; may be repeated
     #[arg(short, long, value_name = "FILE")]
     pub load: Vec<PathBuf>,
@@ -35,9 +35,12 @@ pub(super) struct Options {
     /// A NATS server for --node; may be repeated [default: nats://127.0.0.1:4222]
     #[arg(long, value_name = "URL", requires = "node", value_delimiter = ',')]
     nats: Vec<String>,
+    /// Serve actors, run queues, requests and databases to Prometheus
+    #[arg(long, value_name = "HOST:PORT", conflicts_with = "client")]
+    pub metrics: Option<String>,
     /// Print a completion script for a shell
     #[arg(long, value_name = "SHELL")]
-    completions: Option<clap_complete::Shell>,
+    pub completions: Option<clap_complete::Shell>,
     /// Let a function read the variables of its callers, as the C implementation does
     #[arg(long)]
     dynamic_scope: bool,
@@ -52,6 +55,9 @@ pub(super) struct Options {
     /// A script to run, and its arguments
     #[arg(value_name = "FILE [ARGS]", trailing_var_arg = true)]
     pub script: Vec<String>,
+    /// What `args()` gives, if not the process's own arguments.
+    #[arg(skip)]
+    pub arguments: Option<Vec<String>>,
 }
 
 impl Options {
@@ -102,7 +108,13 @@ impl Options {
     }
 
     pub fn program_arguments(&self) -> Vec<String> {
-        std::env::args_os().map(|argument| argument.to_string_lossy().into_owned()).collect()
+        let own = std::env::args_os().map(|argument| argument.to_string_lossy().into_owned());
+        self.arguments.clone().unwrap_or_else(|| own.collect())
+    }
+
+    /// Unless warnings have been turned off.
+    pub fn make_strict(&mut self) {
+        self.rules.strict = !self.rules.no_warnings;
     }
 
     pub fn apply(&self) -> Result<(), Fault> {
@@ -159,11 +171,11 @@ impl Rules {
     }
 }
 
-pub(super) fn threads(given: Option<u16>) -> usize {
+pub(crate) fn threads(given: Option<u16>) -> usize {
     given.map_or_else(|| std::thread::available_parallelism().map_or(1, NonZero::get), usize::from)
 }
 
-pub(super) fn print_completions(shell: clap_complete::Shell, parser: &mut clap::Command) -> ! {
+pub(crate) fn print_completions(shell: clap_complete::Shell, parser: &mut clap::Command) -> ! {
     let (name, mut script) = (parser.get_name().to_owned(), Vec::new());
     clap_complete::generate(shell, parser, name, &mut script);
     std::process::exit(Standard.write(Stream::Out, &script).is_err().into())

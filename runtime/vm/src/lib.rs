@@ -22,9 +22,9 @@ pub use eval::session::{Answer, Session};
 pub use eval::{Evaluation, Reusable};
 pub use machine::{
     Actor, Builtin, Context, Host, LONG_WORK, Next, Outcome, Owned, Pace, PlainBody, Process,
-    Report, Routine, Scope, Shortcut, State, Stop, Tier, Transactions, access, actor_value,
-    arithmetic, as_actor, builtin_of, compared, concat_short, exit_fault, guarded, hashing_work,
-    install_tier, kept, offload_above, takes_only_one, weight,
+    Report, Routine, Sampler, Samples, Scope, Shortcut, State, Stop, Tier, Transactions, access,
+    actor_value, arithmetic, as_actor, builtin_of, compared, concat_short, conflicts, exit_fault,
+    guarded, hashing_work, install_tier, kept, nearest, offload_above, takes_only_one, weight,
 };
 pub use world::{
     Definitions, Entry, LIBRARY_SOURCE, Library, Mirror, OperatorDefinition, Scoping, Settings,

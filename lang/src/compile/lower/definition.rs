@@ -23,6 +23,11 @@ impl Lowerer<'_> {
                     ],
                 )
             }
+            ("defmodule", [name, body]) if self.surveying.is_some() => {
+                self.check_definitions(body)?;
+                let module = name.as_sym().unwrap_or(self.setting.module);
+                ("define_module", vec![self.expr(name)?, self.survey_in(module, body, None)?])
+            }
             ("defmodule", [name, body]) => {
                 self.check_definitions(body)?;
                 let arguments =
@@ -34,6 +39,7 @@ impl Lowerer<'_> {
                 let file = self.constant(file);
                 ("require", vec![self.expr(name)?, file])
             }
+            _ if self.surveying.is_some() => return self.unexpanded(operands),
             _ => {
                 let special = self.setting.host.grammar().special.get(&keyword);
                 let global =
@@ -70,10 +76,12 @@ impl Lowerer<'_> {
             }
             let home = module.unwrap_or(self.setting.module);
             // At the top level, `def Mod.f = fn …` sees the names of `Mod` too.
-            let value = if home != self.setting.module
+            let is_elsewhere = home != self.setting.module
                 && self.setting.module == sym!("KC3")
-                && value.as_form(Form::Fn).is_some()
-            {
+                && value.as_form(Form::Fn).is_some();
+            let value = if is_elsewhere && self.surveying.is_some() {
+                self.survey_in(home, value, Some(name))?
+            } else if is_elsewhere {
                 let arguments = vec![
                     self.constant(value.clone()),
                     self.constant(home),

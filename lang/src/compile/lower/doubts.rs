@@ -150,7 +150,7 @@ impl Lowerer<'_> {
     }
 
     /// `assignment` is `left = …`.
-    pub(super) fn check_assignment(&self, left: &Value, assignment: Expr) -> Expr {
+    pub(super) fn check_assignment(&mut self, left: &Value, assignment: Expr) -> Expr {
         let hint = match without_parentheses(left).as_code().map(|node| node.form) {
             Some(Form::Field) => {
                 "values never change: write `m = Map.put(m, :key, x)`, or use `Struct.put`"
@@ -158,6 +158,7 @@ impl Lowerer<'_> {
             Some(Form::Index) => "values never change: write `m = Map.put(m, key, x)`",
             _ => return assignment,
         };
+        self.surveying.iter_mut().for_each(|it| it.has_doubt = true);
         let message =
             format!("this matches against `{}`, and does not change it", print::brief(left));
         self.make(Kind::Useless(self.doubt(left, message, hint), assignment))

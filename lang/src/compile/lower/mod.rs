@@ -8,15 +8,17 @@ mod operator;
 mod pattern;
 mod quote;
 mod scope;
+mod survey;
 
 pub use quote::fill_template;
 
 use super::tree::{Clause, Expr, Function, Kind};
-use super::{Expansions, MacroCall, Setting};
+use super::{Expansions, MacroCall, Outsider, Setting, Survey, Usage};
 use crate::bytecode::{Global, PRIMITIVES, Purpose};
 use crate::value::{Code, Form, Map};
 use crate::{Fault, FaultKind, Place, Sym, Value, View, deep, limits, print, read, sym};
 use scope::Frame;
+use survey::Surveying;
 
 type Lowered<T = Expr> = Result<T, Fault>;
 
@@ -37,6 +39,7 @@ struct Lowerer<'a> {
     expansion_depth: usize,
     pattern_depth: usize,
     open_tries: usize,
+    surveying: Option<Surveying<'a>>,
 }
 
 /// The expression as a function without parameters, or the macro calls that stand in the way.
@@ -46,23 +49,32 @@ pub(super) fn statement(
     setting: Setting<'_>,
     expansions: &Expansions,
 ) -> Lowered<Result<Function, Vec<MacroCall>>> {
-    let mut lowerer = Lowerer {
-        setting,
-        expansions,
-        wanted: Vec::new(),
-        frames: vec![Frame::default()],
-        place: setting.place.cloned(),
-        exits_made: 0,
-        expansion_depth: 0,
-        pattern_depth: 0,
-        open_tries: 0,
-    };
+    let mut lowerer = Lowerer::new(setting, expansions, None);
     let body = lowerer.top_level(code, name)?;
     if !lowerer.wanted.is_empty() {
         return Ok(Err(lowerer.wanted));
     }
-    let frame = lowerer.frames.pop().unwrap_or_default();
-    Ok(Ok(Function {
+    Ok(Ok(without_parameters(lowerer.frames.pop().unwrap_or_default(), body)))
+}
+
+/// With the expression itself, if emitting it may give a warning.
+pub(super) fn survey(
+    code: &Value,
+    setting: Setting<'_>,
+    outsider: &dyn Outsider,
+) -> Lowered<(Survey, Option<Function>)> {
+    let expansions = Expansions::default();
+    let mut lowerer = Lowerer::new(setting, &expansions, Some(Surveying::new(outsider)));
+    let body = lowerer.top_level(code, None)?;
+    let mut frame = lowerer.frames.pop().unwrap_or_default();
+    let (survey, has_doubt) =
+        lowerer.surveying.map(|it| (it.survey, it.has_doubt)).unwrap_or_default();
+    let survey = Survey { bindings: std::mem::take(&mut frame.bindings), ..survey };
+    Ok((survey, has_doubt.then(|| without_parameters(frame, body))))
+}
+
+fn without_parameters(frame: Frame, body: Expr) -> Function {
+    Function {
         source: Value::VOID,
         purpose: Purpose::Statement,
         name: None,
@@ -76,7 +88,7 @@ pub(super) fn statement(
         }],
         outer: Default::default(),
         callees: Vec::new(),
-    }))
+    }
 }
 
 fn malformed(what: &str, code: &Value) -> Fault {
@@ -91,7 +103,26 @@ fn without_parentheses(mut code: &Value) -> &Value {
     code
 }
 
-impl Lowerer<'_> {
+impl<'a> Lowerer<'a> {
+    fn new(
+        setting: Setting<'a>,
+        expansions: &'a Expansions,
+        surveying: Option<Surveying<'a>>,
+    ) -> Self {
+        Self {
+            setting,
+            expansions,
+            wanted: Vec::new(),
+            frames: vec![Frame::default()],
+            place: setting.place.cloned(),
+            exits_made: 0,
+            expansion_depth: 0,
+            pattern_depth: 0,
+            open_tries: 0,
+            surveying,
+        }
+    }
+
     fn make(&self, kind: Kind) -> Expr {
         let assigns =
             !matches!(kind, Kind::Const(_) | Kind::Read(_) | Kind::Peek(_) | Kind::Global(_));
@@ -166,7 +197,9 @@ impl Lowerer<'_> {
             }
             (Form::Paren, [inner]) => return self.expr(inner),
             (Form::Field, [target, key]) => {
-                Kind::Field(self.expr(target)?, key.as_sym().ok_or_else(bad)?)
+                let (lowered, key) = (self.expr(target)?, key.as_sym().ok_or_else(bad)?);
+                self.note_usage(target, Usage::Field(key));
+                Kind::Field(lowered, key)
             }
             (Form::Index, [target, keys @ ..]) => Kind::Index(self.expr(target)?, self.all(keys)?),
             (Form::Interpolation, parts) => return self.all(parts).map(|parts| self.concat(parts)),
@@ -191,6 +224,7 @@ impl Lowerer<'_> {
                     .iter()
                     .map(|[key, _]| key.as_sym().ok_or_else(|| malformed("a field's name", key)));
                 let keys = keys.collect::<Lowered<Vec<Sym>>>()?;
+                self.note_struct(module.as_sym(), &keys);
                 let values =
                     self.all(old.items().take(1).chain(entries.iter().map(|[_, value]| value)))?;
                 Kind::Struct(module.as_sym().ok_or_else(bad)?, keys, values)
@@ -206,6 +240,10 @@ impl Lowerer<'_> {
     }
 
     fn ident(&mut self, module: Option<Sym>, name: Sym) -> Lowered {
+        if module.is_none() && (name == sym!("break") || name == sym!("continue")) {
+            return self.leave_loop(name);
+        }
+        self.mention(module, name, Usage::Read);
         match module {
             Some(module) if !self.is_hidden_by_variable(module, name) => {
                 Ok(self.make(Kind::Global(self.setting.host.global(module, name, false))))
@@ -215,7 +253,6 @@ impl Lowerer<'_> {
                 let variable = self.variable(name);
                 Ok(self.make(Kind::Read(variable)))
             }
-            None if name == sym!("break") || name == sym!("continue") => self.leave_loop(name),
             None => {
                 let variable = self.variable(name);
                 Ok(self.make(Kind::Read(variable)))
@@ -292,8 +329,14 @@ impl Lowerer<'_> {
 
     fn call(&mut self, site: &Value, callee: &Value, arguments: &[Value]) -> Lowered {
         let mut definition: Option<Value> = None;
-        let mut is_load = false;
+        let (mut is_load, mut expects_error) = (false, false);
         if let Some((module, name)) = callee.as_code().and_then(Code::as_ident) {
+            if self.may_be_macro(module, name) {
+                self.expr(callee)?;
+                self.note_usage(callee, Usage::Call(arguments.len()));
+                return self.unexpanded(arguments);
+            }
+            expects_error = self.surveying.is_some() && name == sym!("assert_raise");
             if module == Some(sym!("Facts")) {
                 self.check_query(arguments.iter())?;
             }
@@ -331,7 +374,11 @@ impl Lowerer<'_> {
         if let (Some(Some(Purpose::Macro)), Some(definition)) = (purpose, definition) {
             return self.expand(site, definition, arguments);
         }
-        let (callee, mut arguments) = (self.expr(callee)?, self.all(arguments)?);
+        let lowered = self.expr(callee)?;
+        self.note_usage(callee, Usage::Call(arguments.len()));
+        self.open_tries += usize::from(expects_error);
+        let (callee, mut arguments) = (lowered, self.all(arguments)?);
+        self.open_tries -= usize::from(expects_error);
         if purpose == Some(Some(Purpose::TakesVariables)) {
             arguments.push(self.visible_variables());
         }
@@ -347,7 +394,12 @@ impl Lowerer<'_> {
 
     /// A call of a function or a macro whose operands are not evaluated.
     fn call_with_code(&mut self, site: &Value, callee: Value, operands: &[Value]) -> Lowered {
-        if callee.as_function().is_some_and(|function| function.proto.purpose == Purpose::Macro) {
+        if self.surveying.is_some() {
+            return self.unexpanded(operands);
+        } else if callee
+            .as_function()
+            .is_some_and(|function| function.proto.purpose == Purpose::Macro)
+        {
             return self.expand(site, callee, operands);
         }
         let operands =
@@ -356,6 +408,9 @@ impl Lowerer<'_> {
     }
 
     fn expand(&mut self, site: &Value, callee: Value, arguments: &[Value]) -> Lowered {
+        if self.surveying.is_some() {
+            return self.unexpanded(arguments);
+        }
         let is_tried = self.open_tries > 0;
         let expansion = self.expansions.get(site);
         let mut room = limits::NESTING.check(self.expansion_depth + 1);

@@ -105,6 +105,7 @@ impl Lowerer<'_> {
             _ => self.named(&value, name, name.is_some())?,
         };
         let shape = self.pattern(&pattern)?;
+        self.note_value(&pattern, &value);
         if let Some(name) = name.filter(|_| value.as_form(Form::Macro).is_some()) {
             self.frame().macros.insert(name, value.clone());
         }
@@ -144,6 +145,7 @@ impl Lowerer<'_> {
             }
             let variable = self.variable(name);
             self.note_assignment(variable);
+            self.note_binding(code);
             self.frame().macros.remove(&name);
             return Ok(Shape::Bind(variable));
         }
@@ -166,7 +168,10 @@ impl Lowerer<'_> {
             }
             (_, Some([type_name]), _) => type_name.as_sym().map_or(Shape::Any, Shape::OfType),
             (.., Some((operator, [left, right]))) if operator == sym!("=") => {
-                Shape::Both(Box::new([self.shape(left)?, self.shape(right)?]))
+                let both = Shape::Both(Box::new([self.shape(left)?, self.shape(right)?]));
+                self.note_value(left, right);
+                self.note_value(right, left);
+                both
             }
             _ => Shape::Equal(self.expr(code)?),
         })

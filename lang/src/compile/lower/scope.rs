@@ -5,6 +5,7 @@
 
 use super::{Lowered, Lowerer, malformed};
 use crate::bytecode::{Global, Purpose};
+use crate::compile::Binding;
 use crate::compile::tree::{Clause, ExitId, Expr, Function, Kind, RETURN, Shape, VarId, Variable};
 use crate::value::Form;
 use crate::{Sym, Value, sym};
@@ -32,6 +33,9 @@ pub(super) struct Frame {
     pub is_left_by_name: bool,
     pub returns_early: bool,
     pub callees: Vec<&'static Global>,
+    /// For a survey.
+    pub bindings: HashMap<Sym, Binding>,
+    pub is_function: bool,
 }
 
 impl Frame {
@@ -134,10 +138,12 @@ impl Lowerer<'_> {
     /// `let map do … end`: each name in the block starts as the map's value, or else as the outer one.
     pub(super) fn let_form(&mut self, map: &Value, body: &Value) -> Lowered {
         let holder = self.hidden_variable();
-        let map = self.expr(map)?;
+        let (written, map) = (map, self.expr(map)?);
+        let first = self.open_mentions();
         let mut steps = vec![self.make(Kind::Seed(holder, self.primitive("let_map", vec![map])))];
         self.frame().lets.push(HashMap::default());
         let body = self.expr(body)?;
+        self.settle_by_map(first, written);
         let mut names: Vec<(Sym, VarId)> =
             self.frame().lets.pop().unwrap_or_default().into_iter().collect();
         names.sort_unstable_by_key(|&(_, variable)| variable);
@@ -180,7 +186,9 @@ impl Lowerer<'_> {
             else {
                 return Err(malformed("a clause", clause));
             };
+            let first = self.open_mentions();
             self.frames.push(Frame {
+                is_function: true,
                 name,
                 sees_itself,
                 blocks: vec![(name, RETURN)],
@@ -194,6 +202,7 @@ impl Lowerer<'_> {
             let guard = test.first().map(|test| self.guard(test)).transpose()?;
             let mut body = self.expr(body)?;
             let frame = self.frames.pop().unwrap_or_default();
+            self.settle_mentions(first, &frame.bindings);
             if frame.is_left_by_name {
                 body = self.make(Kind::Block {
                     exit: self.exits_made + 1,
@@ -215,6 +224,14 @@ impl Lowerer<'_> {
             });
         }
         Ok(self.make(Kind::Function(function)))
+    }
+
+    /// A function without parameters, of a body that was lowered in `frame`.
+    pub(super) fn function_of(&mut self, frame: Frame, body: Expr) -> Expr {
+        let names = frame.variables.iter().filter(|it| it.is_outermost).filter_map(|it| it.name);
+        let outer = names.map(|name| (name, self.variable(name))).collect();
+        let function = super::without_parameters(frame, body);
+        self.make(Kind::Function(Function { purpose: Purpose::Function, outer, ..function }))
     }
 
     /// The code as an expression, going by `name` if it is a function.

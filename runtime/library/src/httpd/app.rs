@@ -143,6 +143,7 @@ impl App for Framework {
                 plain(500, "Internal Server Error")
             }
         };
+        crate::census::count_response(response.status());
         self.log.add(log_lines(&request, None, response.status(), running.start)).await;
         response
     }

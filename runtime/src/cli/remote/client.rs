@@ -13,7 +13,7 @@ use super::wire::{self, Kind};
 use crate::cli::{Piece, Progress, Screen, TopLevel, files};
 use kc3_vm::output::{Output, Stream};
 
-pub(in crate::cli) struct Client {
+pub(crate) struct Client {
     link: Mutex<WriteHalf>,
     answers: Mutex<Receiver<Vec<u8>>>,
 }
@@ -51,6 +51,10 @@ impl Client {
             },
         )?;
         Ok(Self { link: Mutex::new(writer), answers: Mutex::new(answers) })
+    }
+
+    pub fn observe(&self, question: &serde_json::Value) -> io::Result<serde_json::Value> {
+        Ok(serde_json::from_slice(&self.ask(Kind::Observe, &question.to_string())?)?)
     }
 
     fn ask(&self, kind: Kind, text: &str) -> io::Result<Vec<u8>> {

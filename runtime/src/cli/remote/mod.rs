@@ -4,5 +4,5 @@ mod client;
 mod server;
 mod wire;
 
-pub(super) use client::Client;
+pub(crate) use client::Client;
 pub(super) use server::serve;

@@ -15,6 +15,7 @@ use parking_lot::Mutex;
 use super::wire::{self, FRAME_BYTES, Kind};
 use crate::cli::local::Local;
 use crate::cli::{Piece, Screen, TopLevel, files};
+use crate::observe::Observer;
 use kc3_vm::output::{Output, Stream};
 use kc3_vm::{Process, Session, World};
 
@@ -111,6 +112,7 @@ impl Server {
             let builder =
                 thread::Builder::new().stack_size(kc3_scheduler::limits::THREAD_STACK_BYTES);
             builder.spawn_scoped(scope, move || {
+                let mut observer = Observer::new(self.world, self.pool.clone());
                 for (kind, bytes) in pending {
                     let text = String::from_utf8_lossy(&bytes);
                     let answer = match kind {
@@ -118,6 +120,10 @@ impl Server {
                             let progress =
                                 Piece::decode(&text).and_then(|piece| top.evaluate(piece).ok());
                             progress.map_or(Vec::new(), |progress| progress.encode().into())
+                        }
+                        Kind::Observe => {
+                            let question = serde_json::from_str(&text).unwrap_or_default();
+                            observer.answer(&question).to_string().into()
                         }
                         Kind::Complete => top.complete(&text).join("\n").into(),
                         _ => vec![top.is_whole(&text).into()],

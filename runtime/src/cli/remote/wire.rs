@@ -22,6 +22,8 @@ pub enum Kind {
     Answer,
     Stdout,
     Stderr,
+    /// From the client: a question for an `Observer`, in JSON. Answered in JSON.
+    Observe,
 }
 
 pub fn send(link: &mut impl Write, kind: Kind, bytes: &[u8]) -> io::Result<()> {
@@ -34,7 +36,7 @@ pub fn receive(link: &mut impl Read) -> io::Result<(Kind, Vec<u8>)> {
     let mut header = [0; 5];
     link.read_exact(&mut header)?;
     let [code, len @ ..] = header;
-    let kinds = [Hello, Evaluate, Interrupt, Complete, IsWhole, Answer, Stdout, Stderr];
+    let kinds = [Hello, Evaluate, Interrupt, Complete, IsWhole, Answer, Stdout, Stderr, Observe];
     let kind = (kinds.into_iter().find(|kind| *kind as u8 == code))
         .ok_or_else(|| io::Error::new(ErrorKind::InvalidData, format!("unknown frame {code}")))?;
     let len = u32::from_be_bytes(len) as usize;

@@ -73,6 +73,10 @@ impl Session {
         self.world
     }
 
+    pub fn pool(&self) -> &Pool {
+        &self.pool
+    }
+
     /// Blocks this thread, which is no worker, until the evaluation is over.
     pub fn run(&self, evaluation: Evaluation) -> Answer {
         let (resolver, mut answer) = promise();

@@ -20,6 +20,7 @@ mod operate;
 mod pattern;
 mod registers;
 mod routine;
+mod sampling;
 mod state;
 mod tier;
 mod trace;
@@ -35,11 +36,14 @@ pub use frame::{builtin_of, kept};
 pub use handle::{actor_value, as_actor};
 pub use operate::{LONG_WORK, arithmetic, concat_short, offload_above};
 pub use routine::{Next, Outcome, Routine, Stop};
+pub use sampling::{Sampler, Samples};
 use state::Guarded;
 pub use state::{Owned, Report, Scope, State, exit_fault};
 use tier::Tiering;
 pub use tier::{Host, Pace, Tier, guarded, install_tier};
+pub use trace::nearest;
 pub use transactions::Transactions;
+pub use unwind::conflicts;
 pub use weight::{hashing_work, weight};
 
 use crate::world::World;
@@ -116,8 +120,24 @@ impl Process {
             .map(|frame| frame.proto.label())
     }
 
+    /// The functions in progress, outermost first, with one entry for a run of calls of the same.
+    pub fn functions(&self) -> Vec<String> {
+        trace::functions(frame::frames(&self.stack, self.pc, self.base as usize))
+    }
+
+    /// Calls `visit` with its top-level variables, and with what its innermost calls hold.
+    pub fn visit_values(&self, mut visit: impl FnMut(Option<kc3_lang::Sym>, &Value)) {
+        const MOST_REGISTERS: usize = 4096;
+        let variables = self.state.existing_variables().into_iter().flatten();
+        variables.for_each(|(&name, value)| visit(Some(name), value));
+        let innermost = frame::frames(&self.stack, self.pc, self.base as usize).next();
+        let end = innermost.map_or(0, |frame| frame.base + frame.size()).min(self.stack.len());
+        let registers = self.stack[..end].iter().rev().take(MOST_REGISTERS);
+        registers.filter(|value| value.is_heap()).for_each(|value| visit(None, value));
+    }
+
     #[inline]
-    fn run_code(&mut self, turn: &mut Turn<'_, Self>) -> Step<Value> {
+    fn run_code(&mut self, turn: &mut Turn<'_, Self>, mut budget: i32) -> Step<Value> {
         let is_first = self.stack.is_empty();
         if is_first {
             self.stack = SPARE_STACK.take();
@@ -127,7 +147,6 @@ impl Process {
             self.stack[0] = self.state.take_function();
         }
         let signal = turn.take_signal();
-        let mut budget = TURN_BUDGET;
         let tiering = Tiering::begin(&mut budget);
         let cx = Context::new(&mut self.state, turn, budget, self.base as usize);
         let mut machine = Machine {
@@ -200,7 +219,15 @@ impl kc3_scheduler::Process for Process {
             return self.sweep(*sweep);
         }
         Garbage::begin();
-        let step = self.run_code(turn);
+        let step = if sampling::is_on() {
+            sampling::sampled(self, TURN_BUDGET, |process, budget| {
+                let step = process.run_code(turn, budget);
+                let was_cut_short = matches!(step, Step::Yield);
+                (step, was_cut_short)
+            })
+        } else {
+            self.run_code(turn, TURN_BUDGET)
+        };
         match Garbage::finish() {
             Some(garbage) => self.sweep(Sweep { garbage, then: step }),
             None => step,

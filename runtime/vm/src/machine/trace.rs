@@ -3,8 +3,8 @@
 use super::frame::{self, Frame};
 use super::{Guarded, Machine};
 use crate::world::{Scoping, is_library_source};
-use kc3_lang::bytecode::{Global, PRIMITIVES, Purpose, STRUCT_DEFAULTS};
-use kc3_lang::{Fault, FaultKind, Place, Sym, Value};
+use kc3_lang::bytecode::{Global, PRIMITIVES, Proto, Purpose, STRUCT_DEFAULTS};
+use kc3_lang::{Fault, FaultKind, Place, Sym, Value, habits};
 
 const MOST_LINES: usize = 24;
 /// How far out to look for the user's own code.
@@ -32,6 +32,23 @@ pub(super) fn lines<'a>(frames: impl Iterator<Item = Frame<'a>>) -> Vec<String> 
         }
     }
     lines
+}
+
+pub(super) fn functions<'a>(mut frames: impl Iterator<Item = Frame<'a>>) -> Vec<String> {
+    /// More than this are not walked for one sample.
+    const DEEPEST: usize = 2000;
+    let mut protos: Vec<&Proto> = frames.by_ref().take(DEEPEST).map(|it| it.proto).collect();
+    protos.retain(|proto| proto.module.is_none_or(|module| module.as_str() != PRIMITIVES));
+    protos.dedup_by(|a, b| std::ptr::eq(*a, *b));
+    let label = |proto: &&Proto| match proto.source.place().filter(|it| !is_library_source(it)) {
+        Some(place) if proto.name.is_none() && proto.purpose != Purpose::Statement => {
+            format!("fn at {}:{}", place.source().name(), place.line_and_column().0)
+        }
+        _ => proto.label(),
+    };
+    let is_cut = protos.len() > MOST_FRAMES || frames.next().is_some();
+    let inner = protos.iter().take(MOST_FRAMES).rev().map(label);
+    is_cut.then(|| "…".to_owned()).into_iter().chain(inner).collect()
 }
 
 impl Machine<'_, '_> {
@@ -89,8 +106,11 @@ impl Machine<'_, '_> {
         }
         let world = self.cx.world();
         let fault = |message: String| Fault::new(FaultKind::Unbound, message);
+        let written = if is_bare { "KC3" } else { global.module.as_str() };
+        let habit = habits::for_name(written, global.name.as_str());
         if !world.has_module(global.module) && !is_bare {
             let hint = match nearest(global.module, world.modules()) {
+                _ if let Some(habit) = habit => habit,
                 Some(near) => format!("did you mean `{near}`?"),
                 None => format!("if it is in a file of yours, `require {}` first", global.module),
             };
@@ -107,7 +127,9 @@ impl Machine<'_, '_> {
         let name = global.name.as_str();
         let mut hints: Vec<String> = Vec::from_iter(match name.contains('-') {
             true => Some(format!("to subtract, write spaces: `{}`", name.replace('-', " - "))),
-            false => nearest(global.name, known).map(|near| format!("did you mean `{near}`?")),
+            false => habit.or_else(|| {
+                nearest(global.name, known).map(|near| format!("did you mean `{near}`?"))
+            }),
         });
         if let Scoping::LexicalWithHint(hint) = world.settings.scoping
             && is_bare
@@ -127,12 +149,13 @@ fn names_written(code: &Value, names: &mut Vec<Sym>) {
     parts.iter().chain(code.items()).for_each(|part| kc3_lang::deep(|| names_written(part, names)));
 }
 
-fn nearest(wanted: Sym, known: Vec<Sym>) -> Option<Sym> {
+/// The name that `wanted` is most likely a misspelling of.
+pub fn nearest(wanted: Sym, known: Vec<Sym>) -> Option<Sym> {
     const LONGEST_NAME: usize = 64;
     let allowed = Some(wanted.as_str().len())
         .filter(|&len| len <= LONGEST_NAME)?
         .div_ceil(3)
-        .min(wanted.as_str().len() - 1);
+        .min(wanted.as_str().len().saturating_sub(1));
     let others =
         known.into_iter().filter(|&name| name != wanted && name.as_str().len() <= LONGEST_NAME);
     let scored = others.map(|name| (strsim::osa_distance(wanted.as_str(), name.as_str()), name));

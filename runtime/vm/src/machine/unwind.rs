@@ -7,6 +7,7 @@ use kc3_lang::bytecode::{Guard, Reg};
 use kc3_lang::value::Handle;
 use kc3_lang::{Fault, FaultKind, Sym, Value, print, sym};
 use parking_lot::Mutex;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 pub enum Unwind {
     Error(Fault),
@@ -130,6 +131,9 @@ impl Machine<'_, '_> {
                 }
                 (Guarded::Transaction { commit, retry, level }, _) => {
                     let reruns = matches!(unwind, Unwind::Conflict(lost) if lost == level);
+                    if reruns {
+                        CONFLICTS.fetch_add(1, Relaxed);
+                    }
                     let world = self.cx.world();
                     if let Some(transactions) = self.cx.state.any_transactions() {
                         transactions.roll_back(level, reruns, world);
@@ -213,4 +217,11 @@ impl Guarded {
             }
         }
     }
+}
+
+static CONFLICTS: AtomicU64 = AtomicU64::new(0);
+
+/// How often a transaction's block has been run again after a conflict, in the whole process.
+pub fn conflicts() -> u64 {
+    CONFLICTS.load(Relaxed)
 }

@@ -270,6 +270,15 @@ impl World {
         callers
     }
 
+    /// Every definition in use, with its module and name, in no order.
+    pub fn values(&self) -> Vec<(Sym, Sym, Value)> {
+        let tables = self.tables.lock();
+        let cells = tables.cells.iter();
+        cells
+            .filter_map(|(&(module, name), entry)| Some((module, name, entry.own.get()?)))
+            .collect()
+    }
+
     /// Tells whether the module is new.
     pub fn add_module(&self, module: Sym) -> bool {
         self.tables.lock().modules.insert(module)
