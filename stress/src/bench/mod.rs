@@ -2,6 +2,7 @@
 
 mod chart;
 mod cluster;
+mod diagnostics;
 mod etcd;
 mod nodes;
 mod queries;
@@ -42,6 +43,7 @@ struct Benchmark {
 
 static BENCHMARKS: &[Benchmark] = &[
     Benchmark { name: "start", group: "language", run: scaling::start },
+    Benchmark { name: "diagnostics", group: "language", run: diagnostics::run },
     Benchmark { name: "cores", group: "actors", run: scaling::cores },
     Benchmark { name: "queries", group: "facts", run: queries::run },
     Benchmark { name: "durable", group: "facts", run: store::durable },

@@ -11,6 +11,7 @@ mod robustness;
 mod scope;
 mod services;
 mod store;
+mod tools;
 mod transactions;
 mod warnings;
 mod web;

@@ -7,4 +7,4 @@ mod log;
 mod nodes;
 mod repl;
 mod scripts;
-mod terminal;
+pub mod terminal;

@@ -4,10 +4,11 @@ use std::fs::File;
 use std::io::{Read, Write};
 use std::process::{Child, Command};
 use std::sync::mpsc::{Receiver, channel};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use rustix::pty::{OpenptFlags, grantpt, openpt, ptsname, unlockpt};
 use rustix::termios::{Winsize, tcsetwinsize};
+use wait_timeout::ChildExt;
 
 const ROWS: u16 = 100;
 const COLUMNS: u16 = 100;
@@ -23,8 +24,15 @@ pub struct Terminal {
 }
 
 impl Terminal {
+    /// Waits for the prompt of a REPL.
+    pub fn start(command: Command) -> Self {
+        let mut terminal = Self::open(command);
+        terminal.await_end(">");
+        terminal
+    }
+
     /// The command must make the terminal its own, as `setsid --ctty` does, or Ctrl-C is lost.
-    pub fn start(mut command: Command) -> Self {
+    pub fn open(mut command: Command) -> Self {
         let master =
             openpt(OpenptFlags::RDWR | OpenptFlags::NOCTTY | OpenptFlags::CLOEXEC).unwrap();
         grantpt(&master).and(unlockpt(&master)).unwrap();
@@ -46,15 +54,13 @@ impl Terminal {
                 let _ = arrived.send(chunk[..count].to_vec());
             }
         });
-        let mut terminal = Self {
+        Self {
             child,
             keyboard,
             arrivals,
             screen: vt100::Parser::new(ROWS, COLUMNS, 0),
             raw: String::new(),
-        };
-        terminal.await_end(">");
-        terminal
+        }
     }
 
     pub fn press(&mut self, keys: impl AsRef<[u8]>) -> &mut Self {
@@ -69,9 +75,16 @@ impl Terminal {
     /// Waits until the screen ends with this text.
     #[track_caller]
     pub fn await_end(&mut self, end: &str) -> &mut Self {
-        while !self.text().trim_end().ends_with(end) {
-            let Ok(bytes) = self.arrivals.recv_timeout(PATIENCE) else {
-                panic!("waited for {end:?}, and saw:\n{}", self.text());
+        self.await_screen(end, |text| text.trim_end().ends_with(end))
+    }
+
+    #[track_caller]
+    pub fn await_screen(&mut self, what: &str, holds: impl Fn(&str) -> bool) -> &mut Self {
+        let deadline = Instant::now() + PATIENCE;
+        while !holds(&self.text()) {
+            let left = deadline.checked_duration_since(Instant::now());
+            let Some(bytes) = left.and_then(|left| self.arrivals.recv_timeout(left).ok()) else {
+                panic!("waited for {what:?}, and saw:\n{}", self.text());
             };
             self.screen.process(&bytes);
             self.raw += &String::from_utf8_lossy(&bytes);
@@ -80,8 +93,13 @@ impl Terminal {
     }
 
     pub fn quit(&mut self) {
-        self.press("\x04");
-        assert!(self.child.wait().unwrap().success());
+        self.quit_with("\x04");
+    }
+
+    pub fn quit_with(&mut self, keys: &str) {
+        self.press(keys);
+        let status = self.child.wait_timeout(PATIENCE).unwrap();
+        assert!(status.is_some_and(|status| status.success()), "{status:?}");
     }
 }
 

@@ -1,0 +1,136 @@
+use super::piped;
+use kc3_tests::{Folder, kc3s, root};
+
+/// Each finding as `LINE level: message`.
+fn findings(errors: &str) -> Vec<String> {
+    let lines: Vec<&str> = errors.lines().collect();
+    let finding = |pair: &[&str]| Some(format!("{} {}", pair[1].split_once("--> ")?.1.split(':').nth(1)?, pair[0]));
+    lines.windows(2).filter_map(finding).collect()
+}
+
+#[test]
+fn every_mistake_is_found_and_nothing_runs() {
+    let source = r#"puts("ran")
+defmodule Shop do
+  defstruct [price: 0]
+  def rate = 2
+  def total = fn (items) {
+    sum = 1 2
+    List.lenght(items) + itmes
+  }
+  def tax = fn (n) { n + * }
+  def twice = fn (%Shop{} = s) { s.prise + total(1, 2) }
+end
+Shop.total()
+[1] |> List.map()
+Shopp.total([])
+%Shop{cost: 1}
+f = fn (x, x) { x < 1 < 2 }
+f(1)
+g = fn (m) { m.a = 2; "\d" }
+require Nowhere
+rate = 1
+Shop.rate
+def late = fn () { later }
+later = try(unknown)
+break
+"#;
+    let output = piped(&["check"], source);
+    assert_eq!(output.stdout, "13 errors and 7 warnings in 1 file\n", "{}", output.stderr);
+    assert_eq!(
+        findings(&output.failure()),
+        [
+            "6 error: expected an operator or the end of the line, found `2`",
+            "7 error: `List.lenght` is not defined",
+            "7 error: `itmes` is not defined",
+            "9 error: expected an expression, found `}`",
+            "10 warning: %Shop{} has no field `prise`",
+            "10 error: `total` takes 1 argument, not 2",
+            "12 error: `Shop.total` takes 1 argument, not 0",
+            "13 error: `List.map` takes 2 arguments, not 1",
+            "14 error: there is no module Shopp",
+            "15 error: %Shop{} has no field `cost`",
+            "16 warning: `x` stands twice in this pattern, which does not ask for equal values",
+            "16 warning: `a < b < c` means `(a < b) < c`",
+            "17 error: `f` takes 2 arguments, not 1",
+            "18 warning: this matches against `m.a`, and does not change it",
+            "18 warning: `\\d` is no escape, and gives `d`",
+            "19 error: cannot find the module Nowhere",
+            "21 warning: the variable `rate` hides `Shop.rate` here",
+            "22 error: `later` is not defined",
+            "23 warning: `unknown` is not defined",
+            "24 error: `break` outside a loop",
+        ]
+    );
+    assert_eq!(piped(&["check"], "1 < 2 < 3").status, Some(0));
+    assert_eq!(piped(&["check", "--strict"], "1 < 2 < 3").status, Some(1));
+}
+
+#[test]
+fn programs_that_work_get_no_error() {
+    for source in [
+        "def set = macro (n, v) { quote unquote(n) = unquote(v) }\ndef name = macro (n) { \"#{n}\" }\nputs(name(a(b, c)))",
+        "def bind = macro () { quote hidden = 1 }\ndef f = fn () { bind(); hidden }\nf()",
+        "def make = fn () { macro (x) { 1 } }\nm = make()\nn = m\nn(nothing)",
+        "def each = List.do\neach([1], n, n + 1)",
+        "defspecial_operator show = macro (x) { 1 }\nshow nothing",
+        "op = %KC3.Op{sym: :<+>, precedence: 12, callable: fn (a, b) { a }}\ndefoperator op\n1 <+> 2",
+        "eval(quote def made = fn () { 1 })\nmade()",
+        "eval(Tag.from_str(\"def made = 1\"))\nmade",
+        "m = %{a: 1}\nlet m do a end\nlet %{b: 1} do b end",
+        "File.write_str(\"made.kc3\", \"made = 1\")\nload(\"made\" + \".kc3\")\nmade",
+        "require Shop.Cart\nShop.Cart.total()\nshared = 1\nload(__DIR__ + \"part.kc3\")\nfrom_part",
+        "defmodule A do\n  n = 1\n  def f = fn () { g() + n }\n  def g = fn () { 1 }\nend\ndef A.h = fn () { f() }\nA.h()",
+        "def f = fn () { 1 }\nf()\ndef f = fn (a) { a }\nf(1)\nmax(1, 2)\nmax = fn (a) { a }\n1 = one\none",
+        "Facts.with_tags(Facts.database(), s = ?, ?, ?, fn (_) { s })\nEKC3.render(EKC3.parse_str(\"a\"))",
+        "assert_raise(:unbound, fn () { nothing })\ntry(require Nowhere)\ncase = 1\nfor = case\nand = for",
+    ] {
+        let folder = Folder::default();
+        folder
+            .write("main.kc3", source)
+            .write("lib/shop/cart.kc3", "defmodule Shop.Cart do\n  def total = fn () { 0 }\nend");
+        if source.contains("part.kc3") {
+            folder.write("part.kc3", "from_part = shared + Shop.Cart.total()");
+        }
+        let checked = folder.run("kc3", &["check"]);
+        assert_eq!(checked.status, Some(0), "{source}\n{}", checked.stderr);
+        let ran = folder.run("kc3s", &["main.kc3"]);
+        assert_eq!(ran.status, Some(0), "{source}\n{}", ran.stderr);
+    }
+}
+
+#[test]
+fn an_app_reads_its_callers_variables() {
+    let wiki = root().join("examples/wiki/app/controllers/session_controller.kc3");
+    Folder::default().run("kc3", &["check", "--strict", wiki.to_str().unwrap()]).clean();
+    let source = "def greet = fn () { name }\ndef page = fn (name) { greet() }";
+    piped(&["check", "--dynamic-scope"], source).clean();
+    assert_eq!(findings(&piped(&["check"], source).failure()), ["1 error: `name` is not defined"]);
+}
+
+#[test]
+fn a_module_that_the_library_hides_is_a_warning() {
+    let folder = Folder::default();
+    folder.write("lib/map.kc3", "defmodule Map do\nend\n").write("main.kc3", "require Map\n");
+    assert!(folder.run("kc3", &["check", "--strict", "main.kc3"]).failure().contains("lib/map.kc3 is not read"));
+}
+
+#[test]
+fn each_habit_of_elixir_in_the_docs_gets_a_hint_and_its_cure_runs() {
+    let page = std::fs::read_to_string(root().join("docs/elixir.md")).unwrap().replace("\\|", "|");
+    let rows = page.lines().filter_map(|line| line.strip_prefix("| `")?.strip_suffix("` |")?.split_once("` | `"));
+    let hints = [
+        "`match`", "no `cond`", "List.map", "no `with`", "if ! x", "its own `end`", "no private", "def double = fn",
+        "fn (x) {", "`require", "`require", "&&", "||", "`! x`", "List.has?", "joins strings", "joins lists",
+        "x = x + 1", "List.range", "Map.put", "`Str`", "`List`", "Str.subst", "Str.has_str?", "File.read_all",
+    ];
+    let given = "{a, b, x, list, pair, s, m, path} = {true, true, 1, [1], {:ok, 1}, \"a\", %{}, __FILE__}\n";
+    assert_eq!(rows.clone().count(), hints.len());
+    for ((habit, cure), hint) in rows.zip(hints) {
+        kc3s(&["--strict"], format!("{given}{cure}\n")).clean();
+        let nested = format!("{given}f = fn () {{\n  {habit}\n}}\nf()\n");
+        for errors in [kc3s(&[], format!("{given}{habit}\n")).failure(), piped(&["check"], nested).failure()] {
+            assert!(errors.split_once("help:").is_some_and(|it| it.1.contains(hint)), "{habit}\n{errors}");
+        }
+    }
+}

@@ -1,0 +1,61 @@
+use super::piped;
+use kc3_tests::Folder;
+use std::os::unix::fs::PermissionsExt;
+
+#[test]
+fn there_is_one_layout() {
+    for (written, wanted) in [
+        ("", ""),
+        ("\n\n#  top \n\n\n\nx=1+2*-y#why\n\n", "#  top\n\nx = 1 + 2 * -y  #why\n"),
+        ("f( a ,b )[ 0 ].c ;{ 1,[a:1|t] }", "f(a, b)[0].c; {1, [a: 1 | t]}\n"),
+        ("%{ \"a\"=>1 ,b:(U8)2 }\r\n!x", "%{\"a\" => 1, b: (U8) 2}\n! x\n"),
+        ("def f=fn(x){x}\ng = fn () { }", "def f = fn (x) { x }\ng = fn () {}\n"),
+        ("1/2 + 1 / 2 - - 1 + a-b+(F64) - inf", "1/2 + 1 / 2 - - 1 + a-b+(F64) - inf\n"),
+        ("if a do b\nelse c end", "if a do\n  b\nelse\n  c\nend\n"),
+        ("if a &&\nb do\n\nc\n# last\n\nend", "if a &&\n    b do\n  c\n  # last\nend\n"),
+        ("match x do\n1->a\n# two\n_ when b->\nc\nend", "match x do\n  1 -> a\n  # two\n  _ when b ->\n    c\nend\n"),
+        ("f(x,fn(y){\ny\n|>g()\n})", "f(x, fn (y) {\n  y\n    |> g()\n})\n"),
+        ("fn{(0){1}\n(n){n}}", "fn {\n  (0) { 1 }\n  (n) { n }\n}\n"),
+        ("  s=\"\"\"\n a  # b \n  #{ 1+1 }\n\"\"\"", "s = \"\"\"\n a  # b \n  #{ 1+1 }\n\"\"\"\n"),
+        ("load(path)\nx=a+-b", "load(path)\nx = a +-b\n"),
+    ] {
+        assert_eq!(piped(&["fmt"], written).clean(), wanted);
+        assert_eq!(piped(&["fmt"], wanted).clean(), wanted);
+    }
+}
+
+#[test]
+fn an_operator_of_a_required_or_a_loading_file_stays_one() {
+    let folder = Folder::default();
+    folder
+        .write("lib/ops.kc3", "defoperator %KC3.Op{sym: :+-, precedence: 12, callable: fn (a, b) { [a, b] }}\n")
+        .write("main.kc3", "require Ops\nputs(1+-2)\nload(\"part.kc3\")\n")
+        .write("part.kc3", "puts(3+-4)\n");
+    folder.run("kc3", &["fmt"]).clean();
+    assert_eq!(std::fs::read_to_string(folder.path().join("part.kc3")).unwrap(), "puts(3 +- 4)\n");
+    assert_eq!(folder.run("kc3", &["run"]).clean(), "[1, 2]\n[3, 4]\n");
+}
+
+#[test]
+fn what_cannot_be_read_is_left_and_the_rest_is_formatted() {
+    let folder = Folder::default();
+    let deep = "[".repeat(100_000);
+    let broken: [(&str, &[u8]); 3] =
+        [("half.kc3", b"x=fn(){\n"), ("binary.kc3", b"x=1\n\xff\x00"), ("deep.kc3", deep.as_bytes())];
+    broken.iter().for_each(|(name, bytes)| _ = folder.write(name, bytes));
+    let good = folder.write("real/good", "x=1").path().join("real/good");
+    std::fs::set_permissions(&good, PermissionsExt::from_mode(0o750)).unwrap();
+    std::os::unix::fs::symlink(&good, folder.path().join("link.kc3")).unwrap();
+
+    let checked = folder.run("kc3", &["fmt", "--check", "link.kc3"]);
+    assert_eq!((checked.status, checked.stdout.as_str()), (Some(1), "link.kc3\n"));
+    assert_eq!(std::fs::read(&good).unwrap(), b"x=1");
+    let errors = folder.run("kc3", &["fmt", "."]).failure();
+    for (name, bytes) in broken {
+        assert!(errors.contains(name), "{errors}");
+        assert_eq!(std::fs::read(folder.path().join(name)).unwrap(), bytes);
+    }
+    assert_eq!(std::fs::read(&good).unwrap(), b"x = 1\n");
+    assert_eq!(good.metadata().unwrap().permissions().mode() & 0o777, 0o750);
+    folder.run("kc3", &["fmt", "--check", "link.kc3"]).clean();
+}
