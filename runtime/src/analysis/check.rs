@@ -2,6 +2,7 @@
 
 use super::program::Program;
 use super::summary::{Requirement, Summary, arities, bare};
+use super::tried::OnlyTried;
 use super::workspace::{Document, Workspace};
 use foldhash::{HashMap, HashSet};
 use kc3_lang::bytecode::{Global, PRIMITIVES, STRUCT_DEFAULTS};
@@ -70,15 +71,18 @@ impl Workspace {
             library: &self.library,
             has_dynamic_scope: dynamic_scope
                 || program.template_words.is_some()
+                || program.any(|it| it.has_routes)
                 || (first_line.starts_with("#!") && first_line.contains("--dynamic-scope")),
             variables: HashMap::default(),
-            excused: HashSet::default(),
-            missing_modules: HashSet::default(),
+            excused: self.defined_outside.clone(),
+            missing_modules: self.defined_outside.clone(),
+            unless_tried: Vec::new(),
             findings: Vec::new(),
         };
         checker.syntax(&document);
         checker.requires();
         let mentions = checker.statements(&document);
+        checker.excuse_tried(&mentions);
         let mut findings = checker.findings;
         let start = |it: &Finding| it.fault.place().map(|place| place.range().start);
         findings.sort_by_key(start);
@@ -97,6 +101,8 @@ struct Checker<'a> {
     excused: HashSet<Sym>,
     missing_modules: HashSet<Sym>,
     findings: Vec<Finding>,
+    /// Those of the findings that a `try` would catch.
+    unless_tried: Vec<usize>,
 }
 
 fn written(mention: &Mention) -> String {
@@ -161,7 +167,11 @@ impl Checker<'_> {
                         false,
                     );
                 }
-            } else if file.is_none() && !is_library && !program.any(declares) {
+            } else if file.is_none()
+                && !is_library
+                && !self.missing_modules.contains(module)
+                && !program.any(declares)
+            {
                 let may_appear = program.any(|it| it.defines_unseen || it.writes_files)
                     || program.others.iter().any(|other| declares(other));
                 let fault = Fault::new(FaultKind::Io, format!("cannot find the module {module}"));
@@ -277,7 +287,25 @@ impl Checker<'_> {
             }
         };
         if let Some((fault, is_certain)) = found {
+            let index = self.findings.len();
             self.report(fault.at(mention.place.as_ref()), is_certain && !mention.is_tried);
+            self.unless_tried.extend(index..self.findings.len());
+        }
+    }
+
+    fn excuse_tried(&mut self, mentions: &[Mention]) {
+        if self.unless_tried.is_empty() || !mentions.iter().any(|it| it.is_tried) {
+            return;
+        }
+        let defined = self.program.together[0].definitions.iter().map(|it| (it.name, &it.value));
+        let assigned =
+            self.variables.iter().filter_map(|(name, it)| Some((*name, it.value.as_ref()?)));
+        let functions = defined.chain(assigned).filter(|it| arities(it.1).is_some());
+        let functions = functions.filter_map(|(name, code)| Some((code.place()?.range(), name)));
+        let tried = OnlyTried::new(functions.collect(), mentions);
+        for &index in &self.unless_tried {
+            let finding = &mut self.findings[index];
+            finding.is_error &= !tried.covers(finding.fault.place());
         }
     }
 
@@ -380,5 +408,6 @@ fn wrong_count(mention: &Mention, mut counts: Vec<usize>, given: usize) -> Fault
     let counts: Vec<String> = counts.iter().map(usize::to_string).collect();
     let message =
         format!("`{}` takes {} {noun}, not {given}", written(mention), counts.join(" or "));
-    Fault::new(FaultKind::NoClause, message)
+    let habit = mention.module.and_then(|it| habits::for_name(it.as_str(), mention.name.as_str()));
+    habit.into_iter().fold(Fault::new(FaultKind::NoClause, message), Fault::with_hint)
 }

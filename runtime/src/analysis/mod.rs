@@ -6,6 +6,7 @@ mod layout;
 mod program;
 pub mod project;
 mod summary;
+mod tried;
 mod workspace;
 
 pub use check::{Checked, Finding};

@@ -60,6 +60,8 @@ pub struct Workspace {
     /// Only the library: nothing is ever defined or run in it.
     pub(super) world: &'static World,
     pub library: Vec<Entry>,
+    /// Modules and names that no file defines.
+    pub defined_outside: HashSet<Sym>,
     given: Vec<PathBuf>,
     summaries: HashMap<PathBuf, (Stamp, Rc<Summary>)>,
     neighbourhoods: HashMap<PathBuf, Rc<Neighbourhood>>,
@@ -72,6 +74,7 @@ impl Workspace {
         Self {
             world,
             library: world.library.documentation(),
+            defined_outside: HashSet::default(),
             given: given.iter().map(|path| project::identity(path)).collect(),
             summaries: HashMap::default(),
             neighbourhoods: HashMap::default(),

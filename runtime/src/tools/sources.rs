@@ -2,7 +2,7 @@
 
 use super::{complain, say, wants_error_colour};
 use crate::analysis::{Finding, Workspace, project};
-use kc3_lang::{Fault, FaultKind, Source};
+use kc3_lang::{Fault, FaultKind, Source, Sym};
 use kc3_vm::output::{Output, Standard, Stream};
 use std::io::{self, Read, Write};
 use std::os::unix::fs::MetadataExt;
@@ -17,6 +17,9 @@ pub struct Check {
     /// The code runs with --dynamic-scope; an app of kc3_httpd is known to
     #[arg(long)]
     dynamic_scope: bool,
+    /// A module or a name that comes from outside, as from a program that embeds KC3; may be repeated
+    #[arg(long, value_name = "NAME")]
+    defined: Vec<String>,
     /// Files and folders; `-` is standard input
     #[arg(default_value = ".")]
     paths: Vec<PathBuf>,
@@ -76,6 +79,7 @@ impl Check {
     pub fn run(&self) -> Result<bool, Fault> {
         let files = files(&self.paths)?;
         let (mut workspace, colour) = (Workspace::new(&files), wants_error_colour());
+        workspace.defined_outside = self.defined.iter().map(|name| Sym::new(name)).collect();
         let (mut errors, mut warnings): (usize, usize) = (0, 0);
         for file in &files {
             let findings = match read(file) {

@@ -16,7 +16,7 @@ const PROGRAMS: [&str; 3] = [
 
 /// Real programs, each in a module of its own, and one misspelt name.
 fn source(lines: u64) -> String {
-    let mut text = String::from("List.lenght([])\n");
+    let mut text = format!("{}List.lenght([])\n", include_str!("programs/language.kc3"));
     for (number, program) in PROGRAMS.iter().cycle().enumerate() {
         if text.lines().count() as u64 >= lines {
             break;
@@ -48,6 +48,11 @@ pub fn run(bench: &mut Bench) -> Result<()> {
     })?;
     let what = format!("diagnostics for {} lines", text.lines().count());
     bench.figure(&what, checking * 1000.0, "ms", Target::None);
-    bench.figure("their time over that of reading the file", checking / reading, "x", Target::AtMost(5.0));
+    bench.figure(
+        "their time over that of reading the file",
+        checking / reading,
+        "x",
+        Target::AtMost(5.0),
+    );
     Ok(())
 }

@@ -293,7 +293,7 @@ pub(super) fn formatting(Asking { workspace, text, .. }: Asking<'_>) -> Result<J
         return Err(Fault::new(FaultKind::Syntax, message));
     }
     let new = match workspace.format(&text.path, text.source.clone()) {
-        Err(fault) if fault.is(FaultKind::Syntax) => return Ok(Json::Null),
+        Err(fault) if !fault.is(FaultKind::Panic) => return Ok(Json::Null),
         new => new?,
     };
     // Only the lines between the first change and the last, so that the cursor mostly stays.

@@ -3,7 +3,7 @@
 use super::{Context, LONG_WORK, Outcome, Stop, hashing_work, offload_above, weight};
 use kc3_lang::bytecode::{PRIMITIVES, Proto, Purpose};
 use kc3_lang::value::{Code, Form};
-use kc3_lang::{Fault, FaultKind, Sym, Value};
+use kc3_lang::{Fault, FaultKind, Sym, Value, habits};
 
 pub type Plain = fn(&mut [Value]) -> Result<Value, Fault>;
 pub type Reading = fn(&[Value]) -> Result<Value, Fault>;
@@ -308,11 +308,13 @@ impl Builtin {
     #[inline(never)]
     fn wrong_count(&self, proto: &Proto, count: usize) -> Fault {
         let noun = if count == 1 { "argument" } else { "arguments" };
+        let habit = proto.module.and_then(|module| habits::for_name(module.as_str(), self.name()));
         Fault::new(FaultKind::NoClause, format!("{} does not take {count} {noun}", label(proto)))
             .with_hint(format!(
-                "it is called so: {}{}",
+                "it is called so: {}{}{}",
                 label(proto),
-                &self.usage[self.name().len()..]
+                &self.usage[self.name().len()..],
+                habit.map_or(String::new(), |habit| format!("\nor else {habit}"))
             ))
     }
 

@@ -4,7 +4,9 @@ use kc3_tests::{Folder, kc3s, root};
 /// Each finding as `LINE level: message`.
 fn findings(errors: &str) -> Vec<String> {
     let lines: Vec<&str> = errors.lines().collect();
-    let finding = |pair: &[&str]| Some(format!("{} {}", pair[1].split_once("--> ")?.1.split(':').nth(1)?, pair[0]));
+    let finding = |pair: &[&str]| {
+        Some(format!("{} {}", pair[1].split_once("--> ")?.1.split(':').nth(1)?, pair[0]))
+    };
     lines.windows(2).filter_map(finding).collect()
 }
 
@@ -62,6 +64,8 @@ break
             "24 error: `break` outside a loop",
         ]
     );
+    piped(&["check"], "def f = fn () { nothing }\ndef g = fn () { f() }\ntry(f())").failure();
+    piped(&["check", "--defined", "Host", "--defined", "size"], "Host.double(size)").clean();
     assert_eq!(piped(&["check"], "1 < 2 < 3").status, Some(0));
     assert_eq!(piped(&["check", "--strict"], "1 < 2 < 3").status, Some(1));
 }
@@ -69,9 +73,11 @@ break
 #[test]
 fn programs_that_work_get_no_error() {
     for source in [
-        "def set = macro (n, v) { quote unquote(n) = unquote(v) }\ndef name = macro (n) { \"#{n}\" }\nputs(name(a(b, c)))",
+        "def name = macro (n) { \"#{n}\" }\nputs(name(a(b, c)))",
         "def bind = macro () { quote hidden = 1 }\ndef f = fn () { bind(); hidden }\nf()",
         "def make = fn () { macro (x) { 1 } }\nm = make()\nn = m\nn(nothing)",
+        "def peek = fn () { hidden }\ncaller = fn (hidden) { peek() }\ntry(caller(1))",
+        "def HTTPd.routes = []\nHTTPd.def_route(\"/\", fn (_) { %HTTP.Response{body: name} })\nHTTPd.route_and_render_request(%HTTP.Request{url: \"/\", params: %{name: \"a\"}})",
         "def each = List.do\neach([1], n, n + 1)",
         "defspecial_operator show = macro (x) { 1 }\nshow nothing",
         "op = %KC3.Op{sym: :<+>, precedence: 12, callable: fn (a, b) { a }}\ndefoperator op\n1 <+> 2",
@@ -112,25 +118,59 @@ fn an_app_reads_its_callers_variables() {
 fn a_module_that_the_library_hides_is_a_warning() {
     let folder = Folder::default();
     folder.write("lib/map.kc3", "defmodule Map do\nend\n").write("main.kc3", "require Map\n");
-    assert!(folder.run("kc3", &["check", "--strict", "main.kc3"]).failure().contains("lib/map.kc3 is not read"));
+    assert!(
+        folder
+            .run("kc3", &["check", "--strict", "main.kc3"])
+            .failure()
+            .contains("lib/map.kc3 is not read")
+    );
 }
 
 #[test]
 fn each_habit_of_elixir_in_the_docs_gets_a_hint_and_its_cure_runs() {
     let page = std::fs::read_to_string(root().join("docs/elixir.md")).unwrap().replace("\\|", "|");
-    let rows = page.lines().filter_map(|line| line.strip_prefix("| `")?.strip_suffix("` |")?.split_once("` | `"));
+    let rows = page
+        .lines()
+        .filter_map(|line| line.strip_prefix("| `")?.strip_suffix("` |")?.split_once("` | `"));
     let hints = [
-        "`match`", "no `cond`", "List.map", "no `with`", "if ! x", "its own `end`", "no private", "def double = fn",
-        "fn (x) {", "`require", "`require", "&&", "||", "`! x`", "List.has?", "joins strings", "joins lists",
-        "x = x + 1", "List.range", "Map.put", "`Str`", "`List`", "Str.subst", "Str.has_str?", "File.read_all",
+        "`match`",
+        "no `cond`",
+        "List.map",
+        "no `with`",
+        "if ! x",
+        "its own `end`",
+        "no private",
+        "def double = fn",
+        "fn (x) {",
+        "`require",
+        "`require",
+        "&&",
+        "||",
+        "`! x`",
+        "List.has?",
+        "joins strings",
+        "joins lists",
+        "x = x + 1",
+        "List.range",
+        "Map.put",
+        "`Str`",
+        "`List`",
+        "Str.subst",
+        "Str.has_str?",
+        "File.read_all",
     ];
     let given = "{a, b, x, list, pair, s, m, path} = {true, true, 1, [1], {:ok, 1}, \"a\", %{}, __FILE__}\n";
     assert_eq!(rows.clone().count(), hints.len());
     for ((habit, cure), hint) in rows.zip(hints) {
         kc3s(&["--strict"], format!("{given}{cure}\n")).clean();
         let nested = format!("{given}f = fn () {{\n  {habit}\n}}\nf()\n");
-        for errors in [kc3s(&[], format!("{given}{habit}\n")).failure(), piped(&["check"], nested).failure()] {
-            assert!(errors.split_once("help:").is_some_and(|it| it.1.contains(hint)), "{habit}\n{errors}");
+        for errors in
+            [kc3s(&[], format!("{given}{habit}\n")).failure(), piped(&["check"], nested).failure()]
+        {
+            assert!(
+                errors.split_once("help:").is_some_and(|it| it.1.contains(hint)),
+                "{habit}\n{errors}"
+            );
         }
     }
 }

@@ -14,11 +14,15 @@ fn format_all(folder: &Folder, texts: &[(String, Vec<u8>)]) -> String {
     let refusals = folder.run("kc3", &["fmt"]).stderr;
     assert!(!refusals.contains("panicked") && !refusals.contains("its meaning"), "{refusals}");
     assert_eq!(folder.run("kc3", &["fmt", "--check"]).stdout, "", "a second run changes these");
-    let letters = |text: &[u8]| String::from_utf8_lossy(text).split_whitespace().collect::<String>();
+    let letters =
+        |text: &[u8]| String::from_utf8_lossy(text).split_whitespace().collect::<String>();
     for (name, old) in texts {
         let new = read(folder.path().join(name)).unwrap();
         assert!(letters(old) == letters(&new), "{name} has lost or gained something");
-        assert!(*old == new || !refusals.contains(&format!(" {name}:")), "{name} was refused, and changed");
+        assert!(
+            *old == new || !refusals.contains(&format!(" {name}:")),
+            "{name} was refused, and changed"
+        );
     }
     refusals
 }
@@ -29,11 +33,16 @@ fn the_layout_does_not_depend_on_the_blanks_that_a_file_had() {
     for (number, path) in own_files().iter().enumerate() {
         let text = read_to_string(path).unwrap();
         // Blanks inside a string are its own.
-        let may_be_in_string = text.contains("\"\"\"") || text.lines().any(|it| it.matches('"').count() % 2 == 1);
+        let may_be_in_string =
+            text.contains("\"\"\"") || text.lines().any(|it| it.matches('"').count() % 2 == 1);
         let mut blanks = || [" ", "\t"][random.usize(..2)].repeat(random.usize(..6));
         let shake = |line: &str| format!("{}{}{}\r\n", blanks(), line.trim(), blanks());
-        let shaken = if may_be_in_string { text.clone() } else { text.lines().map(shake).collect() };
-        texts.extend([(format!("{number}/a.kc3"), text.into()), (format!("{number}/b.kc3"), shaken.into())]);
+        let shaken =
+            if may_be_in_string { text.clone() } else { text.lines().map(shake).collect() };
+        texts.extend([
+            (format!("{number}/a.kc3"), text.into()),
+            (format!("{number}/b.kc3"), shaken.into()),
+        ]);
     }
     let folder = Folder::default();
     assert_eq!(format_all(&folder, &texts), "");
@@ -50,9 +59,14 @@ fn half_typed_and_damaged_files_lose_nothing_and_crash_nothing() {
         let mut text = read(&paths[random.usize(..paths.len())]).unwrap();
         text.truncate(if random.bool() { random.usize(1..text.len()) } else { 3000 });
         for _ in 0..random.usize(..3) {
-            let pieces = [" ", "\n", "#é\n", "(", ")", "}", "\"", " do ", " end ", ";", "-", "->", " fn ", ""];
+            let pieces = [
+                " ", "\n", "#é\n", "(", ")", "}", "\"", " do ", " end ", ";", "-", "->", " fn ", "",
+            ];
             let at = random.usize(..=text.len());
-            text.splice(at..text.len().min(at + random.usize(..2)), pieces[random.usize(..pieces.len())].bytes());
+            text.splice(
+                at..text.len().min(at + random.usize(..2)),
+                pieces[random.usize(..pieces.len())].bytes(),
+            );
         }
         (format!("{number}/a.kc3"), text)
     });
@@ -74,14 +88,24 @@ fn the_conformance_cases_keep_their_meaning_and_get_no_false_error() {
         let name = format!("{number}/{}.kc3", path.file_stem().unwrap().to_str().unwrap());
         if path.extension().is_some_and(|it| it == "transcript") {
             let lines = text.split_inclusive(|&byte| byte == b'\n');
-            text = lines.filter_map(|line| line.strip_prefix(b"ikc3> ")).collect::<Vec<_>>().concat();
+            text =
+                lines.filter_map(|line| line.strip_prefix(b"ikc3> ")).collect::<Vec<_>>().concat();
         } else {
-            folder.write(&name.replace(".kc3", ".out.expected"), read(path.with_extension("out.expected")).unwrap());
+            folder.write(
+                &name.replace(".kc3", ".out.expected"),
+                read(path.with_extension("out.expected")).unwrap(),
+            );
         }
         let alone = Folder::default();
         alone.write("case.kc3", &text);
         let on_case = |program: &str, arguments: &[&str]| {
-            run(command(program).args(arguments).env("KC3_PATH", &library).current_dir(alone.path()), b"")
+            run(
+                command(program)
+                    .args(arguments)
+                    .env("KC3_PATH", &library)
+                    .current_dir(alone.path()),
+                b"",
+            )
         };
         let checked = on_case("kc3", &["check", "case.kc3"]);
         let fails = || on_case("ikc3", &["--load", "case.kc3", "--quit"]).status != Some(0);
@@ -91,7 +115,10 @@ fn the_conformance_cases_keep_their_meaning_and_get_no_false_error() {
     assert_eq!(format_all(&folder, &texts), "");
     let formatted = texts.iter().map(|it| folder.path().join(&it.0));
     let mut runner = std::process::Command::new(root().join(cases).join("run"));
-    runner.arg("--ikc3").arg(binary("ikc3")).args(formatted.filter(|it| it.with_extension("out.expected").exists()));
+    runner
+        .arg("--ikc3")
+        .arg(binary("ikc3"))
+        .args(formatted.filter(|it| it.with_extension("out.expected").exists()));
     let ran = run(&mut runner, b"");
     assert_eq!(ran.status, Some(0), "{}{}", ran.stdout, ran.stderr);
 }

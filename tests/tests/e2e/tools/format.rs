@@ -13,7 +13,10 @@ fn there_is_one_layout() {
         ("1/2 + 1 / 2 - - 1 + a-b+(F64) - inf", "1/2 + 1 / 2 - - 1 + a-b+(F64) - inf\n"),
         ("if a do b\nelse c end", "if a do\n  b\nelse\n  c\nend\n"),
         ("if a &&\nb do\n\nc\n# last\n\nend", "if a &&\n    b do\n  c\n  # last\nend\n"),
-        ("match x do\n1->a\n# two\n_ when b->\nc\nend", "match x do\n  1 -> a\n  # two\n  _ when b ->\n    c\nend\n"),
+        (
+            "match x do\n1->a\n# two\n_ when b->\nc\nend",
+            "match x do\n  1 -> a\n  # two\n  _ when b ->\n    c\nend\n",
+        ),
         ("f(x,fn(y){\ny\n|>g()\n})", "f(x, fn (y) {\n  y\n    |> g()\n})\n"),
         ("fn{(0){1}\n(n){n}}", "fn {\n  (0) { 1 }\n  (n) { n }\n}\n"),
         ("  s=\"\"\"\n a  # b \n  #{ 1+1 }\n\"\"\"", "s = \"\"\"\n a  # b \n  #{ 1+1 }\n\"\"\"\n"),
@@ -28,7 +31,10 @@ fn there_is_one_layout() {
 fn an_operator_of_a_required_or_a_loading_file_stays_one() {
     let folder = Folder::default();
     folder
-        .write("lib/ops.kc3", "defoperator %KC3.Op{sym: :+-, precedence: 12, callable: fn (a, b) { [a, b] }}\n")
+        .write(
+            "lib/ops.kc3",
+            "defoperator %KC3.Op{sym: :+-, precedence: 12, callable: fn (a, b) { [a, b] }}\n",
+        )
         .write("main.kc3", "require Ops\nputs(1+-2)\nload(\"part.kc3\")\n")
         .write("part.kc3", "puts(3+-4)\n");
     folder.run("kc3", &["fmt"]).clean();
@@ -40,8 +46,11 @@ fn an_operator_of_a_required_or_a_loading_file_stays_one() {
 fn what_cannot_be_read_is_left_and_the_rest_is_formatted() {
     let folder = Folder::default();
     let deep = "[".repeat(100_000);
-    let broken: [(&str, &[u8]); 3] =
-        [("half.kc3", b"x=fn(){\n"), ("binary.kc3", b"x=1\n\xff\x00"), ("deep.kc3", deep.as_bytes())];
+    let broken: [(&str, &[u8]); 3] = [
+        ("half.kc3", b"x=fn(){\n"),
+        ("binary.kc3", b"x=1\n\xff\x00"),
+        ("deep.kc3", deep.as_bytes()),
+    ];
     broken.iter().for_each(|(name, bytes)| _ = folder.write(name, bytes));
     let good = folder.write("real/good", "x=1").path().join("real/good");
     std::fs::set_permissions(&good, PermissionsExt::from_mode(0o750)).unwrap();

@@ -15,11 +15,27 @@ fn neovim_gets_every_feature_after_text_that_is_not_ascii() {
         .write("init.lua", docs.split_once("```lua").unwrap().1.split_once("```").unwrap().0)
         .write("client.lua", include_str!("client.lua"))
         .write("my é/main.kc3", main)
-        .write("my é/lib/cart.kc3", "defmodule Cart do\n  # Adds up.\n  \"😀\"; def total = fn (items) { 0 }\nend\n");
-    let path = format!("{}:{}", binary("kc3").parent().unwrap().display(), std::env::var("PATH").unwrap());
+        .write(
+            "my é/lib/cart.kc3",
+            "defmodule Cart do\n  # Adds up.\n  \"😀\"; def total = fn (items) { 0 }\nend\n",
+        );
+    let path =
+        format!("{}:{}", binary("kc3").parent().unwrap().display(), std::env::var("PATH").unwrap());
     let mut nvim = Command::new("nvim");
-    nvim.args(["--headless", "-n", "-i", "NONE", "-u", "../init.lua", "-c", "luafile ../client.lua"]);
-    nvim.current_dir(folder.path().join("my é")).env_clear().env("HOME", folder.path()).env("PATH", path);
+    nvim.args([
+        "--headless",
+        "-n",
+        "-i",
+        "NONE",
+        "-u",
+        "../init.lua",
+        "-c",
+        "luafile ../client.lua",
+    ]);
+    nvim.current_dir(folder.path().join("my é"))
+        .env_clear()
+        .env("HOME", folder.path())
+        .env("PATH", path);
     let output = run(&mut nvim, b"");
     let expected = [
         "marked: Cart.totl",
@@ -42,13 +58,22 @@ fn no_text_stops_the_server() {
         let mut message = json!({"jsonrpc": "2.0", "method": method, "params": params});
         id.into_iter().for_each(|id| message["id"] = id.into());
         // An editor sends the bytes of a binary file as they are.
-        let body = Vec::from_iter(message.to_string().bytes().map(|it| if it == b'~' { 0xff } else { it }));
-        input.extend([format!("Content-Length: {}\r\n\r\n", body.len()).into_bytes(), body].concat());
+        let body = Vec::from_iter(
+            message.to_string().bytes().map(|it| if it == b'~' { 0xff } else { it }),
+        );
+        input.extend(
+            [format!("Content-Length: {}\r\n\r\n", body.len()).into_bytes(), body].concat(),
+        );
     };
     send(Some(0), "initialize", json!({}));
     let program = "\u{feff}defmodule A do\r\n  def é = fn (x) { \"#{x}😀\" |> Str.size }\r\nend";
     let mut texts = Vec::from_iter(program.char_indices().map(|(at, _)| program[..at].to_owned()));
-    texts.extend(["~\0~ \"~".into(), "(".repeat(50_000), "do\n".repeat(20_000), "f(\n".repeat(5000)]);
+    texts.extend([
+        "~\0~ \"~".into(),
+        "(".repeat(50_000),
+        "do\n".repeat(20_000),
+        "f(\n".repeat(5000),
+    ]);
     texts.extend(["a + ".repeat(30_000) + "1", "x".repeat(200_000), "1 2\n".repeat(20_000)]);
     let methods = ["completion", "hover", "definition", "documentSymbol", "formatting"];
     for (number, text) in texts.iter().enumerate() {

@@ -9,7 +9,8 @@ fn a_new_project_works_from_any_folder_below_it() {
     let folder = Folder::default();
     folder.run("kc3", &["new", "my-shop"]).clean();
     let below = |arguments: &[&str]| {
-        run(command("kc3").args(arguments).current_dir(folder.path().join("my-shop/test")), b"").clean()
+        run(command("kc3").args(arguments).current_dir(folder.path().join("my-shop/test")), b"")
+            .clean()
     };
     assert_eq!(below(&["test"]), "1 passed, 0 failed\n");
     assert_eq!(below(&["run"]), "Hello, world!\n");
@@ -19,7 +20,9 @@ fn a_new_project_works_from_any_folder_below_it() {
     folder.write("s.kc3", "puts(List.next(args()))\n1 < 2 < 3");
     let strict = folder.run("kc3", &["run", "s.kc3", "--x"]);
     assert_eq!((strict.status, strict.stdout.as_str()), (Some(1), "[\"s.kc3\", \"--x\"]\n"));
-    for (name, cause) in [("my-shop", "not empty"), ("list", "module List already"), ("1\"", "cannot name")] {
+    for (name, cause) in
+        [("my-shop", "not empty"), ("list", "module List already"), ("1\"", "cannot name")]
+    {
         assert!(folder.run("kc3", &["new", name]).failure().contains(cause));
     }
     assert!(folder.run("kc3", &["completions", "bash"]).clean().contains("profile"));
@@ -63,11 +66,15 @@ Test.add("finds only the file's own", fn () {
   assert(Actor.whereis(:shared))
 })
 "#;
-    folder.write("test/a.kc3", first).write("test/b.kc3", "Test.add(:blind, fn () { refute(ignore_errors(secret)) })");
+    folder
+        .write("test/a.kc3", first)
+        .write("test/b.kc3", "Test.add(:blind, fn () { refute(ignore_errors(secret)) })");
     assert_eq!(folder.run("kc3", &["test"]).clean(), "4 passed, 0 failed\n");
     assert_eq!(folder.run("kc3", &["test", "--only", "starts"]).clean(), "2 passed, 0 failed\n");
     assert!(folder.run("kc3", &["test", "--only", "nothing"]).failure().contains("no test has"));
-    folder.write("test/0.kc3", "Test.add(:leaves, fn () { exit(0) })").write("test/1.kc3", "1 < 2 < 3");
+    folder
+        .write("test/0.kc3", "Test.add(:leaves, fn () { exit(0) })")
+        .write("test/1.kc3", "1 < 2 < 3");
     let output = folder.run("kc3", &["test"]);
     assert!(output.stdout.ends_with("4 passed, 0 failed, 2 files did not finish\n"), "{output:?}");
     output.failure();
@@ -81,21 +88,31 @@ fn a_failure_shows_where_the_values_differ() {
         ("%{}, %{\"k\" => 1}", "first at [\"k\"]: nothing against 1"),
         ("[\"héllo\"], [\"hèllo\"]", "first at [0], byte 2: \"héllo\" against \"hèllo\""),
     ];
-    let tests = cases.map(|(values, _)| format!("Test.add(:case, fn () {{ assert_equal({values}) }})\n"));
+    let tests =
+        cases.map(|(values, _)| format!("Test.add(:case, fn () {{ assert_equal({values}) }})\n"));
     let output = Folder::default().write("t.kc3", tests.concat()).run("kc3", &["test", "t.kc3"]);
     assert!(cases.iter().all(|it| output.stdout.contains(it.1)), "{}", output.stdout);
-    assert!(output.stdout.contains("right: {1, 2, 3}") && output.stdout.ends_with("0 passed, 4 failed\n"));
+    assert!(
+        output.stdout.contains("right: {1, 2, 3}")
+            && output.stdout.ends_with("0 passed, 4 failed\n")
+    );
     output.failure();
 }
 
 #[test]
 fn a_terminal_has_help_exit_and_the_last_result() {
     let home = Home::new();
-    let mut terminal = Terminal::start(home.command("setsid", &["--ctty", binary("kc3").to_str().unwrap(), "repl"]));
+    let mut terminal = Terminal::start(
+        home.command("setsid", &["--ctty", binary("kc3").to_str().unwrap(), "repl"]),
+    );
     terminal.press("6 * 7\r").await_end("42\nikc3>").press("it + 1\r").await_end("43\nikc3>");
     terminal.press("help\r").await_end("void\nikc3>");
     assert!(terminal.text().contains("Modules: "));
-    terminal.press("it + 1\r").await_end("44\nikc3>").press("it = :mine\r").await_end("\n:mine\nikc3>");
+    terminal
+        .press("it + 1\r")
+        .await_end("44\nikc3>")
+        .press("it = :mine\r")
+        .await_end("\n:mine\nikc3>");
     terminal.press("5\r").await_end("\n5\nikc3>").press("[it]\r").await_end("[:mine]\nikc3>");
     terminal.quit_with("exit\r");
     assert!(home.run("ikc3", &[], "1\nit\n").failure().contains("`it` is not defined"));

@@ -34,7 +34,9 @@ fn start(home: &Home, flags: &[&str], source: &str) -> (Service, String) {
 
 /// Whether some line has these texts, in order.
 fn has_row(screen: &str, cells: &[&str]) -> bool {
-    screen.lines().any(|line| cells.iter().try_fold(line, |rest, cell| Some(rest.split_once(cell)?.1)).is_some())
+    screen.lines().any(|line| {
+        cells.iter().try_fold(line, |rest, cell| Some(rest.split_once(cell)?.1)).is_some()
+    })
 }
 
 #[test]
@@ -43,18 +45,37 @@ fn top_shows_actors_stacks_trees_databases_and_peers() {
     let (mut service, port) = start(&home, &["--server", "127.0.0.1", "0"], SERVICE);
     assert_eq!(line(&mut service.stdout), "ready");
     let kc3 = binary("kc3");
-    let mut top = Terminal::open(home.command("setsid", &["--ctty", kc3.to_str().unwrap(), "top", "127.0.0.1", &port]));
-    top.await_screen("the busiest", |it| has_row(it, &[">", ":spinner"]) && it.contains(" in spin at service.kc3:3"));
-    top.press("2").await_screen("the fullest", |it| has_row(it, &[">", ":leaf", "waiting", " 77 ", "idle at"]));
+    let mut top = Terminal::open(
+        home.command("setsid", &["--ctty", kc3.to_str().unwrap(), "top", "127.0.0.1", &port]),
+    );
+    top.await_screen("the busiest", |it| {
+        has_row(it, &[">", ":spinner"]) && it.contains(" in spin at service.kc3:3")
+    });
+    top.press("2").await_screen("the fullest", |it| {
+        has_row(it, &[">", ":leaf", "waiting", " 77 ", "idle at"])
+    });
     top.press("\t").await_screen("the tree", |it| {
-        let indent = |name| Some(it.lines().find(|line| line.contains(name))?.find(char::is_numeric)?.saturating_sub(1));
+        let indent = |name| {
+            Some(
+                it.lines()
+                    .find(|line| line.contains(name))?
+                    .find(char::is_numeric)?
+                    .saturating_sub(1),
+            )
+        };
         [":spinner", ":branch", ":leaf"].map(indent) == [Some(2), Some(2), Some(6)]
     });
-    top.press("j").await_screen("a child", |it| has_row(it, &[">", ":spinner"]) && it.contains(" in spin at"));
-    top.press("4").await_screen("databases", |it| has_row(it, &["stock", " 3 "]) && has_row(it, &["copy", " 3 "]));
+    top.press("j").await_screen("a child", |it| {
+        has_row(it, &[">", ":spinner"]) && it.contains(" in spin at")
+    });
+    top.press("4").await_screen("databases", |it| {
+        has_row(it, &["stock", " 3 "]) && has_row(it, &["copy", " 3 "])
+    });
     top.press("5").await_screen("peers", |it| has_row(it, &["copy", "127.0.0.1:", "connected"]));
     top.quit_with("q");
-    assert!(home.run("kc3", &["top", "127.0.0.1", &port], "").failure().contains("needs a terminal"));
+    assert!(
+        home.run("kc3", &["top", "127.0.0.1", &port], "").failure().contains("needs a terminal")
+    );
 
     let printed = home.output("kc3", &["profile", "--seconds", "2", "127.0.0.1", &port], "");
     assert!(printed.lines().nth(2).is_some_and(|line| line.ends_with("  inner")), "{printed}");
@@ -71,17 +92,24 @@ exit(3)"#;
     folder.write("hot.kc3", source);
     for tier in ["off", "always"] {
         let mut profile = command("kc3");
-        profile.args(["profile", "-o", tier, "hot.kc3"]).env("KC3_NATIVE", tier).current_dir(folder.path());
+        profile
+            .args(["profile", "-o", tier, "hot.kc3"])
+            .env("KC3_NATIVE", tier)
+            .current_dir(folder.path());
         let output = run(&mut profile, b"");
         assert_eq!(output.status, Some(3), "{output:?}");
-        assert!(output.stdout.lines().nth(2).is_some_and(|it| it.ends_with("  <hot>")), "{output:?}");
+        assert!(
+            output.stdout.lines().nth(2).is_some_and(|it| it.ends_with("  <hot>")),
+            "{output:?}"
+        );
         let graph = std::fs::read_to_string(folder.path().join(tier)).unwrap();
         assert!(graph.contains("<title>&lt;hot&gt; (") && graph.contains("<title>outer ("));
     }
 }
 
 fn get(port: &str, path: &str) -> String {
-    let (mut link, mut page) = (std::net::TcpStream::connect(format!("127.0.0.1:{port}")).unwrap(), String::new());
+    let (mut link, mut page) =
+        (std::net::TcpStream::connect(format!("127.0.0.1:{port}")).unwrap(), String::new());
     write!(link, "GET {path} HTTP/1.1\r\nHost: localhost\r\nConnection: close\r\n\r\n").unwrap();
     link.read_to_string(&mut page).unwrap();
     page
@@ -95,16 +123,27 @@ fn metrics_count_actors_requests_conflicts_and_facts() {
   if Facts.conflicts() == 0 do while ! Facts.has?(stock, :raced, ?, ?) do void end end
 end)
 HTTPd.server("127.0.0.1", 0)"#;
-    let racer = "Actor.spawn(fn () { Actor.sleep(100); Facts.add_tags(stock, :raced, :is, :here) })\n";
+    let racer =
+        "Actor.spawn(fn () { Actor.sleep(100); Facts.add_tags(stock, :raced, :is, :here) })\n";
     let home = Home::new();
     let source = SERVICE.replace("Actor.wait()", &format!("{racer}{conflict}"));
     let (mut service, metrics) = start(&home, &["--metrics", "127.0.0.1:0"], &source);
     assert_eq!(line(&mut service.stdout), "ready");
     assert!(get(&port(&mut service.stdout), "/nothing").starts_with("HTTP/1.1 404"));
     let page = get(&metrics, "/metrics");
-    let value = |name: &str| page.lines().find_map(|it| it.strip_prefix(name)?.strip_prefix(' ')?.parse::<u64>().ok());
-    assert!(value("kc3_actors") > Some(2000) && value("kc3_run_queue_actors{worker=\"1\"}").is_some(), "{page}");
-    let names = ["kc3_mailbox_longest", "kc3_http_requests_total{status=\"4xx\"}", "kc3_facts{database=\"stock\"}", "kc3_peers{database=\"copy\"}"];
+    let value = |name: &str| {
+        page.lines().find_map(|it| it.strip_prefix(name)?.strip_prefix(' ')?.parse::<u64>().ok())
+    };
+    assert!(
+        value("kc3_actors") > Some(2000) && value("kc3_run_queue_actors{worker=\"1\"}").is_some(),
+        "{page}"
+    );
+    let names = [
+        "kc3_mailbox_longest",
+        "kc3_http_requests_total{status=\"4xx\"}",
+        "kc3_facts{database=\"stock\"}",
+        "kc3_peers{database=\"copy\"}",
+    ];
     assert_eq!(names.map(value), [77, 1, 5, 1].map(Some), "{page}");
     assert!(value("kc3_conflicts_total") >= Some(1), "{page}");
 }
