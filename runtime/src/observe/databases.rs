@@ -2,7 +2,7 @@
 
 use super::inspect_all;
 use kc3_facts::Database;
-use kc3_lang::{Value, View};
+use kc3_lang::{Value, View, sym};
 use kc3_vm::{Actor, World};
 use std::collections::{BTreeMap, HashSet};
 
@@ -17,7 +17,7 @@ fn search(name: Option<String>, value: &Value, found: &mut Found) {
     let (mut parts, mut next): (Vec<&Value>, usize) = (vec![value], 0);
     while let Some(&part) = parts.get(next).filter(|_| next < MOST_PARTS) {
         match part.view() {
-            View::Handle(_) => {
+            View::Handle(handle) if handle.type_name() == sym!("Ptr") => {
                 let database = kc3_library::facts::database(part).ok().cloned();
                 found.extend(database.map(|it| (name.clone().filter(|_| next == 0), it)));
             }

@@ -20,6 +20,10 @@ type Pool = kc3_scheduler::Handle<Process>;
 /// How long actors get to come to the end of a turn, where they can be looked at.
 const PATIENCE: Duration = Duration::from_millis(200);
 
+/// A look at all actors lasts this long, or this many times as long as it took.
+const FRESH_TIME: Duration = Duration::from_millis(500);
+const REST: u32 = 4;
+
 /// What `read` gives for each actor that is there to be read in time.
 fn inspect_all<'a, T: Send + 'static>(
     actors: impl IntoIterator<Item = &'a Actor>,
@@ -43,13 +47,19 @@ struct Reading {
     share: f64,
 }
 
+struct Look {
+    at: Instant,
+    /// Until then questions are answered from it, so that keys cost little beside many actors.
+    fresh_until: Instant,
+    readings: Vec<Reading>,
+}
+
 /// Answers the questions of one client.
 pub struct Observer {
     session: Session,
     /// The id of the session's actor, which is not shown.
     own_id: Option<u64>,
-    /// When it last looked, and how long each actor that had worked had done so by then.
-    last: Option<(Instant, Vec<(u64, Duration)>)>,
+    last: Option<Look>,
     sampler: Option<Sampler>,
 }
 
@@ -64,14 +74,15 @@ impl Observer {
         if question["samples"] == true {
             return json!(Vec::from_iter(self.sampler.get_or_insert_with(Sampler::start).take()));
         }
-        let readings = self.readings();
-        let selected = question["actor"].as_u64().and_then(|id| find(&readings, id));
+        let look = self.look();
+        let readings = &look.readings[..];
+        let selected = question["actor"].as_u64().and_then(|id| find(readings, id));
         let stack = inspect_all(selected.map(|it| &it.actor), Process::trace).pop().flatten();
         let views = views::available(self.session.world());
         let view = views.iter().find(|view| question["view"] == view.name).unwrap_or(&views[0]);
-        let rows = (view.rows)(self, &readings);
-        json!({
-            "summary": self.summary(&readings),
+        let rows = (view.rows)(self, readings);
+        let answer = json!({
+            "summary": self.summary(readings),
             "views": Vec::from_iter(views.iter().map(|view| view.name)),
             "view": view.name,
             "columns": view.columns,
@@ -79,28 +90,30 @@ impl Observer {
             "rows": Vec::from_iter(rows.iter().map(|row| &row.cells)),
             "actor": question["actor"],
             "stack": stack,
-        })
+        });
+        self.last = Some(look);
+        answer
     }
 
-    /// By id.
-    fn readings(&mut self) -> Vec<Reading> {
-        let now = Instant::now();
-        let (then, earlier) = self.last.take().unwrap_or((now, Vec::new()));
-        let (seconds, mut earlier) = ((now - then).as_secs_f64(), earlier.into_iter().peekable());
+    /// The readings are in the order of the ids.
+    fn look(&mut self) -> Look {
+        let at = Instant::now();
+        let (seconds, earlier) = match self.last.take() {
+            Some(last) if at < last.fresh_until => return last,
+            Some(last) => ((at - last.at).as_secs_f64(), last.readings),
+            None => (f64::INFINITY, Vec::new()),
+        };
+        let mut earlier = earlier.into_iter().peekable();
         let read = |actor: Actor| {
-            while earlier.next_if(|it| it.0 < actor.id()).is_some() {}
-            let before = earlier.next_if(|it| it.0 == actor.id()).map_or(Duration::ZERO, |it| it.1);
+            while earlier.next_if(|it| it.actor.id() < actor.id()).is_some() {}
+            let before = earlier.next_if(|it| it.actor.id() == actor.id()).map(|it| it.total);
             let (info, total) = (actor.info()?, actor.time_on_core());
-            let worked = total.saturating_sub(before).as_secs_f64();
-            let share = if seconds > 0.0 { (worked / seconds).min(1.0) } else { 0.0 };
-            Some(Reading { actor, info, total, share })
+            let worked = total.saturating_sub(before.unwrap_or_default()).as_secs_f64();
+            Some(Reading { actor, info, total, share: (worked / seconds).min(1.0) })
         };
         let actors = self.session.pool().actors().into_iter();
-        let readings: Vec<Reading> =
-            actors.filter(|actor| Some(actor.id()) != self.own_id).filter_map(read).collect();
-        let worked = readings.iter().filter(|it| !it.total.is_zero());
-        self.last = Some((now, worked.map(|it| (it.actor.id(), it.total)).collect()));
-        readings
+        let readings = actors.filter(|it| Some(it.id()) != self.own_id).filter_map(read).collect();
+        Look { at, fresh_until: Instant::now() + FRESH_TIME.max(at.elapsed() * REST), readings }
     }
 
     fn summary(&self, readings: &[Reading]) -> String {

@@ -87,11 +87,12 @@ impl Options {
                 "no samples, and no flame graph: KC3 code ran for less than a millisecond\n",
             )?);
         }
-        say(&hottest(samples))?;
         let failure =
             |error| Fault::from(error).within(format!("cannot write {}", self.output.display()));
         let graph = flame_graph(samples, self.target.join(" "));
-        graph.and_then(|graph| std::fs::write(&self.output, graph)).map_err(failure)?;
+        let written = graph.and_then(|graph| std::fs::write(&self.output, graph));
+        say(&hottest(samples))?;
+        written.map_err(failure)?;
         Ok(say(&format!("the flame graph is in {}\n", self.output.display()))?)
     }
 }
@@ -115,7 +116,11 @@ fn hottest(samples: &Samples) -> String {
         let [own, total] = times.map(|time| 100.0 * time as f64 / all);
         format!("{own:5.1}% {total:5.1}%  {}\n", printable(name))
     });
-    format!("\n   own  total  of {:.0} ms\n{}", all / 1000.0, String::from_iter(lines))
+    format!(
+        "\n   own  total  of {:.0} ms, summed over the threads\n{}",
+        all / 1000.0,
+        String::from_iter(lines)
+    )
 }
 
 fn flame_graph(samples: &Samples, title: String) -> std::io::Result<Vec<u8>> {

@@ -18,11 +18,9 @@ use ratatui::widgets::TableState;
 use serde_json::{Value as Json, json};
 use std::io::{self, IsTerminal};
 use std::sync::mpsc::{Receiver, RecvTimeoutError, Sender, channel};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 const REFRESH: Duration = Duration::from_secs(1);
-/// Between answers the service rests this many times as long as the last one took.
-const REST: u32 = 4;
 /// How soon a new size of the window is seen.
 const REDRAW: Duration = Duration::from_millis(250);
 const PAGE: isize = 20;
@@ -94,13 +92,12 @@ impl Display {
 fn ask(client: &Client, questions: &Receiver<Json>, events: &Sender<Event>) {
     let mut question = json!({});
     loop {
-        let start = Instant::now();
         let answer = client.observe(&question);
         let has_failed = answer.is_err();
         if events.send(Event::Answer(answer)).is_err() || has_failed {
             return;
         }
-        match questions.recv_timeout(REFRESH.max(start.elapsed() * REST)) {
+        match questions.recv_timeout(REFRESH) {
             Ok(newer) => question = questions.try_iter().last().unwrap_or(newer),
             Err(RecvTimeoutError::Timeout) => {}
             Err(RecvTimeoutError::Disconnected) => return,
