@@ -132,7 +132,7 @@ pub struct Mention {
     /// The module in which it is written.
     pub home: Sym,
     pub place: Option<Place>,
-    /// `None` unless a function or a module body around it assigns that name.
+    /// `None` unless this top-level expression may have assigned that name by then.
     pub binding: Option<Binding>,
     /// Whether the program expects errors there.
     pub is_tried: bool,

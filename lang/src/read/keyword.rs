@@ -6,6 +6,9 @@ use crate::value::Form;
 use crate::{Sym, Value, sym};
 use std::ops::Range;
 
+/// Where it starts, its pattern, its statements and its guard.
+type Arm = (usize, Value, Vec<Value>, Option<Value>);
+
 impl Reader {
     /// `None` if the word here is a plain name. Most keywords are, where no operand follows them.
     pub(super) fn keyword_form(&mut self) -> Read<Option<Value>> {
@@ -293,7 +296,7 @@ impl Reader {
     fn arms(&mut self, keyword: Range<usize>, takes_after: bool) -> Read<(Vec<Value>, Value)> {
         self.open_body()?;
         self.nested(false, |reader| {
-            let mut arms: Vec<(usize, Value, Vec<Value>, Option<Value>)> = Vec::new();
+            let mut arms: Vec<Arm> = Vec::new();
             let mut after: Option<usize> = None;
             reader.in_receive = takes_after;
             loop {
@@ -309,45 +312,57 @@ impl Reader {
                 if reader.at_closer() {
                     return Err(reader.unclosed(keyword, "a clause or `end`", "end"));
                 }
-                let start = reader.at;
-                let mut code = reader.expression()?;
-                reader.skip(false);
-                let guard = if starts_after { None } else { reader.guard()? };
-                reader.skip(false);
-                if reader.eat_as("->", Role::Infix) || reader.eat_as("→", Role::Infix) {
-                    reader.mark_arm(first);
-                    // In `1 -> a; 2 -> b` the pattern is what follows the `;`.
-                    let parts = code.as_code().and_then(|code| code.as_operation(Form::Operator));
-                    if let (Some((name, [statement, pattern])), Some(arm)) =
-                        (parts, arms.last_mut())
-                        && name == sym!(";")
-                    {
-                        arm.2.push(statement.clone());
-                        code = pattern.clone();
-                    }
-                    if after.is_some() {
-                        return Err(reader
-                            .error(start..reader.at, "no clause can follow the `after` clause"));
-                    }
-                    after = starts_after.then_some(arms.len());
-                    arms.push((start, code, Vec::new(), guard));
-                } else if let Some(arm) =
-                    arms.last_mut().filter(|_| !starts_after && guard.is_none())
-                {
-                    reader.end_of_statement(&code, &["end"])?;
-                    arm.2.push(code);
-                } else {
-                    return Err(reader.expected("`->`"));
+                if let Err(fault) = reader.arm_line(first, starts_after, &mut arms, &mut after) {
+                    let is_on_this_line =
+                        |at: &usize| !reader.source.text()[*at..first.max(*at)].contains('\n');
+                    let pattern = arms.last().map(|arm| arm.0).filter(is_on_this_line);
+                    reader.skip_statement(pattern.unwrap_or(first), fault)?;
                 }
             }
-            let clause =
-                |(start, pattern, body, guard): (usize, Value, Vec<Value>, Option<Value>)| {
-                    let parts = [Value::list([pattern]), reader.node(Form::Block, body, start)];
-                    reader.node(Form::Clause, Vec::from_iter(parts.into_iter().chain(guard)), start)
-                };
+            let clause = |(start, pattern, body, guard): Arm| {
+                let parts = [Value::list([pattern]), reader.node(Form::Block, body, start)];
+                reader.node(Form::Clause, Vec::from_iter(parts.into_iter().chain(guard)), start)
+            };
             let mut clauses: Vec<Value> = arms.into_iter().map(clause).collect();
             let after = after.and_then(|_| clauses.pop());
             Ok((clauses, after.into()))
         })
+    }
+
+    /// A pattern with its arrow, or one more statement of the last arm. `after` is the index of that arm.
+    fn arm_line(
+        &mut self,
+        first: usize,
+        starts_after: bool,
+        arms: &mut Vec<Arm>,
+        after: &mut Option<usize>,
+    ) -> Read<()> {
+        let start = self.at;
+        let mut code = self.expression()?;
+        self.skip(false);
+        let guard = if starts_after { None } else { self.guard()? };
+        self.skip(false);
+        if self.eat_as("->", Role::Infix) || self.eat_as("→", Role::Infix) {
+            self.mark_arm(first);
+            // In `1 -> a; 2 -> b` the pattern is what follows the `;`.
+            let parts = code.as_code().and_then(|code| code.as_operation(Form::Operator));
+            if let (Some((name, [statement, pattern])), Some(arm)) = (parts, arms.last_mut())
+                && name == sym!(";")
+            {
+                arm.2.push(statement.clone());
+                code = pattern.clone();
+            }
+            if after.is_some() {
+                return Err(self.error(start..self.at, "no clause can follow the `after` clause"));
+            }
+            *after = starts_after.then_some(arms.len());
+            arms.push((start, code, Vec::new(), guard));
+        } else if let Some(arm) = arms.last_mut().filter(|_| !starts_after && guard.is_none()) {
+            self.end_of_statement(&code, &["end"])?;
+            arm.2.push(code);
+        } else {
+            return Err(self.expected("`->`"));
+        }
+        Ok(())
     }
 }

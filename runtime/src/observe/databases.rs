@@ -6,7 +6,7 @@ use kc3_lang::{Value, View, sym};
 use kc3_vm::{Actor, World};
 use std::collections::{BTreeMap, HashSet};
 
-/// A service's databases are held by its oldest actors.
+/// A service's databases are held by its first actors.
 const MOST_ACTORS: usize = 1000;
 /// How many values are looked at inside each one that is held.
 const MOST_PARTS: usize = 64;

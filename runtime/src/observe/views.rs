@@ -111,10 +111,10 @@ fn supervisors(observer: &mut Observer, readings: &[Reading]) -> Vec<Row> {
         shown.extend(find(readings, actor.id()).map(|reading| (depth, reading)));
         let [linked, monitored, _] = actor.tied();
         let mut below: Vec<Actor> = if supervises { monitored } else { linked };
-        below.retain(|other| other.id() > actor.id() && !seen.contains(&other.id()));
+        below.retain(|other| !seen.contains(&other.id()));
         below.sort_unstable_by_key(|other| other.id());
         left_out += if supervises { below.len().saturating_sub(MOST_CHILDREN) } else { 0 };
-        below.truncate(MOST_CHILDREN);
+        below.truncate(if supervises { MOST_CHILDREN } else { MOST_ROWS });
         if !supervises {
             let mut verdicts = inspect_all(&below, is_supervisor).into_iter();
             below.retain(|_| verdicts.next().flatten() == Some(true));

@@ -144,7 +144,7 @@ impl Options {
     }
 }
 
-/// Oldest first, so that a supervisor ends before it can restart a child.
+/// Goes on until none is left, since a supervisor may restart a child before it ends itself.
 fn stop_descendants(session: &Session, output: &Arc<dyn Output>) -> Result<(), Fault> {
     let (start, mark) = (Instant::now(), Arc::as_ptr(output).addr());
     let is_descendant = |actor: &Actor| {

@@ -67,6 +67,7 @@ pub(super) fn survey(
     let mut lowerer = Lowerer::new(setting, &expansions, Some(Surveying::new(outsider)));
     let body = lowerer.top_level(code, None)?;
     let mut frame = lowerer.frames.pop().unwrap_or_default();
+    lowerer.settle_mentions(0, &frame.bindings);
     let (survey, has_doubt) =
         lowerer.surveying.map(|it| (it.survey, it.has_doubt)).unwrap_or_default();
     let survey = Survey { bindings: std::mem::take(&mut frame.bindings), ..survey };

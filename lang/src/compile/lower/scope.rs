@@ -53,6 +53,14 @@ impl Frame {
         variable
     }
 
+    /// For a survey: whether the name can have a value here. In a loop it may get one further on.
+    pub fn may_have(&self, name: Sym) -> bool {
+        self.bindings.contains_key(&name)
+            || (self.sees_itself && self.name == Some(name))
+            || !self.loops.is_empty()
+            || !self.lets.is_empty()
+    }
+
     /// The names that have been assigned so far.
     fn bound_names(&self) -> impl Iterator<Item = Sym> {
         let assigned =

@@ -11,7 +11,7 @@ use foldhash::HashMap;
 pub(super) struct Surveying<'a> {
     pub outsider: &'a dyn Outsider,
     pub survey: Survey,
-    /// The bare mentions that no finished clause has bound, by index.
+    /// The bare mentions that an unfinished clause may bind, by index.
     open: Vec<usize>,
     /// Whether `emit` may have a warning to give.
     pub has_doubt: bool,
@@ -49,7 +49,9 @@ fn names_in(code: &Value, found: &mut Vec<Value>) {
 impl Lowerer<'_> {
     pub(super) fn mention(&mut self, module: Option<Sym>, name: Sym, usage: Usage) {
         let Some(surveying) = &mut self.surveying else { return };
-        surveying.open.extend(module.is_none().then_some(surveying.survey.mentions.len()));
+        if module.is_none() && self.frames.iter().any(|frame| frame.may_have(name)) {
+            surveying.open.push(surveying.survey.mentions.len());
+        }
         surveying.survey.mentions.push(Mention {
             module,
             name,

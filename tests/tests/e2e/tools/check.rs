@@ -36,9 +36,14 @@ Shop.rate
 def late = fn () { later }
 later = try(unknown)
 break
+count = fn () { tally = tally + 1 }
+match count do
+  1 -> 2 3
+  4 -> 5 6
+end
 "#;
     let output = piped(&["check"], source);
-    assert_eq!(output.stdout, "13 errors and 7 warnings in 1 file\n", "{}", output.stderr);
+    assert_eq!(output.stdout, "16 errors and 7 warnings in 1 file\n", "{}", output.stderr);
     assert_eq!(
         findings(&output.failure()),
         [
@@ -62,6 +67,9 @@ break
             "22 error: `later` is not defined",
             "23 warning: `unknown` is not defined",
             "24 error: `break` outside a loop",
+            "25 error: `tally` is not defined",
+            "27 error: expected an operator or the end of the line, found `3`",
+            "28 error: expected an operator or the end of the line, found `6`",
         ]
     );
     piped(&["check"], "def f = fn () { nothing }\ndef g = fn () { f() }\ntry(f())").failure();
@@ -78,6 +86,7 @@ fn programs_that_work_get_no_error() {
         "def make = fn () { macro (x) { 1 } }\nm = make()\nn = m\nn(nothing)",
         "def peek = fn () { hidden }\ncaller = fn (hidden) { peek() }\ntry(caller(1))",
         "def HTTPd.routes = []\nHTTPd.def_route(\"/\", fn (_) { %HTTP.Response{body: name} })\nHTTPd.route_and_render_request(%HTTP.Request{url: \"/\", params: %{name: \"a\"}})",
+        "f = fn (a) { a }\ng = fn () { f(1); f = fn () { 0 } }\ng()\nn = 0\nwhile n < 2 do\n  if n > 0 do last end\n  last = n = n + 1\nend",
         "def each = List.do\neach([1], n, n + 1)",
         "defspecial_operator show = macro (x) { 1 }\nshow nothing",
         "op = %KC3.Op{sym: :<+>, precedence: 12, callable: fn (a, b) { a }}\ndefoperator op\n1 <+> 2",

@@ -51,12 +51,17 @@ fn a_new_app_has_a_login() {
 fn files_and_tests_are_kept_apart() {
     let folder = Folder::default();
     let first = r#"def secret = 1
+def port = cow 0
 def idle = fn () { Actor.sleep(:infinity) }
 Supervisor.start([%{name: :shared, start: idle}])
 Test.setup(fn () { Actor.send(Actor.self(), :ready); 7 })
 def starts = fn (seven) {
   receive do :ready -> assert_equal(seven, 7) end
   Actor.spawn(fn () { Actor.link(:shared); idle() }, %{name: :helper})
+  server = Socket.listen("127.0.0.1", port + 0)
+  port <- Socket.port(server)
+  Actor.spawn(fn () { HTTP.serve(server, fn (_) { "here" }) })
+  assert_equal(HTTP.get("http://127.0.0.1:#{port + 0}/").body, "here")
   Supervisor.start([%{name: :child, start: idle, restart: :permanent}])
 }
 Test.add("starts", starts)

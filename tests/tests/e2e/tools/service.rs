@@ -64,10 +64,9 @@ fn top_shows_actors_stacks_trees_databases_and_peers() {
             )
         };
         [":spinner", ":branch", ":leaf"].map(indent) == [Some(2), Some(2), Some(6)]
+            && it.contains(" in Supervisor.supervise")
     });
-    top.press("j").await_screen("a child", |it| {
-        has_row(it, &[">", ":spinner"]) && it.contains(" in spin at")
-    });
+    top.press("j").await_screen("a child's stack", |it| it.contains(" in Supervisor.run_child"));
     top.press("4").await_screen("databases", |it| {
         has_row(it, &["stock", " 3 "]) && has_row(it, &["copy", " 3 "])
     });
