@@ -117,13 +117,12 @@ fn get(port: &str, path: &str) -> String {
 #[test]
 fn metrics_count_actors_requests_conflicts_and_facts() {
     let conflict = r#"Facts.with_transaction(stock, do
-  Facts.has?(stock, :raced, ?, ?)
   Facts.add_tags(stock, :won, :is, :here)
-  if Facts.conflicts() == 0 do while ! Facts.has?(stock, :raced, ?, ?) do void end end
+  if Facts.conflicts() == 0 do while true do Facts.first_with_tags(stock, :raced, :at, ?, inspect) end end
 end)
 HTTPd.server("127.0.0.1", 0)"#;
-    let racer =
-        "Actor.spawn(fn () { Actor.sleep(100); Facts.add_tags(stock, :raced, :is, :here) })\n";
+    let racer = "Actor.spawn(fn () { \n\
+        while ! Facts.has?(stock, :won, ?, ?) do Facts.replace_tags(stock, :raced, :at, Time.monotonic()) end\n})\n";
     let home = Home::new();
     let source = SERVICE.replace("Actor.wait()", &format!("{racer}{conflict}"));
     let (mut service, metrics) = start(&home, &["--metrics", "127.0.0.1:0"], &source);
