@@ -200,8 +200,10 @@ impl Checker<'_> {
                 self.excused.extend(surveyed.given_to_macros);
             }
             for mention in &mut surveyed.mentions {
-                let earlier =
-                    self.variables.get(&mention.name).filter(|_| mention.module.is_none());
+                let earlier = self
+                    .variables
+                    .get(&mention.name)
+                    .filter(|_| mention.module.is_none_or(|module| module == sym!("KC3")));
                 match &mut mention.binding {
                     Some(binding) => {
                         binding.value = binding.value.take().filter(|_| earlier.is_none())

@@ -96,7 +96,7 @@ fn programs_that_work_get_no_error() {
         "File.write_str(\"made.kc3\", \"made = 1\")\nload(\"made\" + \".kc3\")\nmade",
         "require Shop.Cart\nShop.Cart.total()\nshared = 1\nload(__DIR__ + \"part.kc3\")\nfrom_part",
         "defmodule A do\n  n = 1\n  def f = fn () { g() + n }\n  def g = fn () { 1 }\nend\ndef A.h = fn () { f() }\nA.h()",
-        "def f = fn () { 1 }\nf()\ndef f = fn (a) { a }\nf(1)\nmax(1, 2)\nmax = fn (a) { a }\n1 = one\none",
+        "def f = fn () { 1 }\nf()\ndef f = fn (a) { a }\nf(1)\nmax(1, 2)\nmax = fn (a) { a }\n1 = one\nKC3.one",
         "Facts.with_tags(Facts.database(), s = ?, ?, ?, fn (_) { s })\nEKC3.render(EKC3.parse_str(\"a\"))",
         "assert_raise(:unbound, fn () { nothing })\ntry(require Nowhere)\ncase = 1\nfor = case\nand = for",
     ] {
