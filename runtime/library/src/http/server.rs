@@ -249,6 +249,7 @@ impl Conversation {
                     let killed = || Err(exit_fault(&sym!("killed").into()));
                     let result = connection.attend(result).await.unwrap_or_else(killed);
                     let response = app.respond(pending, result).await;
+                    crate::census::count_response(response.status());
                     connection.respond(response).await
                 });
                 if !answer.await {
