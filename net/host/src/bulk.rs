@@ -40,7 +40,13 @@ fn import_options(ask: &Ask) -> Result<Options, Refusal> {
             _ => format!("--{name}={value}"),
         }
     };
-    let flags: Vec<String> = ask.parameters()?.into_iter().map(flag).collect();
+    let mut parameters = ask.parameters()?;
+    // UTF-8 is what is tried first anyway, and what some clients claim of any body.
+    let charset = ask.charset().filter(|it| !it.eq_ignore_ascii_case("utf-8"));
+    if parameters.iter().all(|(name, _)| name != "encoding") {
+        parameters.extend(charset.map(|it| ("encoding".into(), it.into())));
+    }
+    let flags: Vec<String> = parameters.into_iter().map(flag).collect();
     let options = command.try_get_matches_from(flags).and_then(|it| Options::from_arg_matches(&it));
     options.map_err(|error| {
         let text = error.to_string();

@@ -36,6 +36,13 @@ impl Ask {
         whole.split(';').next().unwrap_or_default().trim().to_ascii_lowercase()
     }
 
+    pub(crate) fn charset(&self) -> Option<&str> {
+        let mut parameters =
+            self.header("content-type")?.split(';').filter_map(|it| it.split_once('='));
+        let (_, name) = parameters.find(|(key, _)| key.trim().eq_ignore_ascii_case("charset"))?;
+        Some(name.trim().trim_matches('"'))
+    }
+
     /// The offer that `Accept` ranks highest, and of equals the first.
     pub(crate) fn preferred<T: Copy>(
         &self,

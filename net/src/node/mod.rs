@@ -31,6 +31,9 @@ pub trait Host: Send + Sync {
     /// An earlier link to a node of that name has gone down before this.
     fn link_up(self: Arc<Self>, link: Arc<Link>) -> Arc<dyn Receiver>;
 
+    /// A server has turned it away when it came back. It goes on trying.
+    fn refused(&self, cause: &str);
+
     /// The node has left or could not join, and every link is down. `failure` says why it
     /// left, if nobody asked it to.
     fn stopped(&self, failure: Option<io::Error>);

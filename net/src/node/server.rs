@@ -8,6 +8,7 @@ use percent_encoding::percent_decode_str;
 use std::io;
 use std::net::IpAddr;
 use std::path::PathBuf;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
@@ -67,12 +68,25 @@ impl Settings {
     }
 
     /// Also gives the place of the server's first complaint, such as a subject that it denies.
-    pub(super) async fn connect(&self, name: Sym) -> io::Result<(Client, Arc<OnceLock<String>>)> {
+    pub(super) async fn connect(
+        &self,
+        name: Sym,
+        host: Arc<dyn super::Host>,
+    ) -> io::Result<(Client, Arc<OnceLock<String>>)> {
         let complaint: Arc<OnceLock<String>> = Arc::default();
-        let noted = complaint.clone();
+        let (noted, is_told) = (complaint.clone(), AtomicBool::new(false));
         let note = move |event: Event| {
-            if let Event::ServerError(error) = event {
-                noted.get_or_init(|| error.to_string());
+            match event {
+                Event::ServerError(error) => _ = noted.get_or_init(|| error.to_string()),
+                Event::Connected => is_told.store(false, Relaxed),
+                // Only the text tells a refusal from a server that is not there.
+                Event::ClientError(async_nats::ClientError::Other(cause))
+                    if (cause.starts_with("auth") || cause.starts_with("TLS"))
+                        && !is_told.swap(true, Relaxed) =>
+                {
+                    host.refused(&cause)
+                }
+                _ => {}
             }
             std::future::ready(())
         };

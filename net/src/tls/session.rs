@@ -3,10 +3,33 @@
 use crate::reactor::{Direction, Watched};
 use mio::net::TcpStream;
 use rustix::net::SendFlags;
+use rustls::CertificateError;
 use std::io::{self, ErrorKind, IoSlice, Read, Write};
 use std::task::{Context, Poll, Waker, ready};
 
 pub(crate) const HTTP2: &[u8] = b"h2";
+
+/// `rustls` has only the names of its variants for the commonest faults of a certificate.
+fn refusal(error: rustls::Error) -> io::Error {
+    let cause = match &error {
+        rustls::Error::InvalidCertificate(fault) => match fault {
+            CertificateError::UnknownIssuer | CertificateError::BadSignature => {
+                Some("no trusted authority has signed it; give its own as `ca_file`")
+            }
+            CertificateError::Other(other) if other.to_string() == "CaUsedAsEndEntity" => {
+                Some("it is an authority's and no server's; make it with basicConstraints=CA:FALSE")
+            }
+            _ => None,
+        },
+        _ => None,
+    };
+    match cause {
+        Some(cause) => {
+            io::Error::new(ErrorKind::InvalidData, format!("the certificate is refused: {cause}"))
+        }
+        None => io::Error::new(ErrorKind::InvalidData, error),
+    }
+}
 
 /// A write that raises no signal if the other end has gone.
 pub(crate) fn send(socket: &TcpStream, parts: &[IoSlice<'_>]) -> io::Result<usize> {
@@ -54,7 +77,7 @@ impl Session {
         let outcome = self.0.process_new_packets();
         // An alert, or an answer to new keys. The next write reports a failure to send it.
         let _ = self.poll_flush(socket, context);
-        Poll::Ready(outcome.map(|_| count).map_err(|it| io::Error::new(ErrorKind::InvalidData, it)))
+        Poll::Ready(outcome.map(|_| count).map_err(refusal))
     }
 
     pub fn poll_handshake(

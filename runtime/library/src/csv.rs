@@ -6,9 +6,10 @@ use crate::os::file::{on, path};
 use crate::os::pieces;
 use kc3_exchange::{CellOptions, Cells, write_cells};
 use kc3_lang::value::{ListBuilder, Map};
-use kc3_lang::{Fault, Value, limits};
+use kc3_lang::{Fault, FaultKind, Value, limits, print};
 use kc3_vm::arguments::Argument;
 use kc3_vm::{Builtin, Context, Outcome, Stop, offload_above, weight};
+use std::collections::hash_map::Entry;
 use std::io::Write;
 
 pub(crate) static CSV: Module = Module {
@@ -30,7 +31,7 @@ pub(crate) static CSV: Module = Module {
         ),
         Builtin::native(
             "write([to, ]rows[, options])",
-            "The text of rows that are lists, or maps under a row of `headers`. Given a path or a file's handle first, it writes there. \
+            "The text of rows that are lists, or maps under `headers`, which `header_row: false` leaves out of a later piece. Given a path or a file's handle first, it writes there. \
              Text that a spreadsheet would compute gets a `'`, which `parse` takes off, unless `guard: false`.",
             write,
         ),
@@ -78,11 +79,10 @@ def reduce = fn {
 };
 
 fn dialect(options: Map<'_>) -> Result<CellOptions, Fault> {
-    let delimiter =
-        option(options, "delimiter", |given| match kc3_lang::print::text(given)?[..] {
-            [byte] if byte.is_ascii() && !b"\"\r\n".contains(&byte) => Ok(byte),
-            _ => Err(Fault::expected("one ASCII character that is no quote or line end", given)),
-        })?;
+    let delimiter = option(options, "delimiter", |given| match print::text(given)?[..] {
+        [byte] if byte.is_ascii() && !b"\"\r\n".contains(&byte) => Ok(byte),
+        _ => Err(Fault::expected("one ASCII character that is no quote or line end", given)),
+    })?;
     let (delimiter, guards) = (delimiter.unwrap_or(b','), flag(options, "guard", true)?);
     Ok(CellOptions { delimiter, guards, has_header: false, encoding: None })
 }
@@ -93,27 +93,71 @@ fn reading(given: Option<&Value>) -> Result<CellOptions, Fault> {
     Ok(CellOptions { has_header: flag(options, "headers", false)?, encoding, ..dialect(options)? })
 }
 
-/// The keys of all the rows that are maps, as they first come.
-fn keys_of(rows: &Value) -> Vec<Value> {
-    let (mut seen, mut keys): (foldhash::HashSet<Value>, Vec<Value>) = Default::default();
-    let entries = rows.items().filter_map(Value::as_map).flat_map(|row| row.entries_as_printed());
-    keys.extend(entries.map(|(key, _)| key).filter(|key| seen.insert(key.clone())));
-    keys
+/// The columns for rows that are maps. A key belongs to the column of its text, so `:a` to "a".
+#[derive(Default)]
+struct Columns {
+    names: Vec<Value>,
+    by_text: foldhash::HashMap<Vec<u8>, usize>,
+    by_key: foldhash::HashMap<Value, Option<usize>>,
+}
+
+impl Columns {
+    fn named(names: impl Iterator<Item = Value>) -> Result<Self, Fault> {
+        let (mut columns, mut seen) = (Self::default(), foldhash::HashSet::default());
+        for name in names.filter(|name| seen.insert(name.clone())) {
+            if let Entry::Vacant(entry) = columns.by_text.entry(print::text(&name)?) {
+                entry.insert(columns.names.len());
+                columns.names.push(name);
+            }
+        }
+        Ok(columns)
+    }
+
+    fn cells(&mut self, row: Map<'_>) -> Result<Vec<Value>, Fault> {
+        let mut cells: Vec<Option<Value>> = vec![None; self.names.len()];
+        for (key, cell) in row.entries_as_printed() {
+            let column = match self.by_key.entry(key) {
+                Entry::Occupied(known) => *known.get(),
+                Entry::Vacant(new) => {
+                    let column = self.by_text.get(&print::text(new.key())?).copied();
+                    *new.insert(column)
+                }
+            };
+            if let Some(at) = column
+                && cells[at].replace(cell.clone()).is_some()
+            {
+                let message = format!("two keys name the column {}", print::brief(&self.names[at]));
+                return Err(Fault::new(FaultKind::Type, message));
+            }
+        }
+        Ok(cells.into_iter().map(Value::from).collect())
+    }
 }
 
 fn text(rows: &Value, given: Option<&Value>) -> Result<Vec<u8>, Fault> {
-    let options = options(given, &["headers", "delimiter", "guard"])?;
+    let options = options(given, &["headers", "header_row", "delimiter", "guard"])?;
     let (dialect, mut out) = (dialect(options)?, Vec::new());
-    let (keys, has_header) = match options.field("headers") {
-        Some(keys) if keys.is_list() => (keys.clone().into_vec()?, true),
-        _ => (keys_of(rows.listed()?), flag(options, "headers", true)?),
+    let (mut columns, has_header) = match options.field("headers") {
+        Some(names) if names.is_list() => {
+            let names = names.clone().into_vec()?;
+            let columns = Columns::named(names.iter().cloned())?;
+            if columns.names.len() < names.len() {
+                return Err(Fault::expected("headers that differ", &Value::list(names)));
+            }
+            (columns, true)
+        }
+        _ => {
+            let maps = rows.listed()?.items().filter_map(Value::as_map);
+            let keys = maps.flat_map(|row| row.entries_as_printed()).map(|(key, _)| key);
+            (Columns::named(keys)?, flag(options, "headers", true)?)
+        }
     };
-    if has_header && !keys.is_empty() {
-        write_cells(&keys, &dialect, &mut out)?;
+    if flag(options, "header_row", has_header)? && !columns.names.is_empty() {
+        write_cells(&columns.names, &dialect, &mut out)?;
     }
     for (number, row) in (1..).zip(rows.clone().into_vec()?) {
         let cells: Result<Vec<Value>, Fault> = match (row.as_map(), row.as_tuple()) {
-            (Some(map), _) => Ok(keys.iter().map(|key| map.get(key).cloned().into()).collect()),
+            (Some(map), _) => columns.cells(map),
             (_, Some(cells)) => Ok(cells.into()),
             _ => row.clone().into_vec(),
         };

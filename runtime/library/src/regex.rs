@@ -1,4 +1,4 @@
-//! The `Regex` module, on `regex`, which finds a match in linear time.
+//! The `Regex` module, on `regex`, which finds one match in linear time.
 
 use crate::module::{Module, flag, option, options};
 use ::regex::bytes::{Captures, Regex, RegexBuilder};

@@ -103,14 +103,14 @@ fn mutated_source_never_panics() {
 
 #[test]
 fn every_built_in_takes_every_type() {
-// In parts, since each run has only so much time.
-(0..4).for_each(|part| sweep(part, 4));
+    // In parts, since each run has only so much time.
+    (0..4).for_each(|part| sweep(part, 4));
 }
 
 fn sweep(part: usize, parts: usize) {
     let folder = Folder::default();
     let output = folder
-        .write("sweep.kc3", &format!("part = {part}; parts = {parts} {}", include_str!("sweep.kc3")))
+        .write("sweep.kc3", format!("part = {part}; parts = {parts} {}", include_str!("sweep.kc3")))
         .run("kc3s", &["--max-bytes", "1000000", "--max-integer-bits", "100000", "sweep.kc3"]);
     let complaints: Vec<&str> = output
         .stderr

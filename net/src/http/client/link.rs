@@ -11,6 +11,7 @@ use std::task::{Context, Poll};
 
 /// What a server may send as the head of a response, and what is read from it at a time.
 const BUFFER_BYTES: usize = 256 << 10;
+const HEADER_COUNT: usize = 256;
 
 /// It runs only while something of it is awaited.
 pub(in crate::http) struct Link<T: hyper::rt::Read + hyper::rt::Write> {
@@ -20,6 +21,11 @@ pub(in crate::http) struct Link<T: hyper::rt::Read + hyper::rt::Write> {
 }
 
 fn failure(error: hyper::Error) -> io::Error {
+    // `hyper` has one text for both limits, and tells them from other faults only on a server.
+    if error.to_string() == "message head is too large" {
+        let limits = format!("{HEADER_COUNT} headers or {BUFFER_BYTES} bytes");
+        return io::Error::other(format!("the head of the response is past the limit of {limits}"));
+    }
     let cause = std::error::Error::source(&error).map(ToString::to_string);
     io::Error::other(cause.unwrap_or_else(|| error.to_string()))
 }
@@ -28,6 +34,7 @@ impl<T: hyper::rt::Read + hyper::rt::Write + Unpin> Link<T> {
     pub async fn open(wire: T) -> io::Result<Self> {
         let opening = http1::Builder::new()
             .title_case_headers(true)
+            .max_headers(HEADER_COUNT)
             .max_buf_size(BUFFER_BYTES)
             .handshake(wire);
         let (sender, connection) = opening.await.map_err(failure)?;

@@ -64,7 +64,7 @@ pub async fn run(
     host: Arc<dyn Host>,
     joining: &mut Option<Resolver<io::Result<()>>>,
 ) -> io::Result<()> {
-    let (client, complaint) = settings.connect(transport.name).await?;
+    let (client, complaint) = settings.connect(transport.name, host.clone()).await?;
     let subjects = &settings.subjects;
     let (own, claim) =
         (subjects.node(transport.name.as_bytes()), own_envelope(&transport, Kind::Claim).wrap(&[]));

@@ -1,7 +1,7 @@
 //! Requests to other servers.
 
 use super::request::joined_headers;
-use super::response::{JSON_TYPE, answer, bad_response, each_field, shared_bytes};
+use super::response::{JSON_TYPE, answer, bad_response, each_header, each_parameter, shared_bytes};
 use crate::module::{Module, option, options};
 use crate::network::trust;
 use crate::web::url::escape_component;
@@ -106,7 +106,7 @@ pub(crate) async fn limited<T>(
 
 fn encoded(fields: &Value) -> Result<String, Fault> {
     let mut pairs: Vec<String> = Vec::new();
-    each_field(fields, |name, value| {
+    each_parameter(fields, |name, value| {
         pairs.push(format!("{}={}", escape_component(name), escape_component(value)));
         Ok(())
     })?;
@@ -121,7 +121,7 @@ pub(super) fn ask(method: Method, url: &Value, options: Map<'_>) -> Result<Ask, 
     })?;
     let mut ask = Ask { trust: trust(options)?, ..Ask::new(method, url) };
     option(options, "headers", |headers| {
-        each_field(headers, |name, value| {
+        each_header(headers, |name, value| {
             if ask.headers.len() == MOST_HEADERS {
                 return Err(Fault::new(
                     FaultKind::Limit,

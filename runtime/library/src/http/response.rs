@@ -3,7 +3,7 @@
 use crate::module::{Module, pinned_shape};
 use bytes::Bytes;
 use kc3_exchange::json;
-use kc3_lang::value::Handle;
+use kc3_lang::value::{Handle, View};
 use kc3_lang::{Fault, FaultKind, Sym, Value, print, sym};
 use kc3_net::http::{BadResponse, Body, FilePart, Request, Response};
 use kc3_vm::Builtin;
@@ -143,18 +143,44 @@ pub(crate) fn bad_response(problem: BadResponse) -> Fault {
     Fault::new(FaultKind::Type, problem.to_string())
 }
 
+fn header_text(value: &Value) -> Result<Vec<u8>, Fault> {
+    match value.view() {
+        View::Void | View::Bool(_) | View::Char(_) | View::Str(_) | View::Sym(_) => {}
+        _ if value.is_real() => {}
+        _ => return Err(Fault::expected("a string, a number or a list of them", value)),
+    }
+    print::text(value)
+}
+
+pub(super) fn each_header(
+    headers: &Value,
+    visit: impl FnMut(&[u8], &[u8]) -> Result<(), Fault>,
+) -> Result<(), Fault> {
+    each_field(headers, header_text, visit)
+}
+
+/// Those of a query or a form, where a time is written as in JSON.
+pub(super) fn each_parameter(
+    parameters: &Value,
+    visit: impl FnMut(&[u8], &[u8]) -> Result<(), Fault>,
+) -> Result<(), Fault> {
+    let text = |value: &Value| match json::iso_8601(value) {
+        Some(time) => time.map(String::into_bytes),
+        None => header_text(value),
+    };
+    each_field(parameters, text, visit)
+}
+
 /// Each name with each of its values, where a list stands for several.
-pub(super) fn each_field(
+fn each_field(
     fields: &Value,
+    text: fn(&Value) -> Result<Vec<u8>, Fault>,
     mut visit: impl FnMut(&[u8], &[u8]) -> Result<(), Fault>,
 ) -> Result<(), Fault> {
-    let text = |value: &Value| match value.as_map() {
-        Some(_) => Err(Fault::expected("a string, a number or a list of them", value)),
-        None => print::text(value),
-    };
+    let listed = if fields.is_list() { fields.clone().into_vec()? } else { Vec::new() };
     let pairs: Vec<(Value, &Value)> = match fields.is_list() {
         false => fields.keyed()?.entries_as_printed(),
-        true => (fields.items())
+        true => (listed.iter())
             .map(|pair| match pair.as_tuple() {
                 Some([name, value]) => Ok((name.clone(), value)),
                 _ => Err(Fault::expected("a map, or a list of {name, value}", pair)),
@@ -162,8 +188,8 @@ pub(super) fn each_field(
             .collect::<Result<_, Fault>>()?,
     };
     for (name, value) in pairs {
-        for value in if value.is_list() { value.items().collect() } else { vec![value] } {
-            visit(&print::text(&name)?, &text(value)?)?;
+        for value in if value.is_list() { value.clone().into_vec()? } else { vec![value.clone()] } {
+            visit(&print::text(&name)?, &text(&value)?)?;
         }
     }
     Ok(())
@@ -198,7 +224,7 @@ pub(super) fn to_response(answer: &Value) -> Result<Response, Fault> {
         Prepared::Upgrade(response) => response,
     };
     if let Some(headers) = fields.field("headers") {
-        each_field(headers, |name, value| response.add_header(name, value).map_err(bad_response))
+        each_header(headers, |name, value| response.add_header(name, value).map_err(bad_response))
             .map_err(|fault| fault.within("headers"))?;
     }
     response.default_to_plain_text();

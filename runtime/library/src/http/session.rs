@@ -4,7 +4,7 @@
 //! big-endian), a random id, and the data in the binary codec. The MAC covers the cookie's name too.
 
 use super::request::{header, part};
-use super::response::{each_field, refusal};
+use super::response::{each_header, refusal};
 use crate::module::{Module, option, options};
 use data_encoding::BASE64URL_NOPAD as BASE64;
 use kc3_lang::value::Handle;
@@ -256,7 +256,7 @@ fn close(arguments: &mut [Value]) -> Result<Value, Fault> {
     let (mut headers, mut cookies): (Value, Vec<Value>) = (Value::map([]), Vec::new());
     if let Some(given) = response.keyed()?.field("headers") {
         let mut pairs: Vec<(Value, Value)> = Vec::new();
-        each_field(given, |name, value| {
+        each_header(given, |name, value| {
             match name.eq_ignore_ascii_case(b"set-cookie") {
                 true => cookies.push(Value::from_bytes(value)),
                 false => pairs.push((Value::from_bytes(name), Value::from_bytes(value))),

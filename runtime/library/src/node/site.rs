@@ -150,6 +150,12 @@ impl Host for Node {
         peer
     }
 
+    fn refused(&self, cause: &str) {
+        let name = Value::from(self.transport.name);
+        let report = format!("warning: the node {name} cannot rejoin, and keeps trying: {cause}\n");
+        output::post(self.site.world.output(), report);
+    }
+
     fn stopped(&self, failure: Option<io::Error>) {
         *self.site.node.write() = None;
         if let Some(error) = failure {

@@ -79,7 +79,13 @@ pub(crate) static FILE: Module = Module {
             |a| match a[1].is_list() {
                 true => write(
                     &a[0],
-                    &a[1].items().map(Argument::bytes).collect::<Result<Vec<_>, _>>()?.concat(),
+                    &a[1]
+                        .clone()
+                        .into_vec()?
+                        .iter()
+                        .map(Argument::bytes)
+                        .collect::<Result<Vec<_>, _>>()?
+                        .concat(),
                 ),
                 false => write(&a[0], a[1].bytes()?),
             },

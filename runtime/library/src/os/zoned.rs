@@ -4,7 +4,7 @@ use super::calendar::instant;
 use crate::module::{Module, option, options};
 use jiff::civil::DateTime;
 use jiff::fmt::strtime::BrokenDownTime;
-use jiff::fmt::temporal::{Pieces, TimeZoneAnnotationKind};
+use jiff::fmt::temporal::{Pieces, PiecesOffset, TimeZoneAnnotationKind};
 use jiff::tz::{AmbiguousOffset, Offset, TimeZone};
 use jiff::{Span, Timestamp, Unit, ZonedDateTime};
 use kc3_lang::{Fault, FaultKind, Value, number, print};
@@ -161,6 +161,10 @@ impl Place {
         Ok(Self { zone: zone.unwrap_or(TimeZone::UTC), prefers_later })
     }
 
+    fn has_offset(&self, clock: DateTime, offset: Offset) -> bool {
+        offset.to_timestamp(clock).is_ok_and(|it| self.zone.to_offset(it) == offset)
+    }
+
     /// An offset, if there is one, settles it.
     fn resolve(&self, clock: DateTime, offset: Option<Offset>) -> Result<Value, Fault> {
         let candidates = self.zone.to_ambiguous_timestamp(clock);
@@ -304,10 +308,7 @@ fn new(arguments: &mut [Value]) -> Result<Value, Fault> {
     let place = Place::of(zone)?;
     let offset = option(given, "offset", |it| Offset::from_seconds(narrow(it)?).map_err(too_far))?;
     // Changed fields may keep an offset that is no longer the zone's. It only chooses between two.
-    let fits = |offset: &Offset| {
-        offset.to_timestamp(clock).is_ok_and(|it| place.zone.to_offset(it) == *offset)
-    };
-    place.resolve(clock, offset.filter(|offset| zone.is_none() || fits(offset)))
+    place.resolve(clock, offset.filter(|offset| zone.is_none() || place.has_offset(clock, *offset)))
 }
 
 fn from_iso8601(arguments: &mut [Value]) -> Result<Value, Fault> {
@@ -319,10 +320,15 @@ fn from_iso8601(arguments: &mut [Value]) -> Result<Value, Fault> {
         Some(TimeZoneAnnotationKind::Offset(offset)) => place.zone = TimeZone::fixed(*offset),
         _ => {}
     }
-    place.resolve(
-        pieces.date().to_datetime(pieces.time().unwrap_or_default()),
-        pieces.to_numeric_offset(),
-    )
+    let clock = pieces.date().to_datetime(pieces.time().unwrap_or_default());
+    // `Z` gives the instant whatever the zone, but another offset claims to be the zone's.
+    if let (Some(PiecesOffset::Numeric(offset)), Some(_)) =
+        (pieces.offset(), pieces.time_zone_annotation())
+        && !place.has_offset(clock, offset.offset())
+    {
+        return Err(unreadable(&arguments[0], "a time", "its zone has another offset then"));
+    }
+    place.resolve(clock, pieces.to_numeric_offset())
 }
 
 pub(super) fn formatted(fields: BrokenDownTime, format: &Value) -> Result<Value, Fault> {

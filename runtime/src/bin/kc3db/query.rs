@@ -103,7 +103,14 @@ impl Query {
     }
 
     fn run_sparql(&self, remote: Option<Remote<'_>>, budget: &Arc<Budget>) -> Outcome {
-        let query = kc3_sparql::Query::parse(&self.query)?;
+        let query =
+            kc3_sparql::Query::parse(&self.query).map_err(
+                |fault| match kc3_sparql::Update::parse(&self.query) {
+                    Ok(_) => fault
+                        .with_hint("an update goes to the route /sparql of `kc3db serve --http`"),
+                    Err(_) => fault,
+                },
+            )?;
         let format = match self.format {
             Format::Table => TableFormat::Tsv,
             _ if query.form() == Form::Graph && !self.explain => {

@@ -156,6 +156,16 @@ fn a_server_off_loopback_gets_a_warning() {
 }
 
 #[test]
+fn a_node_says_why_it_cannot_rejoin() {
+    let home = Home::new();
+    let Some(nats) = Nats::start(&home, "") else { return };
+    let mut far = nats.far(&home);
+    std::fs::write(home.path("nats.conf"), "authorization { token: \"new\" }").unwrap();
+    let _nats = nats.restart(&home);
+    assert!(line(&mut far.stderr).ends_with("keeps trying: authorization violation"));
+}
+
+#[test]
 fn tls_is_checked_against_the_ca_file() {
     let home = Home::new();
     if home.command("openssl", &["version"]).output().is_err() {

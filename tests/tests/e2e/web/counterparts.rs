@@ -30,7 +30,7 @@ fn the_client_copes_with_good_and_bad_servers() {
     let mut command = home.command("kc3s", &["--strict", "--test", &tests]);
     command.envs(["FIRST", "SECOND", "SECURE"].map(|name| (name, port(&mut servers.stdout))));
     let output = kc3_tests::run(&mut command, b"").clean();
-    assert!(output.ends_with("5 passed, 0 failed\n"), "{output}");
+    assert!(output.ends_with("7 passed, 0 failed\n"), "{output}");
 }
 
 const SERVICE: &str = r##"
