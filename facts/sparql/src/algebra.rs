@@ -13,8 +13,13 @@ pub(crate) const KEPT: &str = "urn:kc3:meter:kept";
 /// Gives its first argument, if there is room for the product of its length and the last one's.
 pub(crate) const MULTIPLIED: &str = "urn:kc3:meter:multiplied";
 
-/// Patterns and operations in one query. The optimizer takes time by their square.
+// The optimizer cannot be interrupted, so what it is given is bounded.
+/// Patterns and operations in one query.
 const MOST_PARTS: usize = 1000;
+/// Patterns and paths that our own planner has not taken. Ordering them takes time by their cube.
+const MOST_JOINED: usize = 250;
+/// Parts and operands, where `IN` has a copy of its left side for each item.
+const MOST_NODES: usize = 200_000;
 
 pub(crate) fn unserved(what: &str) -> Fault {
     Fault::new(
@@ -28,6 +33,8 @@ pub(crate) fn unserved(what: &str) -> Fault {
 #[derive(Default)]
 pub(crate) struct Pass {
     parts: usize,
+    joined: usize,
+    nodes: usize,
     /// Whether it adds meters.
     is_metering: bool,
 }
@@ -41,13 +48,23 @@ fn metered(name: &str, expression: &mut Expression, other: Option<Expression>) {
 
 impl Pass {
     pub fn metering() -> Pass {
-        Pass { parts: 0, is_metering: true }
+        Pass { is_metering: true, ..Pass::default() }
     }
 
     fn count(&mut self, parts: usize) -> Result<(), Fault> {
         self.parts += parts;
-        let message = || format!("a query may have {MOST_PARTS} patterns and operations");
-        if self.parts > MOST_PARTS { Err(Fault::new(FaultKind::Limit, message())) } else { Ok(()) }
+        self.nodes += parts;
+        let most = match () {
+            () if self.parts > MOST_PARTS => format!("{MOST_PARTS} patterns and operations"),
+            () if self.joined > MOST_JOINED && self.is_metering => {
+                format!("{MOST_JOINED} patterns if it is of this shape")
+            }
+            () if self.nodes > MOST_NODES => {
+                format!("{MOST_NODES} operands, counting the left side of IN once for each item")
+            }
+            () => return Ok(()),
+        };
+        Err(Fault::new(FaultKind::Limit, format!("a query may have {most}")))
     }
 
     /// Rows are metered by the terms that they hold, so each gets one.
@@ -66,8 +83,14 @@ impl Pass {
             GraphPattern::Graph { .. } => Err(unserved("GRAPH")),
             GraphPattern::Service { .. } if self.is_metering => Ok(()),
             GraphPattern::Service { .. } => Err(unserved("SERVICE")),
-            GraphPattern::Bgp { patterns } => self.count(patterns.len()),
-            GraphPattern::Path { path, .. } => self.path(path),
+            GraphPattern::Bgp { patterns } => {
+                self.joined += patterns.len();
+                self.count(patterns.len())
+            }
+            GraphPattern::Path { path, .. } => {
+                self.joined += 1;
+                self.path(path)
+            }
             GraphPattern::Values { bindings, .. } => {
                 if bindings.iter().filter(|row| row.iter().all(Option::is_none)).count() > 1 {
                     self.mark(pattern);
@@ -140,7 +163,10 @@ impl Pass {
     fn expression(&mut self, expression: &mut Expression) -> Result<(), Fault> {
         use Expression::*;
         let operands: Vec<&mut Expression> = match expression {
-            NamedNode(_) | Literal(_) | Variable(_) | Bound(_) => return Ok(()),
+            NamedNode(_) | Literal(_) | Variable(_) | Bound(_) => {
+                self.nodes += 1;
+                return Ok(());
+            }
             Exists(pattern) => return self.pattern(pattern),
             UnaryPlus(a) | UnaryMinus(a) | Not(a) => vec![a],
             Or(a, b) | And(a, b) | Equal(a, b) | SameTerm(a, b) | Greater(a, b) | Less(a, b) => {
@@ -149,7 +175,12 @@ impl Pass {
             GreaterOrEqual(a, b) | LessOrEqual(a, b) | Add(a, b) | Subtract(a, b) => vec![a, b],
             Multiply(a, b) | Divide(a, b) => vec![a, b],
             If(a, b, c) => vec![a, b, c],
-            In(a, list) => [&mut **a].into_iter().chain(list).collect(),
+            In(a, list) => {
+                let before = self.nodes;
+                self.expression(a)?;
+                self.nodes += (self.nodes - before) * list.len();
+                list.iter_mut().collect()
+            }
             Coalesce(list) | FunctionCall(_, list) => list.iter_mut().collect(),
         };
         self.count(1)?;

@@ -2,6 +2,7 @@
 //! interrupted, so a text is measured first, and gets a stack of the size that it may need.
 
 use std::borrow::Cow;
+use std::ops::Range;
 
 use kc3_exchange::rdf::PREFIXES;
 use kc3_lang::{Fault, FaultKind, Place, Source};
@@ -11,6 +12,8 @@ use spargebra::{SparqlParser, SparqlSyntaxError};
 const DEEPEST: usize = 64;
 /// Brackets and operators outside the data of an update, each of which may add a level to a tree.
 const MOST_LINKS: usize = 50_000;
+/// Bytes that the parser reads again, which takes it some tenths of a second.
+const MOST_REREAD: u64 = 1 << 20;
 const STACK_PER_LINK: usize = if cfg!(debug_assertions) { 48 << 10 } else { 8 << 10 };
 const LEAST_STACK: usize = 512 << 10;
 
@@ -39,12 +42,53 @@ fn iri_length(rest: &[u8]) -> Option<usize> {
     (rest[end] == b'>').then_some(end + 1)
 }
 
+/// How much the parser reads more than once. It backtracks over the operand of `!`, and over the
+/// arguments of a function that has two forms, so each of those doubles the work inside it.
+#[derive(Default)]
+struct Rereading {
+    /// How often the inside of each open bracket is read.
+    times: Vec<u64>,
+    total: u64,
+    /// The last token that is no space or comment.
+    word: Range<usize>,
+    is_negated: bool,
+}
+
+impl Rereading {
+    fn pass(&mut self, text: &[u8], token: Range<usize>, is_comment: bool) {
+        let times = self.times.last().copied().unwrap_or(1);
+        let again = (times - 1).saturating_mul(1 + token.len() as u64 / 64);
+        self.total = self.total.saturating_add(again);
+        let byte = text[token.start];
+        match byte {
+            _ if is_comment || byte.is_ascii_whitespace() => return,
+            b'(' | b'{' | b'[' => {
+                let word = text[self.word.clone()].to_ascii_lowercase();
+                let names: [&[u8]; 5] = [b"regex", b"substr", b"replace", b"group_concat", b">"];
+                let has_forms = word.contains(&b':') || names.iter().any(|it| word.ends_with(it));
+                let doublings = u32::from(has_forms && byte == b'(') + u32::from(self.is_negated);
+                self.times.push(times << doublings);
+            }
+            b')' | b'}' | b']' => _ = self.times.pop(),
+            b'!' => self.is_negated = text.get(token.end) != Some(&b'='),
+            _ => {}
+        }
+        if b"(){}[]|&,".contains(&byte) {
+            (self.word, self.is_negated) = (0..0, false);
+        } else if self.word.end == token.start {
+            self.word.end = token.end.min(text.len());
+        } else {
+            self.word = token.start..token.end.min(text.len());
+        }
+    }
+}
+
 fn measure(text: &str) -> Result<Extent, Fault> {
     let bytes = text.as_bytes();
     let (mut at, mut links, mut deepest): (usize, usize, usize) = (0, 0, 0);
     let (mut open, mut data_from): (Vec<u8>, Option<usize>) = (Vec::new(), None);
     // Up to here, quotes and `#` hide nothing: the parser may not see what they seem to be.
-    let mut bare_until = 0;
+    let (mut bare_until, mut rereading) = (0, Rereading::default());
     while let Some(&byte) = bytes.get(at) {
         let (rest, before) = (&bytes[at..], || bytes[..at].trim_ascii_end());
         let mut length = 1;
@@ -87,9 +131,15 @@ fn measure(text: &str) -> Result<Extent, Fault> {
             }
             _ => {}
         }
+        rereading.pass(bytes, at..at + length, byte == b'#' && at >= bare_until);
         let past = match () {
             () if deepest > DEEPEST => format!("{DEEPEST} brackets inside each other"),
             () if links > MOST_LINKS => format!("{MOST_LINKS} brackets and operators"),
+            () if rereading.total > MOST_REREAD => {
+                "only about 15 of `!`, REGEX, REPLACE, SUBSTR and named functions inside each other; \
+                 take the expression apart with BIND"
+                    .into()
+            }
             () => {
                 at += length;
                 continue;

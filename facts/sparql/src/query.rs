@@ -129,3 +129,31 @@ fn describe(
     }
     Ok(())
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn what_the_parser_or_the_optimizer_would_multiply_is_refused() {
+        let nested = |before: &str, after: &str, depth: usize| {
+            let filter = format!("{}?a{}", before.repeat(depth), after.repeat(depth));
+            Query::parse(&format!("ASK {{ FILTER({filter}) }}")).map(drop)
+        };
+        for (before, after) in [
+            ("!(", ")"),
+            ("! STR(", ")"),
+            ("!EXISTS { FILTER(", ") }"),
+            ("replace # a comment\n (", ", 'a', 'b')"),
+            ("SUBSTR(", ", 1)"),
+            ("kc3:f(", ")"),
+            ("<urn:f> (", ")"),
+            ("(", " IN (1, 2, 3))"),
+        ] {
+            nested(before, after, 6).unwrap();
+            let fault = nested(before, after, 30).unwrap_err();
+            assert!(fault.is(kc3_lang::FaultKind::Limit), "{before}");
+        }
+        nested("STR(?b != ", ")", 60).unwrap();
+    }
+}

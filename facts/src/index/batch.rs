@@ -6,7 +6,7 @@
 use smallvec::SmallVec;
 
 use super::tree::Node;
-use super::{Probe, Run, Tree};
+use super::{Bound, Probe, Run, Span, Tree};
 use crate::base::Fact;
 use crate::base::limits::PROBES_IN_STEP;
 
@@ -43,6 +43,7 @@ pub(crate) fn look_up<'a, 'p>(
 #[inline]
 pub(super) fn visit_all<'a, 'p>(
     searches: impl Iterator<Item = (&'a Tree, Probe<'p>)>,
+    bounds: impl Fn(usize) -> SmallVec<[Bound<'p>; 2]>,
     mut visit: impl FnMut(usize, &'a Fact) -> bool,
 ) {
     let mut all = SmallVec::new();
@@ -50,7 +51,14 @@ pub(super) fn visit_all<'a, 'p>(
     for (at, it) in all.iter().enumerate() {
         match it.matches() {
             Some(mut matches) => _ = matches.all(|fact| visit(at, fact)),
-            None => it.tree.visit(&it.probe, |fact| visit(at, fact)),
+            None => match &bounds(at)[..] {
+                [] => it.tree.visit(&it.probe, |fact| visit(at, fact)),
+                bounds => {
+                    _ = Span::new(it.tree, &it.probe, bounds)
+                        .walk(false)
+                        .all(|fact| visit(at, fact))
+                }
+            },
         }
     }
 }

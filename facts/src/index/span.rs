@@ -15,6 +15,7 @@ pub(crate) enum Edge {
     AtMost,
     Above,
     AtLeast,
+    Exactly,
     Prefix,
 }
 
@@ -29,6 +30,7 @@ impl Edge {
         match (self, value.cmp(limit)) {
             (Edge::Prefix, _) if starts() => Ordering::Equal,
             (Edge::Prefix, order) => order.then(Ordering::Greater),
+            (Edge::Exactly, order) => order,
             (Edge::Below, Ordering::Equal) => Ordering::Greater,
             (Edge::Above, Ordering::Equal) => Ordering::Less,
             (Edge::Below | Edge::AtMost, order) => order.max(Ordering::Equal),

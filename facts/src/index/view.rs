@@ -2,6 +2,8 @@
 
 use std::cmp::Ordering;
 
+use smallvec::SmallVec;
+
 use super::batch::visit_all;
 use super::span::{Bound, Span};
 use super::{Matches, Order, Overlay, Pattern, Probe, Snapshot};
@@ -72,14 +74,16 @@ impl View {
     }
 
     /// Shows `visit` the matches of each probe, with its number, until it has enough of that one's.
-    /// The view must be plain, and each probe must have a first term.
+    /// The view must be plain, and each probe must have a first term. A probe's `bounds` spare it
+    /// a long run of facts, but `visit` may still see a few outside them.
     #[inline]
     pub(crate) fn look_up<'a, 'p>(
         &'a self,
         probes: impl Iterator<Item = Probe<'p>>,
+        bounds: impl Fn(usize) -> SmallVec<[Bound<'p>; 2]>,
         visit: impl FnMut(usize, &'a Fact) -> bool,
     ) {
-        visit_all(probes.map(|probe| (&self.snapshot.trees(&probe)[0], probe)), visit);
+        visit_all(probes.map(|probe| (&self.snapshot.trees(&probe)[0], probe)), bounds, visit);
     }
 }
 

@@ -92,6 +92,7 @@ fn of_scan(query: &Query, scan: &Scan) -> String {
             Edge::AtMost => "<=",
             Edge::Above => ">",
             Edge::AtLeast => ">=",
+            Edge::Exactly => "==",
             Edge::Prefix => "prefix",
         };
         let own = shown(query, &scan.terms[scan.order.positions()[scan.keys]]);

@@ -42,7 +42,17 @@ impl<'a> Nodes<'a> {
 
     #[inline]
     fn add(&mut self, node: &'a Value) -> Flow {
-        let hash = hash_of([node]);
+        self.add_hashed(node, hash_of([node]))
+    }
+
+    /// In two passes, so that the waits for memory within each overlap.
+    fn add_all(&mut self, nodes: &mut Vec<&'a Value>) -> Flow {
+        let hashes: Vec<u64> = nodes.iter().map(|node| hash_of([*node])).collect();
+        nodes.drain(..).zip(hashes).try_for_each(|(node, hash)| self.add_hashed(node, hash))
+    }
+
+    #[inline]
+    fn add_hashed(&mut self, node: &'a Value, hash: u64) -> Flow {
         let is_node = |it: &(u64, &Value)| it.0 == hash && same(it.1, node, self.is_exact);
         if let Entry::Vacant(place) = self.table.entry(hash, is_node, |it| it.0) {
             place.insert((hash, node));
@@ -157,7 +167,12 @@ impl<'a> Path<'a> {
                 let node = at.checked_sub(1).map_or(start, |at| reached.list[at]);
                 frontier.push(&[node, predicate, &VOID], 0);
             }
-            self.hop.run(view, budget, &frontier, |_, fact| reached.add(fact.term(far)))?;
+            let mut ends: Vec<&Value> = Vec::new();
+            self.hop.run(view, budget, &frontier, |_, fact| {
+                ends.push(fact.term(far));
+                if ends.len() < BATCH_ROWS { Ok(()) } else { reached.add_all(&mut ends) }
+            })?;
+            reached.add_all(&mut ends)?;
             *followed += frontier.len();
         }
     }

@@ -174,9 +174,18 @@ impl<'a> Planner<'a> {
     ) -> Flow<Vec<Step<'a>>> {
         let mut group = Group::new(self.query, clauses, &estimate.bound)?;
         let mut steps: Vec<Step> = Vec::new();
-        // A move holds until one of its variables is bound.
+        // A move holds until one of its variables is bound, or one that they are compared with.
         let mut moves: Vec<Option<Move>> = clauses.iter().map(|_| None).collect();
-        let uses: Vec<Set> = clauses.iter().map(mentioned).collect();
+        let comparisons = clauses.iter().filter(|it| matches!(it, Clause::Compare(..)));
+        let compared: Vec<Set> = comparisons.map(mentioned).collect();
+        let with_compared = |clause: &Clause| {
+            let (own, mut all) = (mentioned(clause), mentioned(clause));
+            let near = compared.iter().filter(|it| it.first_inside(&own).is_some());
+            near.for_each(|it| all.extend(it.iter()));
+            all
+        };
+        self.budget.spend(clauses.len() * compared.len())?;
+        let uses: Vec<Set> = clauses.iter().map(with_compared).collect();
         loop {
             self.budget.spend(clauses.len())?;
             let before = estimate.bound.clone();
@@ -267,10 +276,7 @@ impl<'a> Planner<'a> {
     ) -> Flow<Move<'a>> {
         let (weight, action) = match clause {
             Clause::Pattern(terms) => return self.best_scan(group, at, terms, estimate),
-            Clause::Path(terms) => {
-                let path = Path::new(terms, known(terms, &estimate.bound), self.query.exact_terms);
-                (estimate.reach(&path, self.view, self.budget)?, Action::Path(Box::new(path)))
-            }
+            Clause::Path(terms) => return self.best_path(group, at, terms, estimate),
             Clause::Or(branches) => {
                 let mut sum = 0.0;
                 for branch in branches {
@@ -290,6 +296,40 @@ impl<'a> Planner<'a> {
             action,
             settles: SmallVec::new(),
         })
+    }
+
+    /// From its known ends, or from the values of an `:in`.
+    fn best_path(
+        &self,
+        group: &Group<'a>,
+        clause: usize,
+        terms: &'a [Operand; 3],
+        estimate: &Estimate<'a>,
+    ) -> Flow<Move<'a>> {
+        let from = |estimate: &Estimate<'a>| -> Flow<Move<'a>> {
+            let path = Path::new(terms, known(terms, &estimate.bound), self.query.exact_terms);
+            let fan_out = estimate.reach(&path, self.view, self.budget)?;
+            let (action, settles) = (Action::Path(Box::new(path)), SmallVec::new());
+            Ok(Move { clause, weight: fan_out, fan_out, each: None, action, settles })
+        };
+        let mut best = from(estimate)?;
+        let has_start = matches!(&best.action, Action::Path(path) if path.starts.is_none());
+        let is_end = |number| [&terms[0], &terms[2]].iter().any(|it| it.variable() == Some(number));
+        let seeds = group.open().filter_map(|(condition, clause)| match clause {
+            Clause::In(Operand::Variable(number), values) if !has_start && is_end(*number) => {
+                Some((condition, *number, &values[..]))
+            }
+            _ => None,
+        });
+        if let Some((condition, number, values)) = seeds.min_by_key(|seed| seed.2.len()) {
+            let mut seeded = estimate.clone();
+            seeded.each(number, values);
+            best = from(&seeded)?;
+            best.weight = best.fan_out.max(1.0) * values.len() as f64;
+            best.each = Some((number, values));
+            best.settles.push(condition);
+        }
+        Ok(best)
     }
 
     /// The weight of the clause that a branch would start with.

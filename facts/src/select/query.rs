@@ -147,7 +147,8 @@ impl Relation {
             Relation::Greater => [Some(Edge::Above), Some(Edge::Below)],
             Relation::AtLeast => [Some(Edge::AtLeast), Some(Edge::AtMost)],
             Relation::Prefix => [Some(Edge::Prefix), None],
-            Relation::Equal | Relation::Unequal | Relation::Member => [None; 2],
+            Relation::Equal => [Some(Edge::Exactly); 2],
+            Relation::Unequal | Relation::Member => [None; 2],
         }
     }
 }

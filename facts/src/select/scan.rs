@@ -181,11 +181,12 @@ impl<'a> Scan<'a> {
             is_join && (self.bounds.is_empty() || self.order == Order::Spo && self.keys > 1);
         if is_look_up && let Some(table) = self.table.after(rows.len(), self, view, budget) {
             table.probe(self, rows, |at, fact| offer(at, fact, false));
-        } else if is_look_up && view.is_plain() && self.bounds.is_empty() {
+        } else if is_look_up && view.is_plain() {
             for start in (0..rows.len()).step_by(PROBES_IN_STEP) {
                 let group = start..rows.len().min(start + PROBES_IN_STEP);
                 let probes = group.map(|at| self.probe(rows.row(at)));
-                view.look_up(probes, |at, fact| offer(start + at, fact, true));
+                let limits = |at: usize| self.limits(rows.row(start + at));
+                view.look_up(probes, limits, |at, fact| offer(start + at, fact, false));
             }
         } else {
             for (at, row) in rows.rows().enumerate() {

@@ -178,6 +178,14 @@ fn a_plan_reads_what_the_answer_needs_however_the_query_is_written() {
     let listed = "%{where: [[a = ?, :knows, b = ?], {:in, a, [5, 6.0]}], find: [a], order: [a], distinct: true}";
     assert_eq!(plan(&view, listed)[..2], ["try 2 values of a: 2", "look up [a, :knows, b]: 6"]);
     assert_eq!(shown(&view, listed), "[[5], [6]]");
+    let equal = "[[5, :knows, b = ?], [c = ?, :born, at = ?], {:==, at, b}]";
+    assert!(
+        plan(&view, equal)[1].ends_with("[c, :born, at], at == b: 3"),
+        "{:?}",
+        plan(&view, equal)
+    );
+    let path = "[{:path, a = ?, :knows, b = ?}, {:==, a, 5}]";
+    assert_eq!(plan(&view, path)[0], "try 1 values of a: 1");
     let budget = Budget::new(None, 1 << 30);
     let cities = query("%{where: [[a = ?, :city, c = ?]], find: [c, {:count, a}]}").unwrap();
     let counts = cities.run(&view, &budget).unwrap();
