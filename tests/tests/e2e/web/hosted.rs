@@ -268,6 +268,15 @@ fn any_member_of_a_cluster_serves_until_the_majority_is_lost() {
 }
 
 #[test]
+fn an_import_is_read_in_the_charset_of_its_type() {
+    let home = Home::new();
+    let store = Store::start(&home, "a.facts");
+    let request = "POST /import\nContent-Type: text/csv; Charset=\"windows-1252\"";
+    assert_eq!(store.ask(request, "a,b\nx,é\n").status, 200);
+    assert_eq!(store.rows("[[?, :b, o = ?]]"), json!([["Ã©"]]));
+}
+
+#[test]
 fn the_page_shows_facts_as_text() {
     let home = Home::new();
     let Some(browser) = Browser::start(&home) else {
