@@ -44,7 +44,7 @@ pub(crate) fn deadline_after(now: Instant, delay: Duration) -> Instant {
 }
 
 /// A pending action. Dropping this does not cancel it.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Timer {
     key: (Instant, u64),
 }

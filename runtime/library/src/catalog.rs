@@ -154,6 +154,11 @@ impl Library for Catalog {
             || TYPE_MODULES.contains(&module.as_str())
     }
 
+    fn can_require(&self, module: Sym, from: &str) -> bool {
+        let beside = Vec::from_iter(std::path::Path::new(from).parent().map(Into::into));
+        crate::file_of_module(module, &beside).is_some()
+    }
+
     fn defines(&self, module: Sym, name: Sym) -> bool {
         find(module, name).is_some()
     }

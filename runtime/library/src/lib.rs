@@ -40,6 +40,7 @@ mod shutdown;
 pub mod signals;
 mod testing;
 mod text;
+mod timer_watch;
 mod unicode;
 mod web;
 
@@ -49,3 +50,4 @@ pub use network::port;
 pub use node::stop_node;
 pub use shutdown::{before_exit, exit, finish_closed_servers};
 pub use testing::UnfinishedTests;
+pub use timer_watch::TimerWatch;

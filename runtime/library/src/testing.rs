@@ -91,6 +91,13 @@ pub(crate) static TEST: Module = Module {
             cx.state.owned::<Runs>().0.pop();
             Ok(Value::VOID)
         }),
+        Builtin::effect("record(passed)", "", |cx, a| {
+            cx.state.owned::<Outcomes>().0.push(a[0].clone());
+            Ok(a[0].take())
+        }),
+        Builtin::effect("outcomes()", "", |cx, _| {
+            Ok(Value::list(std::mem::take(&mut cx.state.owned::<Outcomes>().0)))
+        }),
         Builtin::effect("take()", "", |cx, _| {
             let Tests { added, setups } = std::mem::take(cx.state.owned::<Tests>());
             let setups = Value::list(setups);
@@ -109,7 +116,7 @@ def run = fn {
   (ms) {
     tests = take()
     begin()
-    failed = unwind_protect(List.reject(tests, fn (test) { passes?(test, ms) }), finish())
+    failed = unwind_protect(List.reject(tests, fn (test) { record(passes?(test, ms)) }), finish())
     failures = List.length(failed)
     puts("#{List.length(tests) - failures} passed, #{failures} failed")
     tests != [] && failures == 0
@@ -143,6 +150,12 @@ impl Owned for Tests {}
 struct Runs(Vec<UnfinishedTests>);
 
 impl Owned for Runs {}
+
+/// Whether each test that `Test.run` has run in this actor passed.
+#[derive(Default)]
+struct Outcomes(Vec<Value>);
+
+impl Owned for Outcomes {}
 
 static UNFINISHED_RUNS: AtomicUsize = AtomicUsize::new(0);
 

@@ -1,7 +1,9 @@
 //! Formatting: a new layout is given out only once it has been read back as the same.
 
-use super::layout::{Spacing, comments, lay_out};
+use super::layout::{Layout, Spacing, comments, lay_out, written};
 use super::workspace::{Document, Workspace};
+use foldhash::HashMap;
+use kc3_lang::read::Token;
 use kc3_lang::{Fault, FaultKind, Source};
 use std::path::Path;
 use std::sync::Arc;
@@ -18,6 +20,43 @@ fn is_same(before: &Document, after: &Document) -> bool {
         && comments(old.source.text(), &old.tokens).eq(comments(new.source.text(), &new.tokens))
 }
 
+/// A few spaces have a meaning, as in `(F64) - inf`. This is how many stay as they were written
+/// where tokens are read otherwise in the new layout.
+#[derive(Clone, Copy)]
+enum Reach {
+    Between,
+    Around,
+    Statement,
+}
+
+fn keep_spaces(kept: &mut [bool], reach: Reach, [before, after]: [&Document; 2], starts: &[usize]) {
+    let old: Vec<&Token> = written(&before.tokens).collect();
+    let new: HashMap<usize, &Token> =
+        written(&after.tokens).map(|token| (token.range.start, token)).collect();
+    let is_changed = |at: usize| {
+        let shape = |token: &Token| (token.role, token.range.len());
+        new.get(&starts[at]).is_none_or(|token| shape(token) != shape(old[at]))
+    };
+    for (at, is_kept) in kept.iter_mut().enumerate().skip(1) {
+        *is_kept |= match reach {
+            Reach::Between => is_changed(at - 1) && is_changed(at),
+            _ => is_changed(at - 1) || is_changed(at),
+        };
+    }
+    if matches!(reach, Reach::Statement) {
+        let mut end = old.len();
+        for (number, statement) in before.statements.iter().enumerate().rev() {
+            let offset = if number == 0 { 0 } else { statement.place.range().start };
+            let start = old.partition_point(|token| token.range.start < offset).min(end);
+            let differs = after.statements.get(number).is_none_or(|it| it.code != statement.code);
+            if differs || (start..end).any(is_changed) {
+                kept[start..end].fill(true);
+            }
+            end = start;
+        }
+    }
+}
+
 impl Workspace {
     /// The text in the one layout, or its first syntax error.
     pub fn format(&mut self, path: &Path, source: Arc<Source>) -> Result<String, Fault> {
@@ -29,12 +68,15 @@ impl Workspace {
             true => Spacing::KeepingOperatorsTogether,
             false => Spacing::Usual,
         };
-        // A few spaces have a meaning, as in `(F64) - inf`.
-        for spacing in [usual, Spacing::AsWritten] {
-            let text = lay_out(source.text(), &before.tokens, spacing);
+        let mut kept = vec![false; written(&before.tokens).count()];
+        for reach in [Some(Reach::Between), Some(Reach::Around), Some(Reach::Statement), None] {
+            let Layout { text, starts } = lay_out(source.text(), &before.tokens, usual, &kept);
             let formatted = Source::new(source.name(), &text);
-            if is_same(&before, &self.read(&before.summary.path, formatted, &inherited, true)) {
+            let after = self.read(&before.summary.path, formatted, &inherited, true);
+            if is_same(&before, &after) {
                 return Ok(text);
+            } else if let Some(reach) = reach {
+                keep_spaces(&mut kept, reach, [&before, &after], &starts);
             }
         }
         let message =

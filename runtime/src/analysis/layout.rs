@@ -10,7 +10,17 @@ pub(super) enum Spacing {
     Usual,
     /// What looks like two operators may be one that only a run defines.
     KeepingOperatorsTogether,
-    AsWritten,
+}
+
+pub(super) struct Layout {
+    pub text: String,
+    /// Where each of the `written` tokens starts in it.
+    pub starts: Vec<usize>,
+}
+
+/// The tokens without those that only mark where a statement or an arm starts.
+pub(super) fn written(tokens: &[Token]) -> impl Iterator<Item = &Token> {
+    tokens.iter().filter(|token| !matches!(token.role, Role::Statement | Role::Arm))
 }
 
 /// A token, with what stands before it.
@@ -93,7 +103,6 @@ fn is_spaced(left: &Piece<'_>, right: &Piece<'_>, spacing: Spacing) -> bool {
     let are_operators =
         left.text.ends_with(is_operator_char) && right.text.starts_with(is_operator_char);
     match (left.role, right.role) {
-        _ if spacing == Spacing::AsWritten => was_spaced,
         _ if spacing != Spacing::Usual && are_operators => was_spaced,
         (Role::Open, _) | (_, Role::Close | Role::Comma | Role::Semicolon | Role::Suffix) => false,
         (Role::Begin, Role::End) => left.text != "{",
@@ -145,10 +154,12 @@ fn write_gap(out: &mut String, previous: Option<Role>, piece: &Piece<'_>, commen
     out.extend((is_blank && !closes).then_some('\n'));
 }
 
-pub(super) fn lay_out(text: &str, tokens: &[Token], spacing: Spacing) -> String {
+/// `kept` says for each `written` token whether the space before it, or its lack, stays.
+pub(super) fn lay_out(text: &str, tokens: &[Token], spacing: Spacing, kept: &[bool]) -> Layout {
     let mut pieces = pieces(text, tokens);
     break_bodies(&mut pieces);
     let mut out = String::with_capacity(text.len());
+    let mut starts: Vec<usize> = Vec::with_capacity(pieces.len());
     let (mut scope, mut outer_scopes): (Scope, Vec<Scope>) = Default::default();
     // The level from which a scope that opens now is indented.
     let mut level = 0;
@@ -156,6 +167,7 @@ pub(super) fn lay_out(text: &str, tokens: &[Token], spacing: Spacing) -> String 
         let left = at.checked_sub(1).map(|at| &pieces[at]);
         let previous = left.map(|left| left.role);
         match left.filter(|_| !piece.starts_line) {
+            Some(_) if kept[at] => out.extend((!piece.gap.is_empty()).then_some(' ')),
             Some(left) => out.extend(is_spaced(left, piece, spacing).then_some(' ')),
             None => {
                 level = indentation(&scope, previous, piece);
@@ -164,6 +176,7 @@ pub(super) fn lay_out(text: &str, tokens: &[Token], spacing: Spacing) -> String 
                 out.extend(std::iter::repeat_n(INDENT, level));
             }
         }
+        starts.push(out.len());
         out.push_str(piece.text);
         if piece.starts.is_some() || matches!(previous, Some(Role::Open | Role::Comma)) {
             (scope.item, scope.is_in_condition) = (level, false);
@@ -183,5 +196,5 @@ pub(super) fn lay_out(text: &str, tokens: &[Token], spacing: Spacing) -> String 
             _ => {}
         }
     }
-    out
+    Layout { text: out, starts }
 }

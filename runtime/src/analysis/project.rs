@@ -56,7 +56,8 @@ pub fn files_below(folder: &Path, extension: &str, most: usize) -> Result<Vec<Pa
             } else if path.is_dir() {
                 open.extend((!GENERATED.iter().any(|it| name == *it)).then_some(path));
             } else if path.extension().is_some_and(|it| it == extension) {
-                found.push(path);
+                // Reading a pipe or a device may never end. A broken link is left to be reported.
+                found.extend((path.is_file() || !path.exists()).then_some(path));
             }
         }
     }

@@ -4,7 +4,7 @@ use foldhash::HashSet;
 use kc3_lang::bytecode::STRUCT_DEFAULTS;
 use kc3_lang::grammar::{Grammar, Operator, SpecialOperator};
 use kc3_lang::value::{Code, Form};
-use kc3_lang::{Place, Sym, Value, View, deep, sym};
+use kc3_lang::{Fault, Place, Sym, Value, View, deep, sym};
 use std::path::PathBuf;
 
 /// A `def`, or a `defstruct` under the name of its defaults.
@@ -47,8 +47,16 @@ impl Extension {
 pub(super) enum Event {
     Extends(Extension),
     Requires(Requirement),
-    Loads(String),
-    LoadsFolder(String),
+    Loads(String, Site),
+    LoadsFolder(String, Site),
+}
+
+/// Where a file brings in another.
+#[derive(Clone)]
+pub(super) struct Site {
+    pub place: Option<Place>,
+    /// Whether it may fail, or never run, in a program that works.
+    pub is_tried: bool,
 }
 
 /// What a name is given, if that might be a macro.
@@ -80,7 +88,11 @@ pub struct Summary {
     pub(super) uncertain: HashSet<Sym>,
     pub(super) suspects: Vec<(Sym, Suspect)>,
     pub(super) has_unnamed_macro: bool,
-    pub(super) imports: Vec<PathBuf>,
+    pub(super) imports: Vec<(PathBuf, Site)>,
+    /// The literal paths that it loads, and that lead nowhere.
+    pub(super) missing_files: Vec<(String, Site)>,
+    /// The first reason why it cannot be read.
+    pub(super) error: Option<Fault>,
     pub(super) requires: Vec<Requirement>,
     /// Its own, and those of the files that it loads.
     pub(super) extensions: Vec<Extension>,
@@ -293,14 +305,16 @@ impl Walk<'_> {
     fn call(&mut self, callee: &Value, arguments: &[Value], at: Position) {
         let names = ident(callee).map(|(module, name)| (module.map(Sym::as_str), name.as_str()));
         let path = || arguments.first().and_then(constant_text);
+        let site =
+            || Site { place: callee.place().cloned(), is_tried: at.is_tried || at.is_quoted };
         match names {
             Some((None | Some("KC3"), "load" | "load!")) if let Some(path) = path() => {
-                self.events.push(Event::Loads(path));
+                self.events.push(Event::Loads(path, site()));
             }
             Some((None | Some("KC3"), "load_directory" | "load_directory!"))
                 if let Some(path) = path() =>
             {
-                self.events.push(Event::LoadsFolder(path));
+                self.events.push(Event::LoadsFolder(path, site()));
             }
             Some((Some("List"), "do" | "map_filter" | "map_join")) if arguments.len() > 1 => {
                 self.any(&arguments[1], Position { is_pattern: true, ..at });

@@ -2,7 +2,7 @@
 
 use super::program::Program;
 use super::project;
-use super::summary::{Event, Extension, Requirement, Summary};
+use super::summary::{Event, Extension, Requirement, Site, Summary};
 use foldhash::{HashMap, HashSet};
 use kc3_lang::grammar::Grammar;
 use kc3_lang::read::{Reader, Token};
@@ -62,7 +62,7 @@ pub struct Workspace {
     pub library: Vec<Entry>,
     /// Modules and names that no file defines.
     pub defined_outside: HashSet<Sym>,
-    given: Vec<PathBuf>,
+    pub(super) given: Vec<PathBuf>,
     summaries: HashMap<PathBuf, (Stamp, Rc<Summary>)>,
     neighbourhoods: HashMap<PathBuf, Rc<Neighbourhood>>,
 }
@@ -111,13 +111,21 @@ impl Workspace {
         self.neighbourhoods.entry(folder.into()).or_insert_with(survey).clone()
     }
 
-    fn summary(&mut self, path: &Path) -> Rc<Summary> {
+    pub(super) fn summary(&mut self, path: &Path) -> Rc<Summary> {
         if let Some((_, summary)) = self.summaries.get(path) {
             return summary.clone();
         }
-        let source = path.is_file().then(|| read_source(path).ok()).flatten();
-        let source = source.unwrap_or_else(|| Source::new("", ""));
-        kc3_lang::deep(|| self.read(path, source, &[], false)).summary
+        let error = match path.is_file().then(|| read_source(path)) {
+            Some(Ok(source)) => {
+                return kc3_lang::deep(|| self.read(path, source, &[], false)).summary;
+            }
+            unread => unread.and_then(Result::err),
+        };
+        let mut summary = Summary::of(path.into());
+        summary.error = error;
+        let summary = Rc::new(summary);
+        self.summaries.insert(path.into(), (stamp(path), summary.clone()));
+        summary
     }
 
     /// The file or the folder that a `load` most likely means.
@@ -132,8 +140,12 @@ impl Workspace {
     fn imported(&mut self, summary: &mut Summary, event: Event) -> Option<Vec<PathBuf>> {
         match event {
             Event::Extends(_) => Some(Vec::new()),
-            Event::Loads(path) => self.locate(&summary.path, &path).map(|path| vec![path]),
-            Event::LoadsFolder(path) => {
+            Event::Loads(path, site) => {
+                let file = self.locate(&summary.path, &path);
+                summary.missing_files.extend(file.is_none().then_some((path, site)));
+                file.map(|file| vec![file])
+            }
+            Event::LoadsFolder(path, _) => {
                 project::files_below(&self.locate(&summary.path, &path)?, "kc3", MOST_ENTRIES).ok()
             }
             Event::Requires(required) => {
@@ -153,16 +165,18 @@ impl Workspace {
 
     /// Gives the operators that the event adds.
     fn follow(&mut self, summary: &mut Summary, event: Event) -> Vec<Extension> {
-        if let Event::Extends(extension) = event {
-            return vec![extension];
-        }
+        let site = match &event {
+            Event::Extends(extension) => return vec![extension.clone()],
+            Event::Loads(_, site) | Event::LoadsFolder(_, site) => site.clone(),
+            Event::Requires(it) => Site { place: Some(it.place.clone()), is_tried: it.is_tried },
+        };
         let files = self.imported(summary, event);
         summary.defines_unseen |= files.is_none();
         summary.extends_unseen |= files.is_none();
         let mut extensions: Vec<Extension> = Vec::new();
         for file in files.iter().flatten().map(|file| project::identity(file)) {
             extensions.extend(self.summary(&file).extensions.iter().cloned());
-            summary.imports.push(file);
+            summary.imports.push((file, site.clone()));
         }
         extensions
     }
@@ -206,6 +220,7 @@ impl Workspace {
             errors.push(skipped.fault);
         }
         errors.extend(last_error);
+        summary.error = errors.first().cloned();
         let summary = Rc::new(summary);
         self.summaries.insert(path.into(), (stamp(path), summary.clone()));
         Document { source, statements, errors, warnings, tokens: reader.take_tokens(), summary }
@@ -217,7 +232,7 @@ impl Workspace {
         while let Some(path) = open.pop() {
             if seen.insert(path.clone()) {
                 let summary = self.summary(&path);
-                open.extend(summary.imports.iter().cloned());
+                open.extend(summary.imports.iter().map(|it| it.0.clone()));
                 found.push(summary);
             }
         }
@@ -238,7 +253,8 @@ impl Workspace {
             others.iter().filter(|it| !it.imports.is_empty()).collect();
         let mut next = 0;
         while let Some(loaded) = loaders.get(next).cloned() {
-            let found = unasked.extract_if(.., |other| other.imports.contains(&loaded));
+            let found =
+                unasked.extract_if(.., |other| other.imports.iter().any(|it| it.0 == loaded));
             loaders.extend(found.map(|other| other.path.clone()));
             next += 1;
         }

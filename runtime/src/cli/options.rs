@@ -2,7 +2,7 @@
 
 use super::Command;
 use clap::{Args, CommandFactory, FromArgMatches, Parser};
-use kc3_lang::{Fault, Sym, Value, limits, print};
+use kc3_lang::{Fault, FaultKind, Sym, Value, limits, print};
 use kc3_vm::output::{Output, Standard, Stream};
 use kc3_vm::{Scoping, Settings, Warnings};
 use std::num::NonZero;
@@ -119,6 +119,10 @@ impl Options {
 
     pub fn apply(&self) -> Result<(), Fault> {
         self.server().and(self.client())?;
+        if let Some(name) = self.node.as_ref().and_then(|name| name.strip_prefix(':')) {
+            let fault = Fault::new(FaultKind::Type, "--node takes a name without its colon");
+            return Err(fault.with_hint(format!("write `--node {name}`")));
+        }
         if self.bool_ptr {
             print::hide_addresses();
         }
@@ -135,9 +139,21 @@ pub(super) struct Rules {
     /// Print no warnings
     #[arg(long, conflicts_with = "strict")]
     no_warnings: bool,
+    #[command(flatten)]
+    limits: Limits,
+}
+
+#[derive(Args)]
+pub(crate) struct Nesting {
     /// Levels of nesting in source, JSON, files and messages [default: 1000]
     #[arg(long, value_name = "N")]
     max_nesting: Option<usize>,
+}
+
+#[derive(Args)]
+pub(crate) struct Limits {
+    #[command(flatten)]
+    nesting: Nesting,
     /// Calls in progress in one actor [default: 2000000]
     #[arg(long, value_name = "N")]
     max_calls: Option<usize>,
@@ -159,15 +175,34 @@ impl Rules {
     }
 
     pub fn set_limits(&self) -> Result<(), Fault> {
-        let given = [
-            (&limits::NESTING, self.max_nesting),
-            (&limits::CALLS, self.max_calls),
-            (&limits::INTEGER_BITS, self.max_integer_bits),
-            (&limits::BYTES, self.max_bytes),
+        self.limits.set()
+    }
+}
+
+impl Nesting {
+    pub fn set(&self) -> Result<(), Fault> {
+        self.max_nesting.map_or(Ok(()), |value| limits::NESTING.set(value))
+    }
+}
+
+impl Limits {
+    fn given(&self) -> impl Iterator<Item = (&'static str, &'static limits::Limit, usize)> {
+        let all = [
+            ("--max-nesting", &limits::NESTING, self.nesting.max_nesting),
+            ("--max-calls", &limits::CALLS, self.max_calls),
+            ("--max-integer-bits", &limits::INTEGER_BITS, self.max_integer_bits),
+            ("--max-bytes", &limits::BYTES, self.max_bytes),
         ];
-        given
-            .into_iter()
-            .try_for_each(|(limit, value)| value.map_or(Ok(()), |value| limit.set(value)))
+        all.into_iter().filter_map(|(flag, limit, value)| Some((flag, limit, value?)))
+    }
+
+    pub fn set(&self) -> Result<(), Fault> {
+        self.given().try_for_each(|(_, limit, value)| limit.set(value))
+    }
+
+    /// The same limits for another process.
+    pub fn flags(&self) -> impl Iterator<Item = String> {
+        self.given().map(|(flag, _, value)| format!("{flag}={value}"))
     }
 }
 

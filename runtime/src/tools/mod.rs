@@ -10,7 +10,7 @@ mod top;
 pub use sources::findings_counter;
 
 use crate::analysis::project;
-use crate::cli::options::{Options, print_completions};
+use crate::cli::options::{Nesting, Options, print_completions};
 use crate::cli::{self, Command};
 use clap::{CommandFactory, Parser};
 use kc3_lang::Fault;
@@ -39,6 +39,8 @@ enum Tool {
         /// Some editors pass this; it changes nothing
         #[arg(long, hide = true)]
         stdio: bool,
+        #[command(flatten)]
+        nesting: Nesting,
     },
     /// Watch a service that was started with --server
     Top { host: String, port: u16 },
@@ -97,7 +99,7 @@ pub fn main() -> ! {
         Tool::Test(options) => options.run(root),
         Tool::Check(options) => options.run(),
         Tool::Fmt(options) => options.run(),
-        Tool::Lsp { .. } => lsp::serve(),
+        Tool::Lsp { nesting, .. } => nesting.set().and_then(|()| lsp::serve()),
         Tool::Top { host, port } => top::watch(&host, port),
         Tool::Profile(options) => options.run(),
         Tool::Completions { shell } => print_completions(shell, &mut Tool::command()),

@@ -45,6 +45,15 @@ impl Options {
                 }
                 self.sample_service(host, port).map(|()| true)
             }
+            [address, ..]
+                if !is_script(address)
+                    && let Some((host, port)) = address.rsplit_once(':')
+                    && port.parse::<u16>().is_ok() =>
+            {
+                let fault = Fault::new(FaultKind::Io, format!("there is no file {address}"));
+                let host = host.trim_matches(['[', ']']);
+                Err(fault.with_hint(format!("for a service, write HOST PORT: `{host} {port}`")))
+            }
             _ if self.seconds.is_some() => Err(Fault::new(
                 FaultKind::Type,
                 "--seconds is for a service; a script is sampled to its end",

@@ -2,6 +2,7 @@
 
 use super::{complain, say, wants_error_colour};
 use crate::analysis::{Finding, Workspace, project};
+use crate::cli::options::Nesting;
 use kc3_lang::{Fault, FaultKind, Source, Sym};
 use kc3_vm::output::{Output, Standard, Stream};
 use std::io::{self, Read, Write};
@@ -20,6 +21,8 @@ pub struct Check {
     /// A module or a name that comes from outside, as from a program that embeds KC3; may be repeated
     #[arg(long, value_name = "NAME")]
     defined: Vec<String>,
+    #[command(flatten)]
+    nesting: Nesting,
     /// Files and folders; `-` is standard input
     #[arg(default_value = ".")]
     paths: Vec<PathBuf>,
@@ -30,6 +33,8 @@ pub struct Format {
     /// Change nothing, name the files that would change, and fail if there are any
     #[arg(long)]
     check: bool,
+    #[command(flatten)]
+    nesting: Nesting,
     /// Files and folders; `-` is standard input, which goes to standard output
     #[arg(default_value = ".")]
     paths: Vec<PathBuf>,
@@ -77,6 +82,7 @@ fn read(path: &Path) -> Result<(Vec<u8>, Arc<Source>), Fault> {
 
 impl Check {
     pub fn run(&self) -> Result<bool, Fault> {
+        self.nesting.set()?;
         let files = files(&self.paths)?;
         let (mut workspace, colour) = (Workspace::new(&files), wants_error_colour());
         workspace.defined_outside = self.defined.iter().map(|name| Sym::new(name)).collect();
@@ -109,11 +115,12 @@ pub fn findings_counter(path: PathBuf) -> impl FnMut(&str) -> usize {
     }
 }
 
-/// At any moment the file holds either all of the old text or all of the new.
+/// At any moment the file, or a draft beside it, holds all of the old text or all of the new.
 fn replace(path: &Path, text: &str) -> io::Result<()> {
     let path = path.canonicalize()?;
     // Renaming would go round a file's own protection.
-    let old = std::fs::File::options().write(true).open(&path)?.metadata()?;
+    let mut file = std::fs::File::options().write(true).open(&path)?;
+    let old = file.metadata()?;
     if !old.is_file() || old.permissions().readonly() {
         return Err(io::Error::other("it is read-only, or no plain file"));
     }
@@ -123,11 +130,20 @@ fn replace(path: &Path, text: &str) -> io::Result<()> {
     let _ = std::os::unix::fs::fchown(draft.as_file(), Some(old.uid()), Some(old.gid()));
     draft.as_file().set_permissions(old.permissions())?;
     draft.as_file().sync_all()?;
-    Ok(draft.persist(&path).map(drop)?)
+    if old.nlink() == 1 {
+        return Ok(draft.persist(&path).map(drop)?);
+    }
+    // Renaming would part the file from its other hard links.
+    let written = file.write_all(text.as_bytes()).and_then(|()| file.set_len(text.len() as u64));
+    written.and_then(|()| file.sync_all()).or_else(|error| {
+        let (_, draft) = draft.keep()?;
+        Err(io::Error::other(format!("{error}; its whole text is in {}", draft.display())))
+    })
 }
 
 impl Format {
     pub fn run(&self) -> Result<bool, Fault> {
+        self.nesting.set()?;
         let files = files(&self.paths)?;
         let (mut workspace, mut succeeded) = (Workspace::new(&files), true);
         for file in &files {

@@ -3,8 +3,9 @@
 use super::sources::{counted, files};
 use super::{complain, say};
 use crate::analysis::project;
+use crate::cli::options::{Limits, threads};
 use kc3_lang::{Fault, FaultKind, Source, Value, print, sym};
-use kc3_library::{UnfinishedTests, read_source};
+use kc3_library::{TimerWatch, UnfinishedTests, read_source};
 use kc3_net::socket::within;
 use kc3_scheduler::{Pool, block_on};
 use kc3_vm::output::{Output, Standard, Stream};
@@ -22,9 +23,14 @@ pub struct Options {
     /// Only the tests whose name has this text
     #[arg(long, value_name = "TEXT", allow_hyphen_values = true)]
     only: Option<String>,
-    /// How long one test may take
+    /// How long one test, or the top level of a file, may take
     #[arg(long, value_name = "MS", default_value_t = 60_000)]
     timeout: u32,
+    /// Threads that run actors [default: one a core]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=1024))]
+    threads: Option<u16>,
+    #[command(flatten)]
+    limits: Limits,
     /// Run one file in this process, and write its counts there.
     #[arg(long, hide = true)]
     counts: Option<PathBuf>,
@@ -47,6 +53,7 @@ impl Output for OfTest {
 
 impl Options {
     pub fn run(&self, root: Option<PathBuf>) -> Result<bool, Fault> {
+        self.limits.set()?;
         if let (Some(counts), [file]) = (&self.counts, &self.paths[..]) {
             let [passed, failed] = self.run_file(file)?;
             std::fs::write(counts, format!("{passed} {failed}"))?;
@@ -88,6 +95,7 @@ impl Options {
         command
             .args(["test", "--timeout", &self.timeout.to_string(), "--counts"])
             .arg(counts.path());
+        command.args(self.limits.flags()).args(self.threads.map(|it| format!("--threads={it}")));
         command.args(self.only.iter().flat_map(|text| ["--only", text])).arg("--");
         let root = whole.parent().and_then(|folder| project::root(&project::identity(folder)));
         let name = root.as_ref().map_or(file, |root| whole.strip_prefix(root).unwrap_or(&whole));
@@ -116,12 +124,21 @@ impl Options {
         });
         *world.arguments.lock() = vec!["kc3".into(), file.to_string_lossy().into_owned()];
         // The pool lasts until the process ends, which is quicker than taking it apart.
-        let pool = Box::leak(Box::new(Pool::new(crate::cli::options::threads(None)))).handle();
+        let pool = Box::leak(Box::new(Pool::new(threads(self.threads)))).handle();
         let own =
             |code: &str| Evaluation::of_source(Source::new(format!("{LIBRARY_SOURCE}test"), code));
         let loader = Session::new(world, pool.clone(), None);
-        loader.run(Evaluation::of_source(read_source(file)?).for_its_effects()).into_result()?;
+        let top_level = Evaluation::of_source(read_source(file)?).for_its_effects();
+        self.run_in_time(&loader, top_level, &format!("the top level of {}", file.display()))?;
+        // A file that is also a script runs its tests itself.
         let mut counts = [0, 0];
+        for passed in loader.run(own("Test.outcomes()")).into_result()?.items() {
+            counts[usize::from(!passed.is_true())] += 1;
+        }
+        let node = || match world.library.has_module(sym!("Node")) {
+            true => loader.run(own("Node.self()")).into_result(),
+            false => Ok(Value::VOID),
+        };
         for test in loader.run(own("Test.take()")).into_result()?.items() {
             let name = test.as_tuple().and_then(<[Value]>::first).map(print::text).transpose()?;
             let name = String::from_utf8_lossy(name.as_deref().unwrap_or_default());
@@ -130,17 +147,35 @@ impl Options {
             }
             let output: Arc<dyn Output> = Arc::new(OfTest(Standard::shared()));
             let session = Session::new(world, pool.clone(), Some(output.clone()));
-            let variables = [(sym!("test"), test.clone()), (sym!("ms"), self.timeout.into())];
-            let evaluation =
-                own("Test.passes?(test, ms)").with_variables(variables.into_iter().collect());
-            let outcome = session.run(evaluation).into_result();
+            let variables = [(sym!("test"), test.clone())].into_iter().collect();
+            let evaluation = own("Test.passes?(test, :infinity)").with_variables(variables);
+            let (timers, node_before) = (TimerWatch::begin(&output), node()?);
+            let outcome = self.run_in_time(&session, evaluation, "the test");
             if let Err(fault) = &outcome {
                 say(&format!("FAILED {name}\n{}\n\n", fault.render(false)))?;
             }
             counts[usize::from(!outcome.is_ok_and(|passed| passed.is_true()))] += 1;
             stop_descendants(&session, &output)?;
+            timers.cancel_all();
+            if node()? != node_before {
+                self.run_in_time(&loader, own("Node.stop()"), "stopping the test's node")?;
+            }
         }
         Ok(counts)
+    }
+
+    fn run_in_time(&self, session: &Session, code: Evaluation, what: &str) -> Result<Value, Fault> {
+        let ((sender, answer), runner) = (std::sync::mpsc::channel(), session.clone());
+        std::thread::Builder::new()
+            .spawn(move || _ = sender.send(runner.run(code).into_result()))?;
+        answer.recv_timeout(Duration::from_millis(self.timeout.into())).unwrap_or_else(|_| {
+            session.interrupt();
+            let interrupted = answer.recv_timeout(GRACE).ok().and_then(Result::err);
+            let place = interrupted.as_ref().and_then(Fault::place);
+            let message = format!("{what} passed its --timeout of {} ms", self.timeout);
+            Err(Fault::new(FaultKind::Timeout, message)
+                .at(place.filter(|it| !it.source().name().starts_with(LIBRARY_SOURCE))))
+        })
     }
 }
 

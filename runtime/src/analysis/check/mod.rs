@@ -1,5 +1,6 @@
 //! The mistakes that show without a run. What may still work when it runs is only a warning.
 
+mod imports;
 mod names;
 
 use super::program::Program;
@@ -63,6 +64,7 @@ impl Host for Surveyor<'_> {
 impl Workspace {
     pub fn check(&mut self, path: &Path, source: Arc<Source>, dynamic_scope: bool) -> Checked {
         let (document, program, _) = self.open(path, source, false);
+        let of_imports = self.check_imports(&program);
         let first_line = document.source.text().lines().next().unwrap_or_default();
         let mut checker = Checker {
             program: &program,
@@ -79,6 +81,7 @@ impl Workspace {
         };
         checker.syntax(&document);
         checker.requires();
+        of_imports.into_iter().for_each(|it| checker.report(it.fault, it.is_error));
         let mentions = checker.statements(&document);
         checker.excuse_tried(&mentions);
         let mut findings = checker.findings;
@@ -211,7 +214,7 @@ impl Checker<'_> {
                     None => mention.binding = earlier.cloned(),
                 }
                 self.hiding(mention);
-                self.mention(mention);
+                self.mention(mention, statement.place.range().end);
             }
             for (name, binding) in surveyed.bindings {
                 let again = |first: &mut Binding| first.value = None;

@@ -6,8 +6,9 @@ use crate::analysis::tried::OnlyTried;
 use kc3_lang::bytecode::{PRIMITIVES, STRUCT_DEFAULTS};
 use kc3_lang::compile::{Mention, Usage};
 use kc3_lang::value::Form;
-use kc3_lang::{Fault, FaultKind, Sym, Value, habits, sym};
+use kc3_lang::{Fault, FaultKind, Place, Sym, Value, habits, sym};
 use kc3_vm::nearest;
+use std::sync::Arc;
 
 /// Past this many findings, there are no more guesses at what was meant.
 const MOST_GUESSES: usize = 50;
@@ -41,7 +42,7 @@ impl Checker<'_> {
         }
     }
 
-    pub(super) fn mention(&mut self, mention: &Mention) {
+    pub(super) fn mention(&mut self, mention: &Mention, statement_end: usize) {
         let (program, name) = (self.program, mention.name);
         let is_global = || modules_of(mention).any(|module| program.defines(module, name));
         let may_be_bound_elsewhere = || {
@@ -60,6 +61,12 @@ impl Checker<'_> {
                 } else {
                     self.unknown(mention)
                 }
+            }
+            (Usage::Read | Usage::Call(_), _)
+                if let Some(found) = self.too_early(mention, statement_end)
+                    && !may_be_bound_elsewhere() =>
+            {
+                Some(found)
             }
             (Usage::Read, _) => None,
             (Usage::Call(count), value) => {
@@ -103,6 +110,30 @@ impl Checker<'_> {
             let finding = &mut self.findings[index];
             finding.is_error &= !tried.covers(finding.fault.place());
         }
+    }
+
+    /// The error for a top-level use of what only later statements define, and whether it is certain.
+    fn too_early(&self, mention: &Mention, statement_end: usize) -> Option<(Fault, bool)> {
+        let (program, name) = (self.program, mention.name);
+        if mention.is_in_function
+            || mention.binding.is_some()
+            || self.variables.contains_key(&name)
+            || modules_of(mention).any(|module| program.world.lookup(module, name).is_some())
+        {
+            return None;
+        }
+        let source = mention.place.as_ref()?.source();
+        let places = || modules_of(mention).flat_map(|it| program.definitions(it, name));
+        let is_later = |place: &Place| {
+            Arc::ptr_eq(place.source(), source) && place.range().start >= statement_end
+        };
+        let first = places().next().filter(|_| places().all(|it| is_later(&it.place)))?;
+        let message = format!("`{}` is not defined yet", written(mention));
+        let hint = format!("its `def` is below, on line {}", first.place.line_and_column().0);
+        let is_nearby =
+            program.others.iter().flat_map(|it| &it.definitions).any(|it| it.name == name);
+        let is_certain = !is_nearby && !program.any(|it| it.defines_unseen);
+        Some((Fault::new(FaultKind::Unbound, message).with_hint(hint), is_certain))
     }
 
     fn no_field(&self, module: Sym, used: &[Sym]) -> Option<Fault> {

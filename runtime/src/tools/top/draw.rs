@@ -1,6 +1,6 @@
 //! The screen of `kc3 top`.
 
-use super::{Display, items};
+use super::{Display, STALE, items};
 use ratatui::Frame;
 use ratatui::layout::{Constraint, Layout, Rect};
 use ratatui::style::{Style, Stylize};
@@ -23,7 +23,12 @@ pub(super) fn all(frame: &mut Frame<'_>, display: &mut Display) {
     let [one, fill] = [Constraint::Length(1), Constraint::Fill(1)];
     let heights = [one, one, one, fill, Constraint::Length(stack_height), one];
     let [title, summary, tabs, rows, calls, keys] = Layout::vertical(heights).areas(frame.area());
-    frame.render_widget(Line::from(format!(" kc3 top {}", display.title)).bold(), title);
+    let mut heading = Line::from(format!(" kc3 top {} ", display.title)).bold();
+    if display.silence >= STALE {
+        let seconds = display.silence.as_secs();
+        heading.push_span(format!(" stale: no answer for {seconds} s ").reversed());
+    }
+    frame.render_widget(heading, title);
     frame.render_widget(Line::from(format!(" {}", text(&display.answer["summary"]))), summary);
     let names =
         (1..).zip(items(&display.answer["views"])).map(|(n, it)| format!("{n} {}", text(it)));

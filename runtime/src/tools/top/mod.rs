@@ -16,13 +16,15 @@ use ratatui::termion::raw::IntoRawMode;
 use ratatui::termion::screen::IntoAlternateScreen;
 use ratatui::widgets::TableState;
 use serde_json::{Value as Json, json};
-use std::io::{self, IsTerminal};
+use std::io::{self, IsTerminal, Write};
 use std::sync::mpsc::{Receiver, RecvTimeoutError, Sender, channel};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 const REFRESH: Duration = Duration::from_secs(1);
 /// How soon a new size of the window is seen.
 const REDRAW: Duration = Duration::from_millis(250);
+/// With no answer for this long, the screen says that its figures are old.
+const STALE: Duration = Duration::from_secs(3);
 const PAGE: isize = 20;
 
 enum Event {
@@ -35,6 +37,8 @@ enum Event {
 struct Display {
     title: String,
     answer: Json,
+    /// Since the last answer.
+    silence: Duration,
     view: usize,
     table: TableState,
     /// The selection follows this actor as the rows change places.
@@ -106,6 +110,13 @@ fn ask(client: &Client, questions: &Receiver<Json>, events: &Sender<Event>) {
 }
 
 pub fn watch(host: &str, port: u16) -> Result<bool, Fault> {
+    let outcome = show(host, port);
+    // The code that leaves the alternate screen must get out before an error is written.
+    let flushed = io::stdout().flush();
+    outcome.and(flushed.map(|()| true).map_err(Fault::from))
+}
+
+fn show(host: &str, port: u16) -> Result<(), Fault> {
     if !io::stdin().is_terminal() || !io::stdout().is_terminal() {
         let fault = Fault::new(FaultKind::Io, "kc3 top needs a terminal");
         return Err(fault.with_hint("for a program, start the service with --metrics"));
@@ -122,14 +133,16 @@ pub fn watch(host: &str, port: u16) -> Result<bool, Fault> {
         pressed.chain([Event::Quit]).try_for_each(|event| keys.send(event)).is_ok()
     })?;
     let mut display = Display { title: format!("{host}:{port}"), ..Display::default() };
-    let mut asked = Json::Null;
+    let (mut asked, mut answered) = (Json::Null, Instant::now());
     loop {
+        display.silence = answered.elapsed();
         terminal.draw(|frame| draw::all(frame, &mut display))?;
         match events.recv_timeout(REDRAW) {
-            Ok(Event::Quit | Event::Key(Key::Char('q') | Key::Ctrl('c' | 'd'))) => return Ok(true),
+            Ok(Event::Quit | Event::Key(Key::Char('q') | Key::Ctrl('c' | 'd'))) => return Ok(()),
             Ok(Event::Key(key)) => display.press(key),
             Ok(Event::Answer(answer)) => {
                 display.take(answer.map_err(|error| Fault::from(error).within(&display.title))?);
+                answered = Instant::now();
             }
             Err(_) => continue,
         }

@@ -109,7 +109,12 @@ impl Machine<'_, '_> {
         let written = if is_bare { "KC3" } else { global.module.as_str() };
         let habit = habits::for_name(written, global.name.as_str());
         if !world.has_module(global.module) && !is_bare {
+            let place = self.place();
+            let from = place.as_ref().map_or("", |place| place.source().name());
             let hint = match nearest(global.module, world.modules()) {
+                _ if world.library.can_require(global.module, from) => {
+                    format!("write `require {}` first", global.module)
+                }
                 _ if let Some(habit) = habit => habit,
                 Some(near) => format!("did you mean `{near}`?"),
                 None => format!("if it is in a file of yours, `require {}` first", global.module),

@@ -17,6 +17,9 @@ pub trait Library: Sync {
 
     fn has_module(&self, module: Sym) -> bool;
 
+    /// Whether `require` would find a file for the module, from a source of that name.
+    fn can_require(&self, module: Sym, from: &str) -> bool;
+
     fn defines(&self, module: Sym, name: Sym) -> bool;
 
     /// The library's own cell, which all runtimes share and no program can change. It is empty

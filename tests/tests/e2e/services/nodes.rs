@@ -382,3 +382,13 @@ fn the_chat_on_two_nodes_survives_the_loss_of_one() {
     let (first_port, _first) = chat("1");
     assert_eq!(join(&first_port, "Ada").1, ["Ada: hello", "Bo: anyone?"]);
 }
+
+#[test]
+fn a_node_that_a_test_starts_ends_with_it() {
+    let home = Home::new();
+    let Some(nats) = Nats::start(&home, "") else { return };
+    let test =
+        format!("Test.add(:joins, fn () {{ Node.start(:a, %{{url: {:?}}}) }})\n", nats.address);
+    std::fs::write(home.path("t.kc3"), test.repeat(2)).unwrap();
+    assert_eq!(home.output("kc3", &["test", "t.kc3"], ""), "2 passed, 0 failed\n");
+}

@@ -183,3 +183,35 @@ fn each_habit_of_elixir_in_the_docs_gets_a_hint_and_its_cure_runs() {
         }
     }
 }
+
+#[test]
+fn what_a_file_brings_in_must_be_there_and_be_readable() {
+    let folder = Folder::default();
+    folder
+        .write("lib/shop.kc3", "require Cart\n")
+        .write("lib/cart.kc3", "\nx = 1 2\n")
+        .write("main.kc3", "\n\nrequire Shop\n")
+        .write("tried.kc3", "try(require Cart)\ntry(load(\"nope.kc3\"))\n")
+        .write("lost.kc3", "load(\"nope.kc3\")\n");
+    let check = |arguments: &[&str]| folder.run("kc3", &[&["check"], arguments].concat());
+    let found = findings(&check(&["main.kc3"]).failure()).concat();
+    assert!(
+        found.starts_with("3 error: in ") && found.contains("cart.kc3:2:7: expected"),
+        "{found}"
+    );
+    assert_eq!(check(&["main.kc3", "lib"]).stdout, "1 error and 0 warnings in 3 files\n");
+    assert_eq!(check(&["tried.kc3"]).stdout, "0 errors and 1 warning in 1 file\n");
+    assert_eq!(
+        findings(&check(&["lost.kc3"]).stderr),
+        ["1 warning: cannot find the file nope.kc3"]
+    );
+}
+
+#[test]
+fn the_top_level_cannot_use_a_def_below() {
+    let source = "f()\nA.x\ndef g = fn () { f() }\ndef f = fn () { 1 }\ndef A.x = f()\nA.x";
+    assert_eq!(
+        findings(&piped(&["check"], source).failure()),
+        ["1 error: `f` is not defined yet", "2 error: `A.x` is not defined yet"]
+    );
+}

@@ -10,7 +10,8 @@ fn there_is_one_layout() {
         ("f( a ,b )[ 0 ].c ;{ 1,[a:1|t] }", "f(a, b)[0].c; {1, [a: 1 | t]}\n"),
         ("%{ \"a\"=>1 ,b:(U8)2 }\r\n!x", "%{\"a\" => 1, b: (U8) 2}\n! x\n"),
         ("def f=fn(x){x}\ng = fn () { }", "def f = fn (x) { x }\ng = fn () {}\n"),
-        ("1/2 + 1 / 2 - - 1 + a-b+(F64) - inf", "1/2 + 1 / 2 - - 1 + a-b+(F64) - inf\n"),
+        ("1/2 + 1 / 2 - - 1 + a-b+(F64) - inf", "1/2 + 1 / 2 - - 1 + a-b + (F64) - inf\n"),
+        ("x=1\ny=(F64) - inf\nf(1,(F64) - inf)", "x = 1\ny = (F64) - inf\nf(1, (F64) - inf)\n"),
         ("if a do b\nelse c end", "if a do\n  b\nelse\n  c\nend\n"),
         ("if a &&\nb do\n\nc\n# last\n\nend", "if a &&\n    b do\n  c\n  # last\nend\n"),
         (
@@ -67,4 +68,16 @@ fn what_cannot_be_read_is_left_and_the_rest_is_formatted() {
     assert_eq!(std::fs::read(&good).unwrap(), b"x = 1\n");
     assert_eq!(good.metadata().unwrap().permissions().mode() & 0o777, 0o750);
     folder.run("kc3", &["fmt", "--check", "link.kc3"]).clean();
+}
+
+#[test]
+fn a_pipe_is_passed_over_and_a_hard_link_is_kept() {
+    let folder = Folder::default();
+    let path = |name: &str| folder.path().join(name);
+    folder.write("a.kc3", "x=[1      ]");
+    std::fs::hard_link(path("a.kc3"), path("twin")).unwrap();
+    assert!(std::process::Command::new("mkfifo").arg(path("p.kc3")).status().unwrap().success());
+    assert_eq!(folder.run("kc3", &["check"]).clean(), "0 errors and 0 warnings in 1 file\n");
+    folder.run("kc3", &["fmt"]).clean();
+    assert_eq!(std::fs::read_to_string(path("twin")).unwrap(), "x = [1]\n");
 }

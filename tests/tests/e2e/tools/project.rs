@@ -122,3 +122,73 @@ fn a_terminal_has_help_exit_and_the_last_result() {
     terminal.quit_with("exit\r");
     assert!(home.run("ikc3", &[], "1\nit\n").failure().contains("`it` is not defined"));
 }
+
+#[test]
+fn the_timeout_covers_each_test_and_the_top_level() {
+    let folder = Folder::default();
+    folder.write("test/a.kc3", "while true do sleep(1) end").write(
+        "test/b.kc3",
+        "Test.add(:spins, fn () { while true do 1 end })\nTest.add(:ends, fn () { 1 })",
+    );
+    let output = folder.run("kc3", &["test", "--timeout", "2000"]);
+    let stdout = &output.stdout;
+    assert!(
+        stdout.contains("FAILED spins\nerror: the test passed its --timeout of 2000 ms"),
+        "{stdout}"
+    );
+    assert!(stdout.ends_with("1 passed, 1 failed, 1 file did not finish\n"), "{stdout}");
+    assert!(output.failure().contains("the top level of test/a.kc3 passed its --timeout"));
+}
+
+#[test]
+fn the_timers_of_a_test_end_with_it() {
+    let source = r#"def own = Actor.send_after(:w, :own, 600000)
+def left = cow void
+Test.add(:sets, fn () { left <- [Actor.send_after(:w, :stale, 600000)] })
+Test.add(:finds, fn () { refute(Actor.cancel(List.first(left))); assert(Actor.cancel(own)) })"#;
+    let output = Folder::default().write("test/a.kc3", source).run("kc3", &["test"]);
+    assert_eq!(output.clean(), "2 passed, 0 failed\n");
+}
+
+#[test]
+fn tests_that_a_file_runs_itself_are_counted() {
+    let folder = Folder::default();
+    folder.write("test/a.kc3", "Test.add(:a, fn () { 1 })\nassert(Test.run())");
+    assert_eq!(folder.run("kc3", &["test"]).clean(), "1 passed, 0 failed\n".repeat(2));
+    folder.write("test/b.kc3", "Test.add(:b, fn () { assert(false) })\nTest.run()");
+    let output = folder.run("kc3", &["test"]);
+    assert!(
+        output.status == Some(1) && output.stdout.ends_with("1 passed, 1 failed\n"),
+        "{output:?}"
+    );
+}
+
+#[test]
+fn the_tools_take_the_limits() {
+    let folder = Folder::default();
+    let deep = format!("Test.add(:deep, fn () {{ {}{} }})\n", "[".repeat(1100), "]".repeat(1100));
+    folder.write("test/a.kc3", deep);
+    for tool in ["check", "fmt", "test"] {
+        assert!(folder.run("kc3", &[tool]).failure().contains("--max-nesting"));
+        folder.run("kc3", &[tool, "--max-nesting", "5000"]).clean();
+    }
+    folder.write("b.kc3", "Test.add(:big, fn () { assert_raise(:limit, fn () { 1 << 5000 }) })");
+    folder.run("kc3", &["test", "--threads", "1", "--max-integer-bits", "1000", "b.kc3"]).clean();
+}
+
+#[test]
+fn common_slips_get_their_cure() {
+    let folder = Folder::default();
+    folder.write("lib/shop.kc3", "defmodule Shop do\nend\n").write("test/a.kc3", "Shop.total()");
+    let slips: [(&[&str], &str); 5] = [
+        (&["run", "test/a.kc3"], "`require Shop`"),
+        (&["test"], "`require Shop`"),
+        (&["run", "-e", "File.read(\"x\")"], "File.read_all(path)"),
+        (&["run", "--node", ":x", "--nats", "127.0.0.1:0", "--quit"], "`--node x`"),
+        (&["profile", "127.0.0.1:0"], "HOST PORT: `127.0.0.1 0`"),
+    ];
+    for (arguments, cure) in slips {
+        let output = folder.run("kc3", arguments);
+        assert!(output.status != Some(0) && output.stderr.contains(cure), "{output:?}");
+    }
+}

@@ -3,6 +3,7 @@
 use crate::services::harness::{Home, Service, line, port};
 use crate::services::terminal::Terminal;
 use kc3_tests::{Folder, binary, command, run};
+use rustix::process::Signal;
 use std::io::{Read, Write};
 
 const SERVICE: &str = r#"def idle = fn () { Actor.sleep(:infinity) }
@@ -144,4 +145,35 @@ HTTPd.server("127.0.0.1", 0)"#;
     ];
     assert_eq!(names.map(value), [77, 1, 5, 1].map(Some), "{page}");
     assert!(value("kc3_conflicts_total") >= Some(1), "{page}");
+}
+
+#[test]
+fn top_says_when_the_service_is_silent_and_when_it_is_gone() {
+    let home = Home::new();
+    let (service, port) = start(&home, &["--server", "127.0.0.1", "0"], "Actor.wait()");
+    let kc3 = binary("kc3");
+    let mut top = Terminal::open(
+        home.command("setsid", &["--ctty", kc3.to_str().unwrap(), "top", "127.0.0.1", &port]),
+    );
+    top.await_screen("figures", |it| it.contains("Mailboxes"));
+    service.signal(Signal::STOP);
+    top.await_screen("a sign", |it| it.contains("stale: no answer for"));
+    service.signal(Signal::CONT);
+    top.await_screen("no sign", |it| !it.contains("stale"));
+    drop(service);
+    top.await_screen("the error", |it| it.contains("error: 127.0.0.1:") && !it.contains("q: quit"));
+    assert!(top.raw.find("\x1b[?1049l").is_some_and(|left| top.raw[left..].contains("error")));
+}
+
+#[test]
+fn a_database_inside_a_value_is_named_by_the_way_to_it() {
+    let source = "def app = %{db: Facts.database()}\npair = {Facts.database(), Facts.database()}\n\
+        puts(:ready)\nActor.wait()";
+    let home = Home::new();
+    let (mut service, metrics) = start(&home, &["--metrics", "127.0.0.1:0"], source);
+    line(&mut service.stdout);
+    let page = get(&metrics, "/metrics");
+    for name in ["app.db", "pair", "pair#2"] {
+        assert!(page.contains(&format!("kc3_facts{{database=\"{name}\"}}")), "{page}");
+    }
 }
