@@ -156,7 +156,7 @@ impl Library for Catalog {
 
     fn can_require(&self, module: Sym, from: &str) -> bool {
         let beside = Vec::from_iter(std::path::Path::new(from).parent().map(Into::into));
-        crate::file_of_module(module, &beside).is_some()
+        crate::load::file_of_module(module, &beside).is_some()
     }
 
     fn defines(&self, module: Sym, name: Sym) -> bool {

@@ -1,6 +1,6 @@
 //! The KC3 library: built-ins in Rust and functions in KC3, a module or a folder for each subject.
 //!
-//! Layers: difference, module, signals, unicode < security < c, log, map, os, random, set, testing, web
+//! Layers: timer_watch, difference, module, signals, unicode < security < c, log, map, os, random, set, testing, web
 //! < csv, list, network, node, operator, regex < facts, math, text < shutdown < actor, census, io, load < core, primitive
 //! < http, reflection < hosting, httpd < catalog
 //!

@@ -131,7 +131,7 @@ pub(super) fn send_after(cx: &mut Context<'_, '_>, arguments: &mut [Value]) -> O
         Some(Place::Ended) => pool.after(delay, |_| {}),
         None => pool.send_after(living(cx, &arguments[0])?.into_owned(), message, delay),
     };
-    crate::TimerWatch::notice(cx.state, &timer);
+    crate::timer_watch::TimerWatch::notice(cx.state, &timer);
     cx.charge(32);
     Ok(Value::handle(Timer(timer)))
 }

@@ -191,7 +191,6 @@ fn what_a_file_brings_in_must_be_there_and_be_readable() {
         .write("lib/shop.kc3", "require Cart\n")
         .write("lib/cart.kc3", "\nx = 1 2\n")
         .write("main.kc3", "\n\nrequire Shop\n")
-        .write("tried.kc3", "try(require Cart)\ntry(load(\"nope.kc3\"))\n")
         .write("lost.kc3", "load(\"nope.kc3\")\n");
     let check = |arguments: &[&str]| folder.run("kc3", &[&["check"], arguments].concat());
     let found = findings(&check(&["main.kc3"]).failure()).concat();
@@ -200,6 +199,7 @@ fn what_a_file_brings_in_must_be_there_and_be_readable() {
         "{found}"
     );
     assert_eq!(check(&["main.kc3", "lib"]).stdout, "1 error and 0 warnings in 3 files\n");
+    folder.write("tried.kc3", "try(require Cart)\ntry(load(\"nope.kc3\"))\n");
     assert_eq!(check(&["tried.kc3"]).stdout, "0 errors and 1 warning in 1 file\n");
     assert_eq!(
         findings(&check(&["lost.kc3"]).stderr),

@@ -143,9 +143,13 @@ fn the_timeout_covers_each_test_and_the_top_level() {
 #[test]
 fn the_timers_of_a_test_end_with_it() {
     let source = r#"def own = Actor.send_after(:w, :own, 600000)
-def left = cow void
-Test.add(:sets, fn () { left <- [Actor.send_after(:w, :stale, 600000)] })
-Test.add(:finds, fn () { refute(Actor.cancel(List.first(left))); assert(Actor.cancel(own)) })"#;
+def left = Actor.spawn(fn () { receive do {:keep, timer} -> receive do to -> Actor.send(to, timer) end end })
+Test.add(:sets, fn () { Actor.send(left, {:keep, Actor.send_after(:w, :stale, 600000)}) })
+Test.add(:finds, fn () {
+  Actor.send(left, Actor.self())
+  receive do timer -> refute(Actor.cancel(timer)) end
+  assert(Actor.cancel(own))
+})"#;
     let output = Folder::default().write("test/a.kc3", source).run("kc3", &["test"]);
     assert_eq!(output.clean(), "2 passed, 0 failed\n");
 }
