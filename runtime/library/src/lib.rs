@@ -1,6 +1,6 @@
 //! The KC3 library: built-ins in Rust and functions in KC3, a module or a folder for each subject.
 //!
-//! Layers: difference, module, signals, unicode < security < c, log, map, os, random, set, testing, web
+//! Layers: timer_watch, difference, module, signals, unicode < security < c, log, map, os, random, set, testing, web
 //! < csv, list, network, node, operator, regex < facts, math, text < shutdown < actor, census, io, load < core, primitive
 //! < http, reflection < hosting, httpd < catalog
 //!
@@ -40,6 +40,7 @@ mod shutdown;
 pub mod signals;
 mod testing;
 mod text;
+mod timer_watch;
 mod unicode;
 mod web;
 
@@ -49,3 +50,4 @@ pub use network::port;
 pub use node::stop_node;
 pub use shutdown::{before_exit, exit, finish_closed_servers};
 pub use testing::UnfinishedTests;
+pub use timer_watch::TimerWatch;
