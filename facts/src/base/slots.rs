@@ -18,8 +18,7 @@ const CHUNKS: usize = (1 << 31) / CHUNK_SLOTS;
 /// How many slots a thread takes or gives back at once.
 const BATCH: usize = 128;
 
-/// Aligned so that no row lies across more cache lines than it must.
-#[repr(align(64))]
+/// Its size is a class of the allocator, and asking for an alignment would push it into the next.
 struct Chunk<T>([MaybeUninit<T>; CHUNK_SLOTS]);
 
 struct Ledger {
