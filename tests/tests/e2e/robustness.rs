@@ -109,9 +109,18 @@ fn every_built_in_takes_every_type() {
 
 fn sweep(part: usize, parts: usize) {
     let folder = Folder::default();
-    let output = folder
-        .write("sweep.kc3", format!("part = {part}; parts = {parts} {}", include_str!("sweep.kc3")))
-        .run("kc3s", &["--max-bytes", "1000000", "--max-integer-bits", "100000", "sweep.kc3"]);
+    let output = folder.write("sweep.kc3", include_str!("sweep.kc3")).run(
+        "kc3s",
+        &[
+            "--max-bytes",
+            "1000000",
+            "--max-integer-bits",
+            "100000",
+            "sweep.kc3",
+            &part.to_string(),
+            &parts.to_string(),
+        ],
+    );
     let complaints: Vec<&str> = output
         .stderr
         .lines()
