@@ -8,10 +8,11 @@ use std::time::Instant;
 
 use crate::call::{CallError, CallId};
 use crate::inspect::Inspector;
-use crate::limits::{MAILBOX_CAPACITY, SENDER_PAUSE};
+use crate::limits::{IDLE_MAILBOX_SLOTS, MAILBOX_CAPACITY, SENDER_PAUSE};
 use crate::registry::Home;
 use crate::sync::{AtomicU32, AtomicU64, Mutex, MutexGuard};
 use crate::timer::Timer;
+use crate::weights::Weights;
 use crate::{Observer, Process, Resolver};
 
 /// A reference to an actor. It keeps only the small header alive once the actor has ended.
@@ -42,6 +43,8 @@ pub(crate) mod flag {
     pub const UNDELIVERED: u32 = 1 << 11;
     /// Has had ties to other actors.
     pub const TIED: u32 = 1 << 12;
+    /// The inbox has messages with weights.
+    pub const WEIGHED: u32 = 1 << 13;
 }
 
 /// The part of an actor that others see. As a [`std::task::Waker`] it gives the actor a turn.
@@ -63,7 +66,7 @@ pub struct Actor<P: Process> {
 
 pub(crate) struct State<P: Process> {
     pub parked: Option<Runnable<P>>,
-    pub inbox: VecDeque<P::Message>,
+    pub inbox: Vec<P::Message>,
     pub ties: Option<Box<Ties<P>>>,
 }
 
@@ -85,6 +88,8 @@ pub(crate) struct Ties<P: Process> {
     pub inspectors: Vec<Inspector<P>>,
     /// Each with whether it passes the reason on.
     pub observers: Vec<(Arc<dyn Observer<P>>, bool)>,
+    /// Of the inbox.
+    pub weights: Option<Box<Weights>>,
 }
 
 pub(crate) struct Body<P: Process> {
@@ -118,11 +123,13 @@ pub(crate) struct Waits<P: Process> {
     pub sending_to: Option<ActorRef<P>>,
     /// The reason with which the actor ends, once its process lets it.
     pub lingering: Option<P::Message>,
+    /// Of the queue.
+    pub weights: Option<Box<Weights>>,
 }
 
 impl<P: Process> State<P> {
     fn new() -> Self {
-        Self { parked: None, inbox: VecDeque::new(), ties: None }
+        Self { parked: None, inbox: Vec::new(), ties: None }
     }
 }
 
@@ -143,6 +150,7 @@ impl<P: Process> Ties<P> {
             joins: Vec::new(),
             inspectors: Vec::new(),
             observers: Vec::new(),
+            weights: None,
         })
     }
 }
@@ -179,6 +187,7 @@ impl<P: Process> Context<P> {
                 calls: 0,
                 sending_to: None,
                 lingering: None,
+                weights: None,
             })
         })
     }
@@ -311,7 +320,9 @@ impl<P: Process> Actor<P> {
             return Some(body);
         }
         crate::mailbox::release_spare(&mut body.context.queue);
-        crate::mailbox::release_spare(&mut locked.state.inbox);
+        if locked.state.inbox.capacity() > IDLE_MAILBOX_SLOTS && locked.state.inbox.is_empty() {
+            locked.state.inbox = Vec::new();
+        }
         locked.state.parked = Some(body);
         None
     }

@@ -31,6 +31,7 @@ mod relief;
 mod sync;
 mod timer;
 mod turn;
+mod weights;
 mod worker;
 
 pub use actor::{Actor, ActorRef};

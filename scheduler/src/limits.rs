@@ -4,6 +4,8 @@ use std::time::Duration;
 
 /// Messages that a mailbox holds unless its actor was given another capacity.
 pub const MAILBOX_CAPACITY: u32 = 1 << 20;
+/// A mailbox is also overfull when the messages that were given a weight have so many bytes.
+pub const MAILBOX_BYTES: u64 = 64 << 20;
 /// Threads of the blocking pool. Further jobs wait in a queue.
 pub const BLOCKING_THREADS: usize = 512;
 /// Stack of worker and blocking threads. Only the pages that are touched cost memory.

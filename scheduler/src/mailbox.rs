@@ -63,7 +63,7 @@ impl<P: Process> Locked<'_, P> {
             body.context.count_mail();
             return Some(body);
         }
-        self.state.inbox.push_back(message);
+        self.state.inbox.push(message);
         if !self.has(flag::MAIL) {
             self.set(flag::MAIL);
         }
@@ -232,16 +232,22 @@ impl<P: Process> Turn<'_, P> {
 
     #[inline(never)]
     fn refill(&mut self) {
-        let queue = &mut self.context.queue;
+        let (queued, queue) = (self.context.queue.len(), &mut self.context.queue);
         let mut locked = self.context.me.lock();
         if queue.is_empty() {
-            std::mem::swap(queue, &mut locked.state.inbox);
+            let spare = Vec::from(std::mem::take(queue));
+            *queue = std::mem::replace(&mut locked.state.inbox, spare).into();
         } else {
-            queue.append(&mut locked.state.inbox);
+            queue.extend(locked.state.inbox.drain(..));
         }
         locked.clear(flag::MAIL);
         self.context.count_mail();
         self.context.counts_late = locked.room() > AMPLE_ROOM;
+        let weights = locked.has(flag::WEIGHED).then(|| locked.give_weights());
+        drop(locked);
+        if let Some(weights) = weights {
+            self.context.take_weights(queued, weights);
+        }
     }
 
     /// Leaves the peeked message in the mailbox and moves on to the next.
@@ -254,15 +260,19 @@ impl<P: Process> Turn<'_, P> {
     #[inline]
     pub fn take(&mut self) -> Option<P::Message> {
         let context = &mut *self.context;
-        let message = match std::mem::take(&mut context.cursor) {
+        let place = std::mem::take(&mut context.cursor) as usize;
+        let message = match place {
             0 => context.queue.pop_front(),
-            cursor => context.queue.remove(cursor as usize),
+            _ => context.queue.remove(place),
         };
         if !context.counts_late {
             context.count_mail();
         }
         if let Some(waits) = &mut context.waits {
             waits.deadline = None;
+            if let Some(weights) = &mut waits.weights {
+                weights.remove(place);
+            }
         }
         message
     }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use crate::actor::flag;
 use crate::call::Reply;
-use crate::limits::MAILBOX_CAPACITY;
+use crate::limits::{MAILBOX_BYTES, MAILBOX_CAPACITY};
 use crate::{Actor, ActorRef, CallId, Process, Turn};
 
 /// Learns of an actor's end before its links and monitors do.
@@ -31,11 +31,14 @@ impl<P: Process> Actor<P> {
         }
     }
 
-    /// Whether [`Self::notify`] has taken its mailbox past the capacity.
+    /// Whether [`Self::notify`] has taken its mailbox past the capacity, in messages or in bytes.
     pub fn is_overfull(&self) -> bool {
         self.lock_living().is_some_and(|locked| {
             let ties = locked.state.ties.as_ref();
             locked.mailbox_len() > ties.map_or(MAILBOX_CAPACITY, |ties| ties.capacity) as usize
+                || ties
+                    .and_then(|it| it.weights.as_ref())
+                    .is_some_and(|it| it.total() > MAILBOX_BYTES)
         })
     }
 

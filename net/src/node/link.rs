@@ -62,6 +62,22 @@ pub enum Offer {
     Closed,
 }
 
+impl Outgoing {
+    fn admit(&mut self, record: &Record, waiter: u64, waker: impl FnOnce() -> Waker) -> Offer {
+        if self.stage != Stage::Open {
+            return Offer::Closed;
+        }
+        let account = record.cost(0, 0).and_then(|(target, _)| self.accounts.get_mut(target));
+        let waiters = match account {
+            Some(account) if account.used >= CREDIT => &mut account.waiters,
+            _ if self.written - self.acknowledged >= BACKLOG => &mut self.waiters,
+            _ => return Offer::Taken,
+        };
+        waiters.insert(waiter, waker());
+        Offer::Waiting
+    }
+}
+
 impl Link {
     pub(super) fn new(node: Sym, start: u64, session: u64) -> Self {
         let (outgoing, bell, taken, is_greeted) = Default::default();
@@ -76,22 +92,17 @@ impl Link {
         waiter: u64,
         waker: impl FnOnce() -> Waker,
     ) -> Offer {
-        let mut guard = self.outgoing.lock();
-        let outgoing = &mut *guard;
-        if outgoing.stage != Stage::Open {
-            return Offer::Closed;
+        let mut outgoing = self.outgoing.lock();
+        let offer = outgoing.admit(record, waiter, waker);
+        if offer == Offer::Taken {
+            self.append(outgoing, record, payload);
         }
-        let account = record.cost(0, 0).and_then(|(target, _)| outgoing.accounts.get_mut(target));
-        let waiters = match account {
-            Some(account) if account.used >= CREDIT => &mut account.waiters,
-            _ if outgoing.written - outgoing.acknowledged >= BACKLOG => &mut outgoing.waiters,
-            _ => {
-                self.append(guard, record, payload);
-                return Offer::Taken;
-            }
-        };
-        waiters.insert(waiter, waker());
-        Offer::Waiting
+        offer
+    }
+
+    /// What [`Self::offer`] would tell, with nothing sent.
+    pub fn await_room(&self, record: &Record, waiter: u64, waker: impl FnOnce() -> Waker) -> Offer {
+        self.outgoing.lock().admit(record, waiter, waker)
     }
 
     /// For a sender that was told to wait, and gives up.

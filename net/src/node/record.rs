@@ -129,7 +129,7 @@ pub enum Record {
 
 impl Record {
     /// The target whose credit it uses, and how much of that with a value of so many bytes.
-    pub(super) fn cost(&self, bytes: usize, references: usize) -> Option<(&Target, u64)> {
+    pub fn cost(&self, bytes: usize, references: usize) -> Option<(&Target, u64)> {
         let (Self::Send { target } | Self::Call { target, .. }) = self else { return None };
         Some((target, bytes as u64 + MESSAGE_COST * (1 + references as u64)))
     }

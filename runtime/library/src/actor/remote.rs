@@ -50,7 +50,6 @@ pub(super) fn reply(cx: &mut Context<'_, '_>, caller: &FarCaller, value: &Value)
     }
 }
 
-/// As a local timer's message passes a full mailbox, this one does not wait for credit.
 pub(super) fn send_after(
     cx: &mut Context<'_, '_>,
     to: Address,
@@ -60,10 +59,8 @@ pub(super) fn send_after(
     check_portable(cx, &message)?;
     let site = Site::of(cx.world());
     Ok(cx.turn.pool().after(delay, move |_| {
-        if let Ok(peer) = site.peer(&to)
-            && let Ok(payload) = peer.node.encode(&message)
-        {
-            peer.link.post(&Record::Send { target: to.target }, &payload);
+        if let Ok(peer) = site.peer(&to) {
+            peer.send_for_timer(to.target, message);
         }
     }))
 }

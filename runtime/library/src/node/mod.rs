@@ -1,10 +1,11 @@
 //! The `Node` module, and what lets actors reach those of other nodes.
 //!
-//! Locks are taken in this order: a site's groups or a peer's ties, a node's tables, a link, an actor.
+//! Locks are taken in this order: a site's groups or a peer's ties or timers, a node's tables, a link, an actor.
 
 mod address;
 mod calls;
 mod groups;
+mod overdue;
 mod peer;
 mod site;
 mod ties;

@@ -1,6 +1,7 @@
 //! Another node, for as long as one link to it lasts: what its records do, and sending it ours.
 
 use super::calls::Calls;
+use super::overdue::Overdue;
 use super::site::Node;
 use super::ties::Ties;
 use kc3_lang::codec::Malformed;
@@ -24,11 +25,13 @@ pub(crate) struct Peer {
     pub link: Arc<Link>,
     pub(super) ties: Mutex<Ties>,
     pub(super) calls: Mutex<Calls>,
+    pub(super) overdue: Mutex<Overdue>,
 }
 
 impl Peer {
     pub(super) fn new(node: Arc<Node>, link: Arc<Link>) -> Self {
-        Self { node, link, ties: Mutex::default(), calls: Mutex::default() }
+        let (ties, calls, overdue) = Default::default();
+        Self { node, link, ties, calls, overdue }
     }
 
     /// One of its actors as a value, or the `from` of that actor's call.
@@ -43,13 +46,15 @@ impl Peer {
 
     /// Mailboxes take what arrives even when they are full, so that nothing overtakes it.
     /// The link then withholds credit.
-    fn deliver(&self, target: &Target, message: Value) {
+    fn deliver(&self, target: &Target, message: Value, weight: u32) {
         match target {
             Target::Group(group) => {
                 let members = self.node.site.groups.local_members(group);
-                members.iter().for_each(|member| _ = member.notify(message.clone()));
+                members
+                    .iter()
+                    .for_each(|member| _ = member.notify_weighed(message.clone(), weight));
             }
-            _ => _ = self.node.find(target).map(|actor| actor.notify(message)),
+            _ => _ = self.node.find(target).map(|actor| actor.notify_weighed(message, weight)),
         }
     }
 
@@ -70,13 +75,14 @@ impl Receiver for Peer {
         bytes: &[u8],
     ) -> Result<(), Malformed> {
         let (node, groups) = (&self.node, &self.node.site.groups);
+        let weight = record.cost(bytes.len(), references.len()).map_or(0, |(_, cost)| cost as u32);
         let value = || node.decode(references, bytes);
         match record {
-            Record::Send { target } => self.deliver(&target, value()?),
+            Record::Send { target } => self.deliver(&target, value()?, weight),
             Record::Call { target, from, call, serial } => {
                 let message = [sym!("call").into(), self.handle(from, Some(call)), value()?];
                 if let Some(callee) = self.take_call(target, serial) {
-                    callee.notify(Value::tuple(message));
+                    callee.notify_weighed(Value::tuple(message), weight);
                 }
             }
             Record::Reply { to, call } => {
