@@ -186,7 +186,7 @@ impl Reader {
         let start = self.at;
         match self.peek() {
             _ if self.starts_number() => self.atom(Self::number),
-            _ if self.starts_string() => self.atom(Self::string),
+            _ if self.starts_string() => self.string(),
             _ if self.starts_map() => self.map_or_struct(),
             Some('\'') => self.atom(Self::character),
             Some(':') => self.atom(Self::symbol),

@@ -1,6 +1,6 @@
 //! Numbers, strings, characters and symbols.
 
-use super::{Read, Reader};
+use super::{Read, Reader, Role};
 use crate::value::Form;
 use crate::{Sym, Value, number, syntax};
 use num_rational::BigRational;
@@ -192,19 +192,25 @@ impl Reader {
         }
         let mut parts: Vec<Value> = Vec::new();
         let mut text: Vec<u8> = Vec::new();
+        let (mut role, mut text_start) = (Role::Atom, start);
         loop {
             let plain = self.rest().find(['"', '\\', '#', '\n']).unwrap_or(self.rest().len());
             text.extend_from_slice(&self.rest().as_bytes()[..plain]);
             self.at += plain;
             if self.eat(quote) || (on_own_lines && self.eat("\n\"\"\"")) {
+                self.mark(role, text_start);
                 break;
-            } else if self.interpolates && self.eat("#{") {
+            } else if self.interpolates && self.rest().starts_with("#{") {
+                if text_start < self.at {
+                    self.mark(role, text_start);
+                }
+                self.eat("#{");
                 parts.extend(
                     (!text.is_empty()).then(|| Value::from_bytes(&std::mem::take(&mut text))),
                 );
                 let outer = std::mem::replace(&mut self.in_string, true);
                 parts.push(self.enclosed(self.at - 2, "}")?);
-                self.in_string = outer;
+                (self.in_string, role, text_start) = (outer, Role::Text, self.at);
                 continue;
             }
             match self.next_char().ok_or_else(|| self.unclosed(opener.clone(), quote, quote))? {

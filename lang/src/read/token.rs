@@ -5,8 +5,10 @@ use std::ops::Range;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Role {
-    /// A name or a literal. A string is one token, with the code inside it.
+    /// A name or a literal. Of a string with code in it, the part before the first `#{`.
     Atom,
+    /// A later part of such a string.
+    Text,
     /// A word that takes operands.
     Keyword,
     /// `if`, `while`, `match` or `receive`, which an `End` closes.
@@ -18,7 +20,7 @@ pub enum Role {
     Else,
     /// The `end` or `}` that closes a `Head` or a `Begin`.
     End,
-    /// A bracket, or `%Module{`.
+    /// A bracket, `%Module{` or `#{`.
     Open,
     Close,
     Prefix,

@@ -3,21 +3,39 @@
 use super::layout::{Layout, Spacing, comments, lay_out, written};
 use super::workspace::{Document, Workspace};
 use foldhash::HashMap;
-use kc3_lang::read::Token;
+use kc3_lang::read::{Role, Token};
 use kc3_lang::{Fault, FaultKind, Source};
 use std::path::Path;
 use std::sync::Arc;
 
-fn tokens(document: &Document) -> impl Iterator<Item = (kc3_lang::read::Role, &str)> {
+fn tokens(document: &Document) -> impl Iterator<Item = (Role, &str)> {
     document.tokens.iter().map(|token| (token.role, &document.source.text()[token.range.clone()]))
 }
 
-fn is_same(before: &Document, after: &Document) -> bool {
+/// `text` is that of `before`, without its last commas.
+fn is_same(text: &str, before: &Document, after: &Document) -> bool {
     let [old, new] = [before, after];
     after.errors.is_empty()
         && old.statements.iter().map(|it| &it.code).eq(new.statements.iter().map(|it| &it.code))
         && tokens(old).eq(tokens(new))
-        && comments(old.source.text(), &old.tokens).eq(comments(new.source.text(), &new.tokens))
+        && comments(text, &old.tokens).eq(comments(new.source.text(), &new.tokens))
+}
+
+/// Takes out the commas that a closing bracket follows on their line, and gives the text with
+/// spaces in their place.
+fn drop_last_commas(document: &mut Document) -> String {
+    let mut text = document.source.text().to_owned();
+    let mut tokens = std::mem::take(&mut document.tokens).into_iter().peekable();
+    while let Some(token) = tokens.next() {
+        let closes_on_this_line = |next: &Token| {
+            next.role == Role::Close && !text[token.range.end..next.range.start].contains('\n')
+        };
+        match token.role == Role::Comma && tokens.peek().is_some_and(closes_on_this_line) {
+            true => text.replace_range(token.range, " "),
+            false => document.tokens.push(token),
+        }
+    }
+    text
 }
 
 /// A few spaces have a meaning, as in `(F64) - inf`. This is how many stay as they were written
@@ -60,20 +78,21 @@ fn keep_spaces(kept: &mut [bool], reach: Reach, [before, after]: [&Document; 2],
 impl Workspace {
     /// The text in the one layout, or its first syntax error.
     pub fn format(&mut self, path: &Path, source: Arc<Source>) -> Result<String, Fault> {
-        let (before, program, inherited) = self.open(path, source.clone(), true);
+        let (mut before, program, inherited) = self.open(path, source.clone(), true);
         if let Some(error) = before.errors.first() {
             return Err(error.clone());
         }
+        let old_text = drop_last_commas(&mut before);
         let usual = match program.any(|it| it.extends_unseen) {
             true => Spacing::KeepingOperatorsTogether,
             false => Spacing::Usual,
         };
         let mut kept = vec![false; written(&before.tokens).count()];
         for reach in [Some(Reach::Between), Some(Reach::Around), Some(Reach::Statement), None] {
-            let Layout { text, starts } = lay_out(source.text(), &before.tokens, usual, &kept);
+            let Layout { text, starts } = lay_out(&old_text, &before.tokens, usual, &kept);
             let formatted = Source::new(source.name(), &text);
             let after = self.read(&before.summary.path, formatted, &inherited, true);
-            if is_same(&before, &after) {
+            if is_same(&old_text, &before, &after) {
                 return Ok(text);
             } else if let Some(reach) = reach {
                 keep_spaces(&mut kept, reach, [&before, &after], &starts);

@@ -76,9 +76,11 @@ fn pieces<'a>(text: &'a str, tokens: &[Token]) -> Vec<Piece<'a>> {
     pieces
 }
 
-/// A body is on one line, or else each of its statements, arms and closers starts a line.
+/// A body is on one line, or else each of its statements, arms and closers starts a line, and so do
+/// those of the bodies around it.
 fn break_bodies(pieces: &mut [Piece<'_>]) {
     let mut bodies: Vec<Vec<usize>> = Vec::new();
+    let mut last_broken_end = 0;
     for at in 0..pieces.len() - 1 {
         let role = pieces[at].role;
         if pieces[at].starts.is_some() || matches!(role, Role::Else | Role::End) {
@@ -87,8 +89,9 @@ fn break_bodies(pieces: &mut [Piece<'_>]) {
         if matches!(role, Role::Head | Role::Begin) {
             bodies.push(Vec::new());
         } else if let Some(parts) = bodies.pop_if(|_| role == Role::End)
-            && parts.iter().any(|&part| pieces[part].starts_line)
+            && (parts[0] < last_broken_end || parts.iter().any(|&part| pieces[part].starts_line))
         {
+            last_broken_end = at;
             let has_arms = parts.iter().any(|&part| pieces[part].starts == Some(Role::Arm));
             for part in parts {
                 pieces[part].starts_line |=
@@ -104,6 +107,8 @@ fn is_spaced(left: &Piece<'_>, right: &Piece<'_>, spacing: Spacing) -> bool {
         left.text.ends_with(is_operator_char) && right.text.starts_with(is_operator_char);
     match (left.role, right.role) {
         _ if spacing != Spacing::Usual && are_operators => was_spaced,
+        (_, Role::Text) => false,
+        (Role::Text, Role::Open) => was_spaced,
         (Role::Open, _) | (_, Role::Close | Role::Comma | Role::Semicolon | Role::Suffix) => false,
         (Role::Begin, Role::End) => left.text != "{",
         (Role::Prefix, _) => {

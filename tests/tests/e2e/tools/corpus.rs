@@ -14,8 +14,11 @@ fn format_all(folder: &Folder, texts: &[(String, Vec<u8>)]) -> String {
     let refusals = folder.run("kc3", &["fmt"]).stderr;
     assert!(!refusals.contains("panicked") && !refusals.contains("its meaning"), "{refusals}");
     assert_eq!(folder.run("kc3", &["fmt", "--check"]).stdout, "", "a second run changes these");
-    let letters =
-        |text: &[u8]| String::from_utf8_lossy(text).split_whitespace().collect::<String>();
+    // Only a last comma may go.
+    let letters = |text: &[u8]| {
+        let letters: String = String::from_utf8_lossy(text).split_whitespace().collect();
+        letters.replace(",)", ")").replace(",]", "]").replace(",}", "}")
+    };
     for (name, old) in texts {
         let new = read(folder.path().join(name)).unwrap();
         assert!(letters(old) == letters(&new), "{name} has lost or gained something");
@@ -60,7 +63,8 @@ fn half_typed_and_damaged_files_lose_nothing_and_crash_nothing() {
         text.truncate(if random.bool() { random.usize(1..text.len()) } else { 3000 });
         for _ in 0..random.usize(..3) {
             let pieces = [
-                " ", "\n", "#é\n", "(", ")", "}", "\"", " do ", " end ", ";", "-", "->", " fn ", "",
+                " ", "\n", "#é\n", "(", ")", "}", "\"", " do ", " end ", ";", "-", "->", " fn ",
+                "", ",", "#{",
             ];
             let at = random.usize(..=text.len());
             text.splice(

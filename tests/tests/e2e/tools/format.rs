@@ -2,6 +2,12 @@ use super::piped;
 use kc3_tests::Folder;
 use std::os::unix::fs::PermissionsExt;
 
+#[track_caller]
+fn assert_layout(written: &str, wanted: &str) {
+    assert_eq!(piped(&["fmt"], written).clean(), wanted);
+    assert_eq!(piped(&["fmt"], wanted).clean(), wanted);
+}
+
 #[test]
 fn there_is_one_layout() {
     for (written, wanted) in [
@@ -20,11 +26,58 @@ fn there_is_one_layout() {
         ),
         ("f(x,fn(y){\ny\n|>g()\n})", "f(x, fn (y) {\n  y\n    |> g()\n})\n"),
         ("fn{(0){1}\n(n){n}}", "fn {\n  (0) { 1 }\n  (n) { n }\n}\n"),
-        ("  s=\"\"\"\n a  # b \n  #{ 1+1 }\n\"\"\"", "s = \"\"\"\n a  # b \n  #{ 1+1 }\n\"\"\"\n"),
         ("load(path)\nx=a+-b", "load(path)\nx = a +-b\n"),
     ] {
-        assert_eq!(piped(&["fmt"], written).clean(), wanted);
-        assert_eq!(piped(&["fmt"], wanted).clean(), wanted);
+        assert_layout(written, wanted);
+    }
+}
+
+#[test]
+fn the_code_in_a_string_is_laid_out_and_its_text_is_not() {
+    for (written, wanted) in [
+        (r##""#{ 1+1 }""##, r##""#{1 + 1}""##),
+        (
+            r##"f( "a+b ,#{a+b}:#{ -c }#{d}->#{ ! e }+ " )"##,
+            r##"f("a+b ,#{a + b}:#{-c}#{d}->#{! e}+ ")"##,
+        ),
+        (
+            r##""#{f( "x  #{[1,2]}",\"y  #{a*b}\" )}""##,
+            r##""#{f("x  #{[1, 2]}", \"y  #{a * b}\")}""##,
+        ),
+        (r##"["\#{ 1+1 }",:"#{ 1+1 }"]"##, r##"["\#{ 1+1 }", :"#{ 1+1 }"]"##),
+        (r##"if"#{a}"do"#{ {1,2} }"[ 0 ]end"##, r##"if "#{a}" do "#{{1, 2}}"[0] end"##),
+        (r##""#{ (F64) - inf } #{fn(x){x}}""##, r##""#{(F64) - inf} #{fn (x) { x }}""##),
+        ("  s=\"\"\"\n a  # b \n  #{ 1+1 }\n\"\"\"", "s = \"\"\"\n a  # b \n  #{1 + 1}\n\"\"\""),
+        ("\"a #{if b do\nc#why\nend} d\"", "\"a #{if b do\n  c  #why\nend} d\""),
+    ] {
+        assert_layout(written, &format!("{wanted}\n"));
+    }
+}
+
+#[test]
+fn a_last_comma_stays_only_at_the_end_of_a_line() {
+    for (written, wanted) in [
+        ("f(fn () {\n1\n},)", "f(fn () {\n  1\n})\n"),
+        ("[{1, }, %{a: 1 ,},\",]\",',',]", "[{1}, %{a: 1}, \",]\", ',']\n"),
+        ("[\n1,\n2, # last\n]", "[\n  1,\n  2,  # last\n]\n"),
+        ("[\n1 # one\n,]", "[\n  1  # one\n]\n"),
+    ] {
+        assert_layout(written, wanted);
+    }
+}
+
+#[test]
+fn a_body_around_one_of_several_lines_has_lines_of_its_own() {
+    let chain =
+        "if a do\n  1\nelse\n  if b do\n    2\n  else\n    if c do\n      3\n    end\n  end\nend\n";
+    for (written, wanted) in [
+        ("if a do 1 else if b do 2 else if c do\n3\nend end end", chain),
+        ("if a do 1\nelse if b do 2\nelse if c do 3\nend end end", chain),
+        ("if a do 1 else if b do 2 end end", "if a do 1 else if b do 2 end end\n"),
+        ("fn () { f(do\n1 end) }", "fn () {\n  f(do\n    1\n  end)\n}\n"),
+        ("receive do x -> if x do\n1 end end", "receive do\n  x -> if x do\n    1\n  end\nend\n"),
+    ] {
+        assert_layout(written, wanted);
     }
 }
 
