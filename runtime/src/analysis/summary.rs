@@ -100,6 +100,7 @@ pub struct Summary {
     pub(super) defines_unseen: bool,
     pub(super) extends_unseen: bool,
     pub(super) writes_files: bool,
+    pub(super) adds_tests: bool,
     /// A controller sees the parameters of its request, even without dynamic scope.
     pub(super) has_routes: bool,
     /// The operators that it spells, but not right after `defoperator`.
@@ -243,6 +244,7 @@ impl Walk<'_> {
             ("KC3", "load" | "load!" | "load_directory" | "load_directory!") if !at.is_pattern => {
                 (summary.defines_unseen, summary.extends_unseen) = (true, true);
             }
+            ("Test", "add") => summary.adds_tests = true,
             ("HTTPd", _) => summary.has_routes = true,
             ("File", "write" | "open" | "copy" | "write_str" | "rename" | "link")
             | ("KC3", "system") => {

@@ -111,6 +111,11 @@ impl Workspace {
         self.neighbourhoods.entry(folder.into()).or_insert_with(survey).clone()
     }
 
+    /// Whether the file is below the `test/` of its project.
+    pub(super) fn is_among_tests(&mut self, path: &Path) -> bool {
+        self.neighbourhood(path).root.as_ref().is_some_and(|it| path.starts_with(it.join("test")))
+    }
+
     pub(super) fn summary(&mut self, path: &Path) -> Rc<Summary> {
         if let Some((_, summary)) = self.summaries.get(path) {
             return summary.clone();

@@ -2,6 +2,7 @@
 
 mod imports;
 mod names;
+mod order;
 
 use super::program::Program;
 use super::summary::{Requirement, Summary};
@@ -13,6 +14,7 @@ use kc3_lang::grammar::Grammar;
 use kc3_lang::syntax::is_operator_char;
 use kc3_lang::{Fault, FaultKind, Source, Sym, sym};
 use kc3_vm::{Entry, World};
+use order::Order;
 use std::cell::RefCell;
 use std::path::Path;
 use std::sync::Arc;
@@ -65,6 +67,8 @@ impl Workspace {
     pub fn check(&mut self, path: &Path, source: Arc<Source>, dynamic_scope: bool) -> Checked {
         let (document, program, _) = self.open(path, source, false);
         let of_imports = self.check_imports(&program);
+        let runs_alone =
+            program.any(|it| it.adds_tests) && self.is_among_tests(&document.summary.path);
         let first_line = document.source.text().lines().next().unwrap_or_default();
         let mut checker = Checker {
             program: &program,
@@ -73,6 +77,7 @@ impl Workspace {
                 || program.template_words.is_some()
                 || program.any(|it| it.has_routes)
                 || (first_line.starts_with("#!") && first_line.contains("--dynamic-scope")),
+            runs_alone,
             variables: HashMap::default(),
             excused: self.defined_outside.clone(),
             missing_modules: self.defined_outside.clone(),
@@ -96,6 +101,8 @@ struct Checker<'a> {
     program: &'a Program,
     library: &'a [Entry],
     has_dynamic_scope: bool,
+    /// `kc3 test` runs it, and so no file nearby is loaded with it.
+    runs_alone: bool,
     /// The top-level variables so far.
     variables: HashMap<Sym, Binding>,
     /// Names that a macro, or a statement that does not compile, may have bound.
@@ -164,7 +171,7 @@ impl Checker<'_> {
                 && !program.any(declares)
             {
                 let may_appear = program.any(|it| it.defines_unseen || it.writes_files)
-                    || program.others.iter().any(|other| declares(other));
+                    || (!self.runs_alone && program.others.iter().any(|other| declares(other)));
                 let fault = Fault::new(FaultKind::Io, format!("cannot find the module {module}"));
                 let hint =
                     "it is looked for beside this file, in lib/ and in the folders of KC3_PATH";
@@ -202,6 +209,7 @@ impl Checker<'_> {
             if self.program.any(|it| it.defines_unseen) {
                 self.excused.extend(surveyed.given_to_macros);
             }
+            let order = Order::of(statement);
             for mention in &mut surveyed.mentions {
                 let earlier = self
                     .variables
@@ -214,7 +222,7 @@ impl Checker<'_> {
                     None => mention.binding = earlier.cloned(),
                 }
                 self.hiding(mention);
-                self.mention(mention, statement.place.range().end);
+                self.mention(mention, &order);
             }
             for (name, binding) in surveyed.bindings {
                 let again = |first: &mut Binding| first.value = None;

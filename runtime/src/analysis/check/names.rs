@@ -1,20 +1,26 @@
 //! Whether each name that a file uses is there, and takes what it is given.
 
 use super::Checker;
+use super::order::Order;
+use crate::analysis::project::identity;
 use crate::analysis::summary::{Summary, arities, bare};
 use crate::analysis::tried::OnlyTried;
 use kc3_lang::bytecode::{PRIMITIVES, STRUCT_DEFAULTS};
 use kc3_lang::compile::{Mention, Usage};
 use kc3_lang::value::Form;
-use kc3_lang::{Fault, FaultKind, Place, Sym, Value, habits, sym};
+use kc3_lang::{Fault, FaultKind, Sym, Value, habits, sym};
 use kc3_vm::nearest;
-use std::sync::Arc;
+use std::path::{Path, PathBuf};
 
 /// Past this many findings, there are no more guesses at what was meant.
 const MOST_GUESSES: usize = 50;
 
 fn written(mention: &Mention) -> String {
-    mention.module.map_or(mention.name.to_string(), |module| format!("{module}.{}", mention.name))
+    match (mention.module, &mention.usage) {
+        (Some(module), Usage::Struct(_)) => format!("%{module}{{}}"),
+        (Some(module), _) => format!("{module}.{}", mention.name),
+        (None, _) => mention.name.to_string(),
+    }
 }
 
 /// The modules in which its name is looked for.
@@ -42,7 +48,7 @@ impl Checker<'_> {
         }
     }
 
-    pub(super) fn mention(&mut self, mention: &Mention, statement_end: usize) {
+    pub(super) fn mention(&mut self, mention: &Mention, order: &Order) {
         let (program, name) = (self.program, mention.name);
         let is_global = || modules_of(mention).any(|module| program.defines(module, name));
         let may_be_bound_elsewhere = || {
@@ -62,9 +68,8 @@ impl Checker<'_> {
                     self.unknown(mention)
                 }
             }
-            (Usage::Read | Usage::Call(_), _)
-                if let Some(found) = self.too_early(mention, statement_end)
-                    && !may_be_bound_elsewhere() =>
+            _ if let Some(found) = self.too_early(mention, order)
+                && !may_be_bound_elsewhere() =>
             {
                 Some(found)
             }
@@ -112,26 +117,29 @@ impl Checker<'_> {
         }
     }
 
-    /// The error for a top-level use of what only later statements define, and whether it is certain.
-    fn too_early(&self, mention: &Mention, statement_end: usize) -> Option<(Fault, bool)> {
+    /// The error for a use outside functions of what is only defined later, and whether it is certain.
+    fn too_early(&self, mention: &Mention, order: &Order) -> Option<(Fault, bool)> {
         let (program, name) = (self.program, mention.name);
+        // A tried use is how a program asks whether it still has to define the name.
         if mention.is_in_function
+            || mention.is_tried
             || mention.binding.is_some()
             || self.variables.contains_key(&name)
             || modules_of(mention).any(|module| program.world.lookup(module, name).is_some())
         {
             return None;
         }
-        let source = mention.place.as_ref()?.source();
+        let used = mention.place.as_ref()?;
         let places = || modules_of(mention).flat_map(|it| program.definitions(it, name));
-        let is_later = |place: &Place| {
-            Arc::ptr_eq(place.source(), source) && place.range().start >= statement_end
-        };
-        let first = places().next().filter(|_| places().all(|it| is_later(&it.place)))?;
+        let first =
+            places().next().filter(|_| places().all(|it| order.is_later(&it.place, used)))?;
         let message = format!("`{}` is not defined yet", written(mention));
-        let hint = format!("its `def` is below, on line {}", first.place.line_and_column().0);
-        let is_nearby =
-            program.others.iter().flat_map(|it| &it.definitions).any(|it| it.name == name);
+        let hint = match first.place.range().contains(&used.range().start) {
+            true => "only a function can use the name that it is being given".to_owned(),
+            false => format!("it is defined below, on line {}", first.place.line_and_column().0),
+        };
+        let is_nearby = !self.runs_alone
+            && program.others.iter().flat_map(|it| &it.definitions).any(|it| it.name == name);
         let is_certain = !is_nearby && !program.any(|it| it.defines_unseen);
         Some((Fault::new(FaultKind::Unbound, message).with_hint(hint), is_certain))
     }
@@ -171,13 +179,6 @@ impl Checker<'_> {
                     && other.outer_names.contains(&name)
                     && other.bound.contains(&name))
         };
-        if let Some(other) = program.others.iter().find(|other| defines_it(other)) {
-            let hint = format!(
-                "it is in {}, which must be required or loaded first",
-                other.path.display()
-            );
-            return Some((fault.with_hint(hint), false));
-        }
         let doubt = if program.any(|it| it.defines_unseen) {
             Some("unless code that is loaded or made at run time defines it")
         } else if reads_callers
@@ -188,11 +189,27 @@ impl Checker<'_> {
         } else {
             None
         };
+        if let Some(other) = program.others.iter().find(|other| defines_it(other)) {
+            let hint = self.how_to_bring_in(mention.module, &other.path);
+            return Some((fault.with_hint(hint), self.runs_alone && doubt.is_none()));
+        }
         let hints: Vec<String> = doubt.map(String::from).into_iter().chain(guess).collect();
         Some((
             if hints.is_empty() { fault } else { fault.with_hint(hints.join("\n")) },
             doubt.is_none(),
         ))
+    }
+
+    fn how_to_bring_in(&self, module: Option<Sym>, file: &Path) -> String {
+        let beside: Vec<PathBuf> =
+            self.program.together[0].path.ancestors().skip(1).map(Path::to_owned).collect();
+        let leads_there = |module: &Sym| {
+            kc3_library::file_of_module(*module, &beside).is_some_and(|it| identity(&it) == file)
+        };
+        match module.filter(leads_there) {
+            Some(module) => format!("write `require {module}` first"),
+            None => format!("it is in {}, which must be required or loaded first", file.display()),
+        }
     }
 
     /// The message for an unknown name, and a guess at what was meant.

@@ -215,3 +215,57 @@ fn the_top_level_cannot_use_a_def_below() {
         ["1 error: `f` is not defined yet", "2 error: `A.x` is not defined yet"]
     );
 }
+
+#[test]
+fn a_use_above_its_def_is_an_error_where_a_run_fails() {
+    for (body, wanted) in [
+        ("def a = b\ndef b = 1", Some("2 error: `b` is not defined yet")),
+        ("A.f()\ndef f = fn () { 1 }", Some("2 error: `A.f` is not defined yet")),
+        ("def a = b.c; def b = %{c: 1}", Some("2 error: `b` is not defined yet")),
+        ("def a = a + 1", Some("2 error: `a` is not defined yet")),
+        ("if true do\nputs(b)\ndef b = 1\nend", Some("3 error: `b` is not defined yet")),
+        ("defmodule B do\n[b]\ndef b = 1\nend", Some("3 error: `b` is not defined yet")),
+        ("def a = %A{}\ndefstruct [b: 1]", Some("2 error: `%A{}` is not defined yet")),
+        ("def a = fn () { [b, %A{}] }\ndef b = 1\ndefstruct [c: 1]\na()", None),
+        ("def b = 1\ndef b = b + 1", None),
+        ("b = 1\ndef a = b\ndef b = 2", None),
+        ("def a = max(1, 2)\ndef max = 3", None),
+        ("def a = do def b = 1; b end", None),
+        ("def set = fn () { def b = 1 }\nset()\ndef a = b\ndef b = 2", None),
+        ("n = 0\nwhile n < 2 do\nif n > 0 do b end\ndef b = 1\nn = n + 1\nend", None),
+        ("List.do([0, 1], n, do\nif n > 0 do b end\ndef b = 1\nend)", None),
+    ] {
+        let source = format!("defmodule A do\n{body}\nend\n");
+        let mut found = findings(&piped(&["check"], &source).stderr);
+        found.retain(|finding| finding.contains(" error: "));
+        assert_eq!(found, Vec::from_iter(wanted), "{source}");
+        assert_eq!(kc3s(&[], &source).status, Some(wanted.is_some().into()), "{source}");
+    }
+    piped(&["check", "--strict"], "if ! ignore_errors(b) do\n  def b = 1\nend").clean();
+}
+
+#[test]
+fn a_test_file_must_bring_in_what_it_uses() {
+    let folder = Folder::default();
+    folder
+        .write("lib/shop.kc3", "defmodule Shop do\n  def total = 1\nend\ndef Till.sum = 1\n")
+        .write("test/helper.kc3", "def help_me = fn () { 1 }\n");
+    for (top, used, hint) in [
+        ("", "Shop.total", Some("write `require Shop` first")),
+        ("", "help_me()", Some("must be required or loaded first")),
+        ("require Till", "1", Some("it is looked for")),
+        ("require Shop", "Shop.total", None),
+        ("load(\"test/helper.kc3\")", "help_me()", None),
+        ("load(List.first([\"lib/shop.kc3\"]))", "Shop.total", None),
+    ] {
+        folder.write("test/a.kc3", format!("{top}\nTest.add(:a, fn () {{ {used} }})\n"));
+        let [checked, tested] = ["check", "test"].map(|tool| folder.run("kc3", &[tool]));
+        let status = Some(hint.is_some().into());
+        assert_eq!([checked.status, tested.status], [status; 2], "{checked:?}\n{tested:?}");
+        assert!(checked.stderr.contains(hint.unwrap_or_default()), "{checked:?}");
+    }
+    // A script may be given both files.
+    folder.write("main.kc3", "Shop.total\n");
+    let checked = folder.run("kc3", &["check", "main.kc3"]);
+    assert_eq!(checked.stdout, "0 errors and 1 warning in 1 file\n");
+}
