@@ -49,5 +49,5 @@ pub use load::{file_name_of, file_of_module, hides_module, read_source, search_a
 pub use network::port;
 pub use node::stop_node;
 pub use shutdown::{before_exit, exit, finish_closed_servers};
-pub use testing::UnfinishedTests;
+pub use testing::{UnfinishedTests, set_test_runner};
 pub use timer_watch::TimerWatch;

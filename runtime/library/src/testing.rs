@@ -6,6 +6,7 @@ use kc3_lang::print::{self, Style};
 use kc3_lang::{Fault, FaultKind, Value};
 use kc3_vm::arguments::Argument;
 use kc3_vm::{Builtin, Context, Next, Outcome, Owned, Routine, Stop};
+use std::sync::OnceLock;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
 const SHOWN_BYTES: usize = 2000;
@@ -91,12 +92,10 @@ pub(crate) static TEST: Module = Module {
             cx.state.owned::<Runs>().0.pop();
             Ok(Value::VOID)
         }),
-        Builtin::effect("record(passed)", "", |cx, a| {
-            cx.state.owned::<Outcomes>().0.push(a[0].clone());
-            Ok(a[0].take())
-        }),
-        Builtin::effect("outcomes()", "", |cx, _| {
-            Ok(Value::list(std::mem::take(&mut cx.state.owned::<Outcomes>().0)))
+        Builtin::effect("hand_over(tests, ms)", "", |_, a| {
+            let Some(runner) = RUNNER.get() else { return Ok(Value::VOID) };
+            let (tests, ms) = (a[0].take(), a[1].take());
+            Err(Stop::offload(move || Ok(runner(&tests, &ms)?.map(Value::from).into())))
         }),
         Builtin::effect("take()", "", |cx, _| {
             let Tests { added, setups } = std::mem::take(cx.state.owned::<Tests>());
@@ -116,11 +115,17 @@ def run = fn {
   (ms) {
     tests = take()
     begin()
-    failed = unwind_protect(List.reject(tests, fn (test) { record(passes?(test, ms)) }), finish())
-    failures = List.length(failed)
-    puts("#{List.length(tests) - failures} passed, #{failures} failed")
-    tests != [] && failures == 0
+    passed = unwind_protect(run_somewhere(tests, ms), finish())
+    tests != [] && passed
   }
+}
+
+def run_somewhere = fn (tests, ms) {
+  passed = hand_over(tests, ms)
+  if passed != void do return passed end
+  failures = List.length(List.reject(tests, fn (test) { passes?(test, ms) }))
+  puts("#{List.length(tests) - failures} passed, #{failures} failed")
+  failures == 0
 }
 
 def passes? = fn ({name, f, setups}, ms) {
@@ -151,11 +156,16 @@ struct Runs(Vec<UnfinishedTests>);
 
 impl Owned for Runs {}
 
-/// Whether each test that `Test.run` has run in this actor passed.
-#[derive(Default)]
-struct Outcomes(Vec<Value>);
+/// Gets the tests of a `Test.run` and its `ms`. Gives whether those that it ran passed, or `None` to
+/// leave them to `Test.run`.
+type Runner = Box<dyn Fn(&Value, &Value) -> Result<Option<bool>, Fault> + Send + Sync>;
 
-impl Owned for Outcomes {}
+static RUNNER: OnceLock<Runner> = OnceLock::new();
+
+/// The first one counts, for the whole process.
+pub fn set_test_runner(runner: Runner) {
+    RUNNER.get_or_init(|| runner);
+}
 
 static UNFINISHED_RUNS: AtomicUsize = AtomicUsize::new(0);
 

@@ -5,6 +5,7 @@ mod new;
 mod profile;
 mod sources;
 mod test;
+mod test_file;
 mod top;
 
 pub use sources::findings_counter;

@@ -155,16 +155,36 @@ Test.add(:finds, fn () {
 }
 
 #[test]
-fn tests_that_a_file_runs_itself_are_counted() {
+fn tests_that_a_file_runs_itself_are_treated_as_any_others() {
     let folder = Folder::default();
-    folder.write("test/a.kc3", "Test.add(:a, fn () { 1 })\nassert(Test.run())");
-    assert_eq!(folder.run("kc3", &["test"]).clean(), "1 passed, 0 failed\n".repeat(2));
-    folder.write("test/b.kc3", "Test.add(:b, fn () { assert(false) })\nTest.run()");
-    let output = folder.run("kc3", &["test"]);
-    assert!(
-        output.status == Some(1) && output.stdout.ends_with("1 passed, 1 failed\n"),
-        "{output:?}"
+    let source = r#"def starts = fn () { Actor.spawn(fn () { Actor.sleep(:infinity) }, %{name: :helper}) }
+Test.add(:one, fn () { puts(1); starts() })
+Test.add(:two, fn () { puts(2); starts() })
+assert(Test.run())
+puts("between")
+Test.add(:three, fn () { puts(3) })"#;
+    folder.write("test/a.kc3", source);
+    let test = |arguments: &[&str]| folder.run("kc3", &[&["test"], arguments].concat());
+    assert_eq!(test(&["--only", "two"]).clean(), "2\nbetween\n1 passed, 0 failed\n");
+    assert_eq!(test(&["--only", "three"]).clean(), "between\n3\n1 passed, 0 failed\n");
+    assert_eq!(test(&[]).clean(), "1\n2\nbetween\n3\n3 passed, 0 failed\n");
+
+    folder.write(
+        "b.kc3",
+        "Test.add(:a, fn () { 1 })\nTest.add(:b, fn () { assert(false) })\nassert(Test.run())",
     );
+    let output = test(&["b.kc3"]);
+    assert!(output.stdout.ends_with("1 passed, 1 failed, 1 file did not finish\n"), "{output:?}");
+    assert_eq!((output.status, output.stdout.matches(" passed, ").count()), (Some(1), 1));
+
+    // A test's time is not the top level's.
+    folder.write("c.kc3", "Test.add(:spins, fn () { while true do 1 end })\nrefute(Test.run())");
+    let output = test(&["--timeout", "2000", "c.kc3"]);
+    assert!(output.stdout.ends_with("0 passed, 1 failed\n"), "{output:?}");
+
+    // What a test runs in turn is its own affair.
+    folder.write("d.kc3", "Test.add(:outer, fn () { Test.add(:inner, fn () { 1 / 0 }); refute(Test.run()) })\nTest.run()");
+    assert!(test(&["d.kc3"]).clean().ends_with("0 passed, 1 failed\n1 passed, 0 failed\n"));
 }
 
 #[test]
