@@ -26,13 +26,13 @@ struct State {
 }
 
 #[derive(Default)]
-pub(crate) struct Crew {
+pub struct Crew {
     state: Mutex<State>,
     stop: Condvar,
 }
 
 /// A socket that is shut down when its crew stops, or when this is dropped.
-pub(crate) struct Watched(Arc<Crew>, u64);
+pub struct Watched(Arc<Crew>, u64);
 
 fn stopped() -> io::Error {
     io::Error::new(ErrorKind::ConnectionAborted, "it was closed on this side")

@@ -16,12 +16,12 @@ const BUFFER_BYTES: usize = 32 << 10;
 const CONTINUED: u8 = 0x80;
 const CONNECT_TIME: Duration = Duration::from_secs(3);
 
-pub(crate) fn nonsense(what: impl std::fmt::Display) -> io::Error {
+pub fn nonsense(what: impl std::fmt::Display) -> io::Error {
     io::Error::new(ErrorKind::InvalidData, format!("the other end sent nonsense: {what}"))
 }
 
 /// Connects to the first address of `HOST:PORT` that answers.
-pub(crate) fn dial(address: &str) -> io::Result<TcpStream> {
+pub fn dial(address: &str) -> io::Result<TcpStream> {
     let mut failure = io::Error::new(ErrorKind::NotFound, "the name has no address");
     for address in address.to_socket_addrs()? {
         let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
@@ -37,15 +37,15 @@ pub(crate) fn dial(address: &str) -> io::Result<TcpStream> {
     Err(failure)
 }
 
-pub(crate) struct FrameReader {
+pub struct FrameReader {
     input: BufReader<ReadHalf>,
     message: Vec<u8>,
 }
 
-pub(crate) struct FrameWriter(BufWriter<WriteHalf>);
+pub struct FrameWriter(BufWriter<WriteHalf>);
 
 /// Splits a link. A read fails after `silence`, and a write after `stall`, without progress.
-pub(crate) fn frames(
+pub fn frames(
     link: Link,
     silence: Duration,
     stall: Duration,

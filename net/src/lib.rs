@@ -5,9 +5,8 @@
 //! - What a remote end sends is bounded, in size and in time, before it is buffered.
 //! - With a secret, no payload moves on a [`secure`] link before both ends have proved it.
 
-pub mod cluster;
-mod crew;
-mod frame;
+pub mod crew;
+pub mod frame;
 pub mod http;
 pub mod node;
 pub mod peer;

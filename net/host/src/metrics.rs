@@ -1,8 +1,8 @@
 //! Prometheus's text format, and a small server for it.
 
 use crate::network::Network;
+use kc3_cluster::Status;
 use kc3_facts::{Database, Subscription};
-use kc3_net::cluster::Status;
 use kc3_net::http::{Connection, Limits, Response};
 use kc3_net::peer::{PeerStatus, Peers};
 use kc3_net::socket::{Listener, Stream};

@@ -1,6 +1,6 @@
 //! With whom a database is shared.
 
-use kc3_net::cluster::Status;
+use kc3_cluster::Status;
 use kc3_net::peer::Peers;
 use serde_json::{Value, json};
 

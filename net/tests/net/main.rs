@@ -1,6 +1,4 @@
-mod cluster;
 mod http;
 mod peer;
 mod secure;
-mod simulation;
 mod socket;

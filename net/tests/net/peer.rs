@@ -63,7 +63,7 @@ fn fact(n: i64) -> [Value; 3] {
     [n, 0, 0].map(Value::from)
 }
 
-pub fn eventually(mut condition: impl FnMut() -> bool) {
+fn eventually(mut condition: impl FnMut() -> bool) {
     let deadline = Instant::now() + LONG;
     while !condition() {
         assert!(Instant::now() < deadline, "the condition never held");

@@ -9,7 +9,7 @@ use crate::summary::Summary;
 use crate::{Result, Settings};
 use fastrand::Rng;
 use kc3::{Runtime, Value};
-use kc3_net::cluster::Admin;
+use kc3_cluster::Admin;
 use kc3_net::secure::Secret;
 use parking_lot::Mutex;
 use std::collections::BTreeMap;

@@ -2,7 +2,7 @@
 
 use super::Recorder;
 use crate::summary::Summary;
-use kc3_net::cluster::simulation::{DISK_FAULTS, simulate, simulate_disk_fault};
+use kc3_cluster::simulation::{DISK_FAULTS, simulate, simulate_disk_fault};
 use std::time::Instant;
 
 /// `None` if there are no schedules to run.

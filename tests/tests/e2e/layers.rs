@@ -87,7 +87,10 @@ fn each_crate_uses_only_those_listed_before_it_and_takes_its_versions_from_the_r
     for member in members.split('"').skip(1).step_by(2) {
         let manifest = read_to_string(root().join(member).join("Cargo.toml")).unwrap();
         let sections = manifest.split("\n[").filter_map(|it| it.split_once("dependencies]\n"));
-        for line in sections.flat_map(|(_, lines)| lines.lines()).filter(|line| !line.is_empty()) {
+        for line in sections
+            .flat_map(|(_, lines)| lines.lines())
+            .filter(|line| !line.is_empty() && !line.starts_with('#'))
+        {
             assert!(line.contains("workspace = true"), "{member}: {line}");
             let name = line.split(['.', ' ']).next().unwrap().to_owned();
             assert!(!name.starts_with("kc3") || earlier.contains(&name), "{member} uses {name}");

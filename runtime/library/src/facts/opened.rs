@@ -40,7 +40,7 @@ pub(super) fn open(
     }
     let database = wanted.unwrap_or_default();
     database.open(path, options)?.iter().for_each(|notice| super::tell("notice", notice));
-    if let Some(folder) = kc3_net::cluster::seeded_by(path) {
+    if let Some(folder) = kc3_cluster::seeded_by(path) {
         let (path, folder) = (path.display(), folder.display());
         super::tell(
             "warning",

@@ -4,8 +4,8 @@ use crate::query::write_table;
 use crate::serve::read_secret;
 use crate::{Outcome, print};
 use clap::{Args, Subcommand};
+use kc3_cluster::{Admin, Status};
 use kc3_lang::{Fault, FaultKind};
-use kc3_net::cluster::{Admin, Status};
 use kc3_net::secure::Secret;
 use std::path::PathBuf;
 

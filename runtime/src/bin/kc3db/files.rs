@@ -89,7 +89,7 @@ pub fn backup(path: &Path, to: &Path, access: &Access) -> Outcome {
         let facts = std::mem::take(&mut database).snapshot();
         database.transaction(|transaction| transaction.add_all(&facts))?;
     }
-    let like = folder.map_or(path.into(), |folder| kc3_net::cluster::log_file(&folder));
+    let like = folder.map_or(path.into(), |folder| kc3_cluster::log_file(&folder));
     with_progress(path, |options| database.save(to, &like, options))?;
     print(|out| Ok(writeln!(out, "saved {} to {}", counted(database.len(), "fact"), to.display())?))
 }

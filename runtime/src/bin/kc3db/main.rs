@@ -11,10 +11,10 @@ mod serve;
 
 use clap::{CommandFactory, Parser, Subcommand};
 use indicatif::{ProgressBar, ProgressStyle};
+use kc3_cluster::{FolderContents, is_folder, read_folder, seeded_by};
 use kc3_facts::Database;
 use kc3_facts::file::{self, Contents, Options};
 use kc3_lang::Fault;
-use kc3_net::cluster::{FolderContents, is_folder, read_folder, seeded_by};
 use std::io::{self, BufWriter, IsTerminal, Write};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;

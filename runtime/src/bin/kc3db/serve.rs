@@ -2,12 +2,12 @@
 
 use crate::{Outcome, cluster, http, open, read_contents, tell};
 use clap::{Args, ValueEnum};
+use kc3_cluster::{Cluster, Config};
 use kc3_facts::Database;
 use kc3_facts::file::Sync;
 use kc3_host::Network;
 use kc3_host::metrics::{self, Exporter};
 use kc3_lang::{Fault, FaultKind};
-use kc3_net::cluster::{Cluster, Config};
 use kc3_net::peer::Peers;
 use kc3_net::secure::Secret;
 use signal_hook::consts::{SIGINT, SIGTERM};

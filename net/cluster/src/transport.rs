@@ -15,9 +15,9 @@ use tokio::sync::{oneshot, watch};
 use super::limits::{LINK_HEARTBEAT, LINK_SILENCE, REDIAL};
 use super::protocol::{Envelope, Reply, VERSION, most_bytes_of_request};
 use super::stored::encode;
-use crate::crew::{Crew, Watched};
-use crate::frame::{FrameReader, FrameWriter, dial, frames, nonsense};
-use crate::secure::{self, Link, Purpose, Secret};
+use kc3_net::crew::{Crew, Watched};
+use kc3_net::frame::{FrameReader, FrameWriter, dial, frames, nonsense};
+use kc3_net::secure::{self, Link, Purpose, Secret};
 
 const HELLO: u8 = 1;
 const HEARTBEAT: u8 = 2;

@@ -7,9 +7,9 @@ use openraft::{Entry, EntryPayload};
 
 use super::world::{FOLDER, World};
 use super::{millis, run};
-use crate::cluster::protocol::{Envelope, Reply, Request, Types, most_bytes_of_request};
-use crate::cluster::state_machine::Applied;
-use crate::cluster::stored::{Command, LOG_FILE, SNAPSHOT_FILE};
+use crate::protocol::{Envelope, Reply, Request, Types, most_bytes_of_request};
+use crate::state_machine::Applied;
+use crate::stored::{Command, LOG_FILE, SNAPSHOT_FILE};
 
 #[derive(Default)]
 #[non_exhaustive]

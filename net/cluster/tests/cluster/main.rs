@@ -1,13 +1,13 @@
-use std::collections::BTreeMap;
-use std::time::Duration;
+mod simulation;
 
+use std::collections::BTreeMap;
+use std::time::{Duration, Instant};
+
+use kc3_cluster::{Admin, Cluster, Config, read_folder};
 use kc3_facts::{Database, Error, Result, Transaction, block_on};
 use kc3_lang::Value;
-use kc3_net::cluster::{Admin, Cluster, Config, read_folder};
 use kc3_net::secure::Secret;
 use tempfile::TempDir;
-
-use crate::peer::eventually;
 
 struct Members {
     folder: TempDir,
@@ -359,5 +359,13 @@ fn a_follower_that_stops_has_its_own_last_write() {
         let folder = read_folder(&members.config(follower).folder, &Default::default()).unwrap();
         assert_eq!([db.len(), folder.database.len()], [round as usize; 2]);
         members.start(follower);
+    }
+}
+
+fn eventually(mut condition: impl FnMut() -> bool) {
+    let deadline = Instant::now() + Duration::from_secs(60);
+    while !condition() {
+        assert!(Instant::now() < deadline, "the condition never held");
+        std::thread::sleep(Duration::from_millis(2));
     }
 }

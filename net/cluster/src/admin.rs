@@ -12,8 +12,8 @@ use super::limits::{CHANGE, PATIENCE, PAUSE};
 use super::member::{Member, not_now};
 use super::protocol::{Change, Envelope, Raft, Reply, Request, Status};
 use super::transport::Channel;
-use crate::crew::Crew;
-use crate::secure::Secret;
+use kc3_net::crew::Crew;
+use kc3_net::secure::Secret;
 
 /// Speaks to the member at an address. Its calls block.
 pub struct Admin<'a> {

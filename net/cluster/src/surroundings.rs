@@ -10,8 +10,8 @@ use tokio::runtime::{Handle, RuntimeFlavor};
 use super::limits::{HEAVY_BYTES, Sizes};
 use super::protocol::Envelope;
 use super::transport::{Call, Channel, Failure};
-use crate::crew::Crew;
-use crate::secure::Secret;
+use kc3_net::crew::Crew;
+use kc3_net::secure::Secret;
 
 pub type Task<T = ()> = Pin<Box<dyn Future<Output = T> + Send>>;
 

@@ -135,19 +135,19 @@ pub struct Status {
     pub voters: BTreeSet<u64>,
     /// On the leader, the last index that each member is known to hold.
     pub matched: BTreeMap<u64, u64>,
-    pub(super) vote: Vote<u64>,
-    pub(super) has_history: bool,
+    pub(crate) vote: Vote<u64>,
+    pub(crate) has_history: bool,
     /// Its folder was empty and it has not yet learned what it may have forgotten.
-    pub(super) is_blank: bool,
-    pub(super) is_seeding: bool,
+    pub(crate) is_blank: bool,
+    pub(crate) is_seeding: bool,
     /// The members that it was started with.
-    pub(super) founders: BTreeSet<u64>,
+    pub(crate) founders: BTreeSet<u64>,
     /// The sets of voters: two while the members change. Release 43f28d9 ends its status before this.
     #[serde(deserialize_with = "or_default")]
-    pub(super) voter_sets: Vec<BTreeSet<u64>>,
+    pub(crate) voter_sets: Vec<BTreeSet<u64>>,
     /// Whether it knows the entries of a staged commit.
     #[serde(deserialize_with = "or_default")]
-    pub(super) can_stage: bool,
+    pub(crate) can_stage: bool,
 }
 
 fn or_default<'de, T: Deserialize<'de> + Default, D: Deserializer<'de>>(

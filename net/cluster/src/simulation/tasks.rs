@@ -9,7 +9,7 @@ use std::task::{Context, Poll, Wake, Waker};
 
 use parking_lot::Mutex;
 
-use crate::cluster::surroundings::Task;
+use crate::surroundings::Task;
 
 /// One run of one member, or the world itself.
 pub type Owner = u64;

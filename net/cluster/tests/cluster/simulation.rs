@@ -1,6 +1,6 @@
 //! The cluster on a simulated clock, network and disks. `kc3-stress cluster` runs more of each.
 
-use kc3_net::cluster::simulation::{DISK_FAULTS, simulate, simulate_disk_fault};
+use kc3_cluster::simulation::{DISK_FAULTS, simulate, simulate_disk_fault};
 
 fn passed<T>(outcome: Result<T, String>) -> T {
     outcome.unwrap_or_else(|broken| panic!("{broken}"))

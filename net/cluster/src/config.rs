@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use kc3_facts::{Error, Result};
 
-use crate::secure::Secret;
+use kc3_net::secure::Secret;
 
 #[derive(Clone, Debug)]
 #[non_exhaustive]
@@ -28,7 +28,7 @@ impl Config {
     }
 
     /// Checks the members, and gives where to listen.
-    pub(super) fn own_address(&self) -> Result<&str> {
+    pub(crate) fn own_address(&self) -> Result<&str> {
         let Some(own) = self.members.get(&self.id) else {
             let ids: Vec<String> = self.members.keys().map(u64::to_string).collect();
             let (id, ids) = (self.id, ids.join(", "));

@@ -12,12 +12,12 @@ use tokio::sync::oneshot;
 use tokio::time::sleep;
 
 use super::tasks::{Owner, Tasks, WORLD};
-use crate::cluster::limits::LINK_SILENCE;
-use crate::cluster::member::Member;
-use crate::cluster::protocol::{Envelope, Reply};
-use crate::cluster::stored::encode;
-use crate::cluster::surroundings::{Lane, Surroundings, Task};
-use crate::cluster::transport::{Call, Failure};
+use crate::limits::LINK_SILENCE;
+use crate::member::Member;
+use crate::protocol::{Envelope, Reply};
+use crate::stored::encode;
+use crate::surroundings::{Lane, Surroundings, Task};
+use crate::transport::{Call, Failure};
 
 pub struct Wires {
     pub random: Rng,

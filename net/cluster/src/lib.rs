@@ -1,5 +1,7 @@
 //! A database under Raft, run by openraft on a runtime that starts with the member.
 //! `docs/cluster.md` has the promises, and `docs/internals/store.md` the design.
+//!
+//! Invariant: a commit is final once a majority has it on disk, and a read sees all that was final before it.
 
 mod admin;
 mod client;
@@ -39,8 +41,8 @@ pub use protocol::Status;
 use start::Unstarted;
 use surroundings::{Setup, Sockets};
 
-use crate::crew::Crew;
-use crate::socket::Listener;
+use kc3_net::crew::Crew;
+use kc3_net::socket::Listener;
 
 /// A running member. It stops on drop, and from then on its database can be neither written nor read.
 pub struct Cluster {
@@ -63,7 +65,7 @@ impl Cluster {
         let (address, mut files) = (config.own_address()?, Options::default());
         files.like.clone_from(&config.like);
         let folder = Folder::lock(&config.folder, config.id, &files)?;
-        let listener = crate::listen(address).map_err(|error| Error::Io(error.to_string()))?;
+        let listener = kc3_net::listen(address).map_err(|error| Error::Io(error.to_string()))?;
         let mut runtime = tokio::runtime::Builder::new_multi_thread();
         let runtime = runtime.worker_threads(1).thread_name("kc3-raft").enable_time().build();
         let runtime =

@@ -15,13 +15,13 @@ use tokio::time::{Instant, sleep, timeout};
 use super::clients::History;
 use super::network::{Network, Port, address};
 use super::tasks::{Owner, WORLD};
-use crate::cluster::folder::Folder;
-use crate::cluster::limits::{ELECTION_MS, Sizes};
-use crate::cluster::member::Member;
-use crate::cluster::protocol::Change;
-use crate::cluster::start::Unstarted;
-use crate::cluster::surroundings::Setup;
-use crate::cluster::{Config, Event, Status, read_folder};
+use crate::folder::Folder;
+use crate::limits::{ELECTION_MS, Sizes};
+use crate::member::Member;
+use crate::protocol::Change;
+use crate::start::Unstarted;
+use crate::surroundings::Setup;
+use crate::{Config, Event, Status, read_folder};
 
 pub type Checked<T = ()> = Result<T, String>;
 
