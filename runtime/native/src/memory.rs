@@ -5,8 +5,19 @@ use parking_lot::Mutex;
 use std::fs::File;
 use std::io::{self, Write};
 use std::sync::LazyLock;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-pub struct Code(Mmap);
+pub struct Code {
+    pages: Mmap,
+    start: usize,
+}
+
+const PAGE: usize = 4096;
+const CACHE_LINE: usize = 64;
+
+/// Each piece starts in its page where the last ended in its own. Were all at the start, they would
+/// evict each other from the same few sets of the processor's caches.
+static NEXT_START: AtomicUsize = AtomicUsize::new(0);
 
 /// Where `perf` looks for the names of code that no file holds.
 static PERF_MAP: LazyLock<Option<Mutex<File>>> = LazyLock::new(|| {
@@ -21,9 +32,10 @@ static PERF_MAP: LazyLock<Option<Mutex<File>>> = LazyLock::new(|| {
 
 impl Code {
     pub fn new(bytes: &[u8], name: impl FnOnce() -> String) -> io::Result<Self> {
-        let mut pages = MmapMut::map_anon(bytes.len())?;
-        pages.copy_from_slice(bytes);
-        let code = Self(pages.make_exec()?);
+        let start = NEXT_START.fetch_add(bytes.len().next_multiple_of(CACHE_LINE), Relaxed) % PAGE;
+        let mut pages = MmapMut::map_anon(start + bytes.len())?;
+        pages[start..].copy_from_slice(bytes);
+        let code = Self { pages: pages.make_exec()?, start };
         if let Some(file) = &*PERF_MAP {
             let line =
                 format!("{:x} {:x} {}\n", code.address(), bytes.len(), name().replace('\n', " "));
@@ -33,6 +45,6 @@ impl Code {
     }
 
     pub fn address(&self) -> usize {
-        self.0.as_ptr().expose_provenance()
+        self.pages[self.start..].as_ptr().expose_provenance()
     }
 }

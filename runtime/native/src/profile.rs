@@ -154,6 +154,16 @@ impl Profile {
         self.flow.get_or_init(|| Flow::of(self.proto()))
     }
 
+    /// The heads of the loops that have been seen to repeat.
+    pub fn loops(&self) -> impl Iterator<Item = usize> {
+        let jumps = self.flow().back_jumps.iter();
+        jumps.filter(|(from, _)| self.seen[*from].runs() > 0).map(|(_, head)| *head)
+    }
+
+    pub fn has_loop(&self) -> bool {
+        self.loops().next().is_some()
+    }
+
     /// The site that starts so, or else the one that is lent nothing.
     pub fn site(&self, index: usize, mut start: Start) -> &Site {
         let mut sites = self.sites.lock();

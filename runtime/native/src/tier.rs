@@ -38,13 +38,12 @@ pub struct Native {
 #[derive(Default)]
 struct Sampler {
     interpreted: Cell<i32>,
-    to_show: Cell<u32>,
     /// Since one last led to a request, or ended in code that is not hot yet.
     runs: Cell<u32>,
 }
 
 thread_local! {
-    static SAMPLER: Sampler = const { Sampler { interpreted: Cell::new(0), to_show: Cell::new(0), runs: Cell::new(0) } };
+    static SAMPLER: Sampler = const { Sampler { interpreted: Cell::new(0), runs: Cell::new(0) } };
     /// The code in which something has become hot during the current run of instructions.
     static WARMED: RefCell<Vec<Value>> = const { RefCell::new(Vec::new()) };
 }
@@ -58,6 +57,8 @@ const COST_OF_LEAVING: i32 = 8;
 /// An entry whose first runs get less far than this on average is quicker left to the interpreter.
 const TRIAL_RUNS: u32 = 64;
 const LEAST_USEFUL_BUDGET: u32 = 40;
+/// The other places of its function must then be this many times as hot.
+const DOUBT: u32 = 16;
 
 impl Native {
     pub const USUAL: Self = Self {
@@ -83,7 +84,7 @@ impl Native {
         let has_code = profile.any_site(|site| site.unit().is_some());
         let rank = |index: usize| match profile.start_at(index) {
             Start::Call { .. } => Some(2),
-            Start::Resume if profile.flow().loop_end(index).is_some() => Some(1),
+            Start::Resume if profile.loops().any(|head| head == index) => Some(1),
             Start::Resume => (has_code && may_resume_at(code, index)).then_some(0),
         };
         let heats = profile.seen.iter().map(|seen| seen.heat.load(Relaxed)).enumerate();
@@ -92,7 +93,11 @@ impl Native {
             Some((key, profile.site(index, profile.start_at(index))))
         });
         let hot = hot.inspect(|(_, site)| try_again(site));
-        let wanted = hot.filter(|(_, site)| site.unit().is_none() && !site.is_queued.load(Acquire));
+        // Where code has not paid, more of it is not likely to.
+        let least_heat = self.heat * if profile.any_site(has_failed_trial) { DOUBT } else { 1 };
+        let wanted = hot.filter(|((_, heat), site)| {
+            *heat >= least_heat && site.unit().is_none() && !site.is_queued.load(Acquire)
+        });
         wanted.max_by_key(|(key, _)| *key).map(|((_, heat), site)| (heat, site))
     }
 
@@ -199,27 +204,16 @@ fn compile(site: &Site, explores: bool) {
 }
 
 impl Tier for Native {
-    #[inline]
-    fn begin_turn(&self, budget: i32) -> Option<Pace> {
+    fn pace(&self, budget: i32, interpreted: i32) -> Option<Pace> {
         SAMPLER.with(|sampler| {
+            let interpreted = sampler.interpreted.get().saturating_add(interpreted);
             // What is still interpreted after a few idle runs has mostly been refused, or is cold.
-            if sampler.interpreted.get() >= self.period << (sampler.runs.get() / 3).min(6)
-                && PENDING.load(Relaxed) == 0
-            {
-                sampler.interpreted.set(0);
-                sampler.runs.set(sampler.runs.get().saturating_add(1));
-                sampler.to_show.set(self.shown);
-            }
-            Some(Pace { budget, to_show: sampler.to_show.get() })
+            let is_due = interpreted >= self.period << (sampler.runs.get() / 3).min(6)
+                && PENDING.load(Relaxed) == 0;
+            sampler.interpreted.set(if is_due { 0 } else { interpreted });
+            sampler.runs.update(|runs| runs.saturating_add(is_due.into()));
+            Some(Pace { budget, to_show: is_due.then_some(self.shown), quiet: self.period / 4 })
         })
-    }
-
-    #[inline]
-    fn end_turn(&self, interpreted: i32, to_show: u32) {
-        SAMPLER.with(|sampler| {
-            sampler.interpreted.set(sampler.interpreted.get().saturating_add(interpreted));
-            sampler.to_show.set(to_show);
-        });
     }
 
     fn observe(&self, function: &Value, index: usize, registers: &[Value], is_last: bool) {
@@ -270,9 +264,7 @@ impl Tier for Native {
             _ => {}
         }
         if !matches!(outcome, Ok(true)) {
-            SAMPLER.with(|it| {
-                it.interpreted.set(it.interpreted.get().saturating_add(COST_OF_LEAVING))
-            });
+            host.count_as_interpreted(COST_OF_LEAVING);
         }
         outcome
     }

@@ -62,15 +62,11 @@ impl Switched {
 }
 
 impl Tier for Switched {
-    fn begin_turn(&self, _: i32) -> Option<Pace> {
+    fn pace(&self, _: i32, interpreted: i32) -> Option<Pace> {
         kc3_lang::value::free_spare_memory();
         let switch = &mut *self.0.lock();
         switch.blocks_at_last_turn = BLOCKS.load(Relaxed);
-        switch.native?.begin_turn(switch.random.i32(1..=switch.longest_turn))
-    }
-
-    fn end_turn(&self, interpreted: i32, to_show: u32) {
-        Native::USUAL.end_turn(interpreted, to_show);
+        switch.native?.pace(switch.random.i32(1..=switch.longest_turn), interpreted)
     }
 
     fn observe(&self, function: &Value, index: usize, registers: &[Value], is_last: bool) {

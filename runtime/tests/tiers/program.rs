@@ -79,6 +79,12 @@ def helper = fn (n) {{ n + 1 }}
 def apply = fn (f, x) {{ f(x) }}
 def down = fn {{ (0, v) {{ v }} (n, v) {{ [n | down(n - 1, v)] }} }}
 def copy = fn {{ ([x | rest]) {{ [helper(x) | copy(rest)] }} (other) {{ other }} }}
+def merge = fn {{
+  ([a | x], [b | y]) {{ if a <= b do [a | merge(x, [b | y])] else [b | merge([a | x], y)] end }}
+  ([], other) {{ copy(other) }}
+  (other, _) {{ apply(fn (x) {{ x }}, other) }}
+}}
+def keep = fn {{ ([x | rest], f) {{ if f(x) do [{{x}} | keep(rest, f)] else keep(rest, f) end }} ([], _) {{ [] }} }}
 {functions}def main = fn () {{ inspect([{}]) }}
 end",
         calls.join(",\n")
@@ -190,6 +196,7 @@ impl Writer {
             "(if $C do $V else $V end)", "(match $V do\n$P -> $V\n$P -> $V\n_ -> $V\nend)",
             "(match $v do\n$P -> $V\n$P -> $V\n$P -> $V\n_ -> $v\nend)", "$F(1, $N, $V)", "$F(0, $n, $v)",
             "apply(fn (x) { {x, $V} }, $N)", "(fn { ($P) { $V } (x) { x } })($V)", "down($n * 9 & 63, $V)", "copy(down($n & 7, []))",
+            "merge(down($n & 31, []), [$N, $n | $V])", "keep(down($n * 5 & 63, [$N, $v]), fn (x) { x $+ $N > 2 })",
             "List.map([$N, $n], fn (x) { x $+ $N })", "List.filter([$N, 1, $n], fn (x) { $C || x > 2 })",
             "try($V)", "unwind_protect($V, $n = $N)", "(do $S\n$V end)",
             "(do Actor.send(Actor.self(), {:a, $V}); receive do\n{:b, x} -> x\n{:a, x} -> x\nend end)",
@@ -308,7 +315,13 @@ impl Writer {
             (self.statements(2), self.fill(2, &["{n0, n1, n2, $V}", "$V", "[$N | $v]"]));
         let again = self.fill(
             2,
-            &["@(rounds - 1, $N, $V)", "{$n, @(rounds - 1, $n, $v)}", "$F(1, $N, $V)", "$v"],
+            &[
+                "@(rounds - 1, $N, $V)",
+                "{$n, @(rounds - 1, $n, $v)}",
+                "$F(1, $N, $V)",
+                "$v",
+                "[$V | @(rounds - 1, $N, $n)]",
+            ],
         );
         let again = again.replace('@', &format!("f{number}"));
         format!(

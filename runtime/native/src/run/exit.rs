@@ -24,6 +24,17 @@ pub struct Exit {
     pub husks: Box<[(Source, usize)]>,
 }
 
+/// A frame that only waits to put a head before the result of its call.
+pub struct Deferral {
+    /// It is immortal.
+    pub function: Value,
+    pub size: usize,
+    /// The registers of the head, and of the callee's frame.
+    pub head: usize,
+    pub callee: usize,
+    pub link: Value,
+}
+
 pub enum Reason {
     /// The interpreter goes on at the instruction with this address, in the frame at `base`.
     /// A failed guess counts against `site`, and so does a call that finds it without code.
@@ -75,6 +86,7 @@ pub extern "C" fn leave(
     depth: i64,
     budget: i64,
     culprit: Option<&Seen>,
+    cells: usize,
 ) {
     let (bottom, buffer) = (depth as u32 as usize, run.words.as_ptr().cast::<u64>());
     if let Reason::At { op, base, site } = exit.reason {
@@ -106,4 +118,24 @@ pub extern "C" fn leave(
     husks
         .filter(|&(address, _)| address != 0)
         .for_each(|(address, len)| queries::give(address, len));
+    write_deferred(run, bottom, cells);
+}
+
+/// Writes the frames that lie as cells below the one at `base`.
+fn write_deferred(run: &mut Run, mut base: usize, mut cell: usize) {
+    while cell != 0 {
+        // SAFETY: the code has put a head there with its reference, a deferral of its unit, and the next cell.
+        unsafe {
+            let [head, tail] =
+                std::ptr::with_exposed_provenance::<[Words; 2]>(cell + raw::SLOTS).read();
+            let deferral = &*std::ptr::with_exposed_provenance::<Deferral>(tail.0 as usize);
+            base -= deferral.callee;
+            let registers = run.host.registers(base, deferral.size);
+            registers[0] = deferral.function.clone();
+            registers[deferral.head] = head.owned();
+            registers[deferral.callee + 1] = deferral.link.clone();
+            queries::give(std::mem::replace(&mut cell, tail.1 as usize), 2);
+        }
+        run.host.count_calls(1);
+    }
 }

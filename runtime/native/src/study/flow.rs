@@ -8,6 +8,8 @@ pub struct Flow {
     live: Vec<CompoundBitSet>,
     /// For the head of a loop, the last instruction that jumps back to it.
     loop_ends: Vec<Option<u32>>,
+    /// From where to where. The rare case of a match lies at the end, and jumps back too.
+    pub back_jumps: Vec<(usize, usize)>,
 }
 
 fn add_all(set: &mut CompoundBitSet, more: &CompoundBitSet) {
@@ -19,11 +21,12 @@ impl Flow {
         let code = proto.code();
         let operands: Vec<Operands> = code.iter().map(Operands::of).collect();
         let target = |at: usize, to: i32| at.wrapping_add_signed(to as isize);
-        let mut loop_ends = vec![None; code.len()];
+        let (mut loop_ends, mut back_jumps) = (vec![None; code.len()], Vec::new());
         let mut landings: Vec<usize> = Vec::new();
         for (at, operands) in operands.iter().enumerate() {
             if let Some(to @ ..=0) = operands.jump {
                 loop_ends[target(at, to)] = Some(at as u32);
+                back_jumps.push((at, target(at, to)));
             }
             landings.extend(operands.landings.iter().map(|&to| target(at, to)));
         }
@@ -50,15 +53,11 @@ impl Flow {
                 live[at] = needed;
             }
         }
-        Self { live, loop_ends }
+        Self { live, loop_ends, back_jumps }
     }
 
     pub fn is_live(&self, instruction: usize, register: usize) -> bool {
         self.live[instruction].contains(register)
-    }
-
-    pub fn has_loop(&self) -> bool {
-        self.loop_ends.iter().any(Option::is_some)
     }
 
     pub fn loop_end(&self, head: usize) -> Option<u32> {

@@ -54,7 +54,7 @@ impl Translator<'_> {
         });
         let entry = if plain.is_some() { interpret::call_plain } else { interpret::call_builtin };
         self.state.work += limits::INSTRUCTIONS_PER_BUILTIN;
-        let words = [run, site, self.depth.into(), self.state.budget.into(), function.bits];
+        let words = [run, site, self.state.depth.into(), self.state.budget.into(), function.bits];
         let [budget] = self.ir.call_rust(entry as _, &words);
         self.leave_if_told(budget, scope.calls, None);
         let result = self.read_buffer(0, self.any | Kinds::UNSET);

@@ -113,6 +113,9 @@ impl<'a> Translator<'a> {
         else {
             return self.bail();
         };
+        if self.defer(call, entry).is_some() {
+            return;
+        }
         if let Some(scope) = self.scope_to_repeat(profile).filter(|_| call.is_tail) {
             self.push_frame(call);
             self.go_to(Position { scope, index: entry }, Some(u32::MAX));
@@ -165,7 +168,7 @@ impl<'a> Translator<'a> {
             .arguments()
             .map(|it| self.state.describe(it))
             .any(|it| it.kinds == CLOSURE && it.model != 0);
-        let pays = pays && (calls_back || !profile.flow().has_loop());
+        let pays = pays && (calls_back || !profile.has_loop());
         let fits =
             size <= largest.min(self.room) && self.callers().count() < limits::MOST_INLINED_CALLS;
         let scope = (pays && fits).then(|| {
@@ -190,7 +193,7 @@ impl<'a> Translator<'a> {
     }
 
     /// Lays out the callee's frame as the interpreter would, and gives its base.
-    fn push_frame(&mut self, call: Call) -> usize {
+    pub(super) fn push_frame(&mut self, call: Call) -> usize {
         self.clear(call.arguments().end..self.state.slots.len());
         if !call.is_tail {
             self.set(call.at + 1, Val::constant(&Host::link(call.base.index(), self.op())));
@@ -232,7 +235,7 @@ impl<'a> Translator<'a> {
         let (base, calls) =
             if call.is_tail { (scope.base, scope.calls) } else { (call.at, scope.calls + 1) };
         let (depth, budget) = (
-            self.ir.add(self.depth, base as i64 - (i64::from(calls.max(1)) << 32)),
+            self.ir.add(self.state.depth, base as i64 - (i64::from(calls.max(1)) << 32)),
             self.charged(work),
         );
         let (signs, exit) = (self.ir.binary(Opcode::Bor, depth, budget), self.ir.cold_block());
@@ -267,10 +270,11 @@ impl<'a> Translator<'a> {
         words.extend(arguments.iter().flat_map(Val::words));
         if call.is_tail
             && scope.returns_to.is_none()
+            && self.state.cells.is_none()
             && matches!(function.hold, Hold::Free | Hold::Outer)
         {
             self.free_husks(&[]);
-            words[0] = self.depth.into();
+            words[0] = self.state.depth.into();
             let code = self.ir.int(code);
             return self.ir.tail_call(code, &words);
         }
@@ -307,7 +311,8 @@ impl<'a> Translator<'a> {
             None => {
                 let result = self.take(result);
                 self.free_husks(&[]);
-                self.ir.give(&[result.head, result.bits, self.state.budget.into()]);
+                let [head, bits] = self.complete(result.words());
+                self.ir.give(&[head, bits, self.state.budget.into()]);
             }
         }
     }

@@ -265,7 +265,7 @@ impl Translator<'_> {
         };
         let variables = self.scope().profile.proto().first_temporary(self.at.index);
         let may_guess = register < self.scope().base + variables
-            && !self.scope().profile.flow().has_loop()
+            && !self.scope().profile.has_loop()
             && self.seen().had_only_shared_objects()
             && !self.seen().defies_guesses()
             && !self.is_wary;

@@ -69,7 +69,8 @@ impl Translator<'_> {
             .for_each(|(at, &word)| self.ir.store(word, run, Run::WORDS + 8 * at));
         let (writes, copies, drops) = (writes.into(), copies.into(), drops.into());
         let exit = self.keep(Exit { reason, size, calls, writes, copies, drops, husks });
-        let arguments = [self.ir.int(exit), self.state.budget, self.ir.int(culprit)];
+        let mut arguments: Vec<ir::Value> = vec![self.ir.int(exit), self.ir.int(culprit)];
+        arguments.extend(self.state.counters().map(|it| *it));
         let door = self.door();
         self.ir.jump(door, &arguments);
     }
@@ -77,13 +78,14 @@ impl Translator<'_> {
     /// What all ways out end with.
     fn door(&mut self) -> Block {
         *self.door.get_or_insert_with(|| {
-            let ir = &mut self.ir;
+            let (ir, mut state) = (&mut self.ir, self.state.clone());
             let block = ir.cold_block();
-            let [exit, budget, culprit] = [(); 3].map(|()| Word::Int(ir.parameter(block)));
+            let [exit, culprit] = [(); 2].map(|()| Word::Int(ir.parameter(block)));
+            state.counters().for_each(|counter| *counter = ir.parameter(block));
             let outer = std::mem::replace(&mut ir.block, block);
-            let run = ir.run().into();
-            let [] =
-                ir.call_rust(exit::leave as _, &[run, exit, self.depth.into(), budget, culprit]);
+            let [run, depth, budget] = [ir.run(), state.depth, state.budget].map(Word::Int);
+            let cells = state.cells.map_or(0.into(), Word::Int);
+            let [] = ir.call_rust(exit::leave as _, &[run, exit, depth, budget, culprit, cells]);
             ir.give(&[0.into(), 0.into(), (-1).into()]);
             ir.block = outer;
             block
@@ -197,7 +199,7 @@ impl Translator<'_> {
             handed_over,
             results,
         });
-        let arguments = [run, step, self.depth.into(), self.state.budget.into()];
+        let arguments = [run, step, self.state.depth.into(), self.state.budget.into()];
         let [budget, has_jumped] = self.ir.call_rust(interpret::step as _, &arguments);
         self.leave_if_told(budget, self.scope().calls, None);
         for (position, register) in operands[..results].iter().enumerate() {

@@ -109,9 +109,9 @@ impl Translator<'_> {
         State { slots, loads: Vec::new(), checkpoint: None, husks: Vec::new(), ..self.state }
     }
 
-    /// Jumps from the current state to a block whose parameters are the budget and each varying word.
+    /// Jumps from the current state to a block whose parameters are the counters and each varying word.
     fn fit(&mut self, description: &[Slot], block: Block) {
-        let mut arguments: Vec<ir::Value> = vec![self.state.budget];
+        let mut arguments: Vec<ir::Value> = self.state.counters().map(|it| *it).collect();
         for (register, wanted) in description.iter().enumerate() {
             for (wanted, val) in wanted.vals().iter().zip(vals_or_void(&self.state.slots[register]))
             {
@@ -143,7 +143,7 @@ impl Translator<'_> {
         }
         let mut state = self.state_of(description.to_vec());
         let mut parameter = |width| self.ir.function.dfg.append_block_param(block, width);
-        state.budget = parameter(I64);
+        state.counters().for_each(|counter| *counter = parameter(I64));
         for val in state.slots.iter_mut().flat_map(Slot::vals_mut) {
             if val.head == Word::Varying {
                 val.head = Word::Int(parameter(I64));

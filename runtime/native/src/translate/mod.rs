@@ -8,6 +8,7 @@ mod call;
 mod compare;
 mod count;
 mod data;
+mod defer;
 mod guard;
 mod instruction;
 mod leave;
@@ -29,6 +30,10 @@ use kc3_lang::value::Kind;
 use state::{Hold, Slot, State, Val};
 use std::any::Any;
 use std::collections::BTreeMap;
+use std::sync::LazyLock;
+
+/// Takes the blame for leaving at code that had not run, which is no fault of that code's guesses.
+static UNSEEN: LazyLock<Seen> = LazyLock::new(Seen::default);
 
 /// The unit's own function, or a call that is inlined.
 #[derive(Clone)]
@@ -90,7 +95,6 @@ struct Translator<'a> {
     /// In the order of the code, so that all ways to a place are there when its turn comes.
     waiting: BTreeMap<Vec<u32>, Waiting>,
     loops: BTreeMap<Position, Vec<merge::Version>>,
-    depth: ir::Value,
     door: Option<Block>,
     stubs: Stubs,
     /// The kinds of a value of which nothing is known.
@@ -129,7 +133,8 @@ impl<'a> Translator<'a> {
             Start::Call { count, lent } => (usize::from(count), lent),
             Start::Resume => (0, 0),
         };
-        let (ir, parameters) = Ir::new(CallConv::Tail, 3 + 2 * count, 3);
+        let (mut ir, parameters) = Ir::new(CallConv::Tail, 3 + 2 * count, 3);
+        let cells = defer::may_defer(profile).then(|| ir.int(0));
         let (unborn, size) = (Kinds::unborn(), proto.frame_size());
         let (slots, budget) = (vec![Slot::Empty; size], parameters[1]);
         let scope = Scope {
@@ -146,6 +151,8 @@ impl<'a> Translator<'a> {
             state: State {
                 slots,
                 budget,
+                depth: parameters[0],
+                cells,
                 work: 0,
                 loads: Vec::new(),
                 checkpoint: None,
@@ -160,7 +167,6 @@ impl<'a> Translator<'a> {
             room: 0,
             waiting: BTreeMap::new(),
             loops: BTreeMap::new(),
-            depth: parameters[0],
             door: None,
             stubs,
             any: Kinds::EVERYTHING - Kinds::UNSET - unborn,
@@ -283,7 +289,7 @@ impl<'a> Translator<'a> {
         let size = self.scope().size;
         self.state.slots.resize(size.max(self.state.slots.len()), Slot::Empty);
         if self.seen().runs() == 0 && !self.explores {
-            let exit = self.exit_to_checkpoint(Word::of(self.seen()));
+            let exit = self.exit_to_checkpoint(Word::of(&*UNSEEN));
             if self.ir.function.layout.first_inst(self.ir.block).is_none()
                 && self.ir.function.layout.entry_block() != Some(self.ir.block)
             {

@@ -140,6 +140,9 @@ pub struct State {
     /// The registers of the unit's frame and of the calls inlined in it. Scratch ones may follow.
     pub slots: Vec<Slot>,
     pub budget: ir::Value,
+    pub depth: ir::Value,
+    /// In a unit that [defers](super::defer) frames, the cell for the innermost, or 0.
+    pub cells: Option<ir::Value>,
     /// Instructions that have not been charged to the budget yet.
     pub work: u32,
     /// What has been read from objects, by the object's address and the position.
@@ -149,6 +152,12 @@ pub struct State {
 }
 
 impl State {
+    /// What changes as the unit runs, beside its registers.
+    pub fn counters(&mut self) -> impl Iterator<Item = &mut ir::Value> {
+        let deferring = self.cells.as_mut().map(|cells| [&mut self.depth, cells]);
+        std::iter::once(&mut self.budget).chain(deferring.into_iter().flatten())
+    }
+
     /// The register that really holds what this one does.
     pub fn origin(&self, register: usize) -> usize {
         if let Slot::Alias(origin) = self.slots[register] { origin } else { register }

@@ -236,7 +236,7 @@ impl Builtin {
         (self.fewest..=self.most).contains(&count)
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn call(
         &self,
         proto: &Proto,

@@ -64,7 +64,7 @@ impl<'a, 't> Context<'a, 't> {
     }
 
     /// The running actor, as a value.
-    #[inline]
+    #[inline(always)]
     pub fn me(&mut self) -> Value {
         if self.state.me.is_void() {
             self.state.me = actor_value(self.turn.me().clone());

@@ -52,6 +52,7 @@ use kc3_lang::value::Garbage;
 use kc3_lang::{Fault, FaultKind, Value, limits, sym};
 use kc3_scheduler::{ActorRef, Signal, Step, Turn};
 use std::cell::Cell;
+use std::mem::ManuallyDrop;
 use unwind::Unwind;
 
 pub type Actor = ActorRef<Process>;
@@ -62,6 +63,8 @@ const TURN_BUDGET: i32 = 20_000;
 const SWEEP_TIME: std::time::Duration = std::time::Duration::from_micros(200);
 /// The registers that an actor borrows for its first turn.
 const FIRST_STACK: usize = 48;
+/// The unused registers that a waiting actor may keep.
+const SLACK: usize = 256;
 
 thread_local! {
     /// Most actors end or wait in their first turn, so they need no stack of their own before that.
@@ -91,7 +94,8 @@ struct Machine<'a, 't> {
     calls_left: u32,
     cx: Context<'a, 't>,
     /// Why a built-in that `fast` called gave no result.
-    stopped: Option<Stop>,
+    /// It is taken at once, so there is nothing to drop.
+    stopped: ManuallyDrop<Option<Stop>>,
     tiering: Tiering,
 }
 
@@ -136,7 +140,7 @@ impl Process {
         registers.filter(|value| value.is_heap()).for_each(|value| visit(None, value));
     }
 
-    #[inline]
+    #[inline(always)]
     fn run_code(&mut self, turn: &mut Turn<'_, Self>, mut budget: i32) -> Step<Value> {
         let is_first = self.stack.is_empty();
         if is_first {
@@ -154,7 +158,7 @@ impl Process {
             pc: self.pc,
             calls_left: self.calls_left,
             cx,
-            stopped: None,
+            stopped: ManuallyDrop::new(None),
             tiering,
         };
         let step = machine.take_turn(signal);
@@ -163,14 +167,25 @@ impl Process {
             (machine.pc, machine.cx.base as u32, machine.calls_left);
         self.state.release_warnings();
         match step {
-            Step::Wait => self.shrink_stack(is_first),
+            Step::Wait if is_first || self.stack.len() >= self.base as usize * 4 + SLACK => {
+                self.shrink_stack()
+            }
             Step::Done(_) => {
                 self.pc = Pc::start();
                 recycle(std::mem::take(&mut self.stack));
             }
-            Step::Yield => {}
+            Step::Wait | Step::Yield => {}
         }
         step
+    }
+
+    #[inline(never)]
+    fn run_sampled(&mut self, turn: &mut Turn<'_, Self>) -> Step<Value> {
+        sampling::sampled(self, TURN_BUDGET, |process, budget| {
+            let step = process.run_code(turn, budget);
+            let was_cut_short = matches!(step, Step::Yield);
+            (step, was_cut_short)
+        })
     }
 
     #[cold]
@@ -186,13 +201,10 @@ impl Process {
         Step::Yield
     }
 
-    /// Gives back the registers that no frame uses, if they are many.
-    fn shrink_stack(&mut self, is_borrowed: bool) {
-        const SLACK: usize = 256;
+    /// Gives back the registers that no frame uses.
+    #[inline(never)]
+    fn shrink_stack(&mut self) {
         const MOST_FRAMES: usize = 16;
-        if !is_borrowed && self.stack.len() < self.base as usize * 4 + SLACK {
-            return;
-        }
         let mut frames = frame::frames(&self.stack, self.pc, self.base as usize);
         let needed = frames.by_ref().take(MOST_FRAMES).map(|frame| frame.base + frame.size()).max();
         if let (Some(needed), None) = (needed, frames.next()) {
@@ -220,17 +232,15 @@ impl kc3_scheduler::Process for Process {
         }
         Garbage::begin();
         let step = if sampling::is_on() {
-            sampling::sampled(self, TURN_BUDGET, |process, budget| {
-                let step = process.run_code(turn, budget);
-                let was_cut_short = matches!(step, Step::Yield);
-                (step, was_cut_short)
-            })
+            self.run_sampled(turn)
         } else {
             self.run_code(turn, TURN_BUDGET)
         };
-        match Garbage::finish() {
-            Some(garbage) => self.sweep(Sweep { garbage, then: step }),
-            None => step,
+        match (Garbage::finish(), step) {
+            // Made anew, since copying what has just been written in part stalls the processor.
+            (None, Step::Wait) => Step::Wait,
+            (None, step) => step,
+            (Some(garbage), then) => self.sweep(Sweep { garbage, then }),
         }
     }
 
@@ -270,47 +280,58 @@ impl kc3_scheduler::Process for Process {
 }
 
 impl Machine<'_, '_> {
+    #[inline(always)]
     fn take_turn(&mut self, signal: Option<Signal<Value>>) -> Step<Value> {
-        let mut unwinding = signal.map(|signal| match signal {
+        let mut step = signal.and_then(|signal| self.heed(signal));
+        loop {
+            if let Some(step) = step {
+                return step;
+            }
+            // `fast` saves its place before each built-in, so a panic in one is an error at its call.
+            let stop = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| self.run()));
+            step = match stop {
+                Ok(Stop::Wait) => return Step::Wait,
+                Ok(stop) => self.settle(stop),
+                Err(cause) => self.settle(Stop::Fault(panic_fault(&*cause))),
+            };
+        }
+    }
+
+    #[cold]
+    fn heed(&mut self, signal: Signal<Value>) -> Option<Step<Value>> {
+        let unwind = match signal {
             Signal::Kill(reason) => Unwind::Exit(reason),
             Signal::Interrupt => {
                 Unwind::Interrupt(self.locate(Fault::new(FaultKind::Interrupt, "interrupted")))
             }
-        });
-        loop {
-            if let Some(reason) = unwinding.take().and_then(|unwind| self.unwind(unwind)) {
-                return Step::Done(reason);
+        };
+        self.unwind(unwind).map(Step::Done)
+    }
+
+    /// How the turn ends, unless the code can go on.
+    #[inline(never)]
+    fn settle(&mut self, stop: Stop) -> Option<Step<Value>> {
+        let unwind = match stop {
+            Stop::Yield => {
+                let extras = self.cx.state.existing_extras();
+                let Some(warning) = extras.and_then(|extras| extras.warning.take()) else {
+                    return Some(Step::Yield);
+                };
+                let Err(fault) = self.warn(|| warning) else {
+                    self.cx.state.extras().has_warned = true;
+                    return None;
+                };
+                Unwind::Error(self.locate(fault))
             }
-            // `fast` saves its place before each built-in, so a panic in one is an error at its call.
-            let stop = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| self.run()));
-            unwinding =
-                Some(match stop.unwrap_or_else(|cause| Stop::Fault(panic_fault(&*cause))) {
-                    Stop::Yield => {
-                        let extras = self.cx.state.existing_extras();
-                        let Some(warning) = extras.and_then(|extras| extras.warning.take()) else {
-                            return Step::Yield;
-                        };
-                        match self.warn(|| warning) {
-                            Ok(()) => {
-                                self.cx.state.extras().has_warned = true;
-                                continue;
-                            }
-                            Err(fault) => Unwind::Error(self.locate(fault)),
-                        }
-                    }
-                    Stop::Wait => return Step::Wait,
-                    Stop::Finished => {
-                        return Step::Done(self.cx.state.end(Ok(self.stack[0].take())));
-                    }
-                    Stop::Fault(fault) => Unwind::Error(self.locate(fault)),
-                    Stop::Exit(reason) => Unwind::Exit(*reason),
-                    Stop::Conflict(level) => Unwind::Conflict(level),
-                    Stop::Unwind(unwind) => *unwind,
-                    Stop::Routine(_) | Stop::Delegate => {
-                        unreachable!("a call turns it into a frame")
-                    }
-                });
-        }
+            Stop::Wait => return Some(Step::Wait),
+            Stop::Finished => return Some(Step::Done(self.cx.state.end(Ok(self.stack[0].take())))),
+            Stop::Fault(fault) => Unwind::Error(self.locate(fault)),
+            Stop::Exit(reason) => Unwind::Exit(*reason),
+            Stop::Conflict(level) => Unwind::Conflict(level),
+            Stop::Unwind(unwind) => *unwind,
+            Stop::Routine(_) | Stop::Delegate => unreachable!("a call turns it into a frame"),
+        };
+        self.unwind(unwind).map(Step::Done)
     }
 }
 

@@ -178,14 +178,18 @@ impl State {
         Ok(())
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn release_warnings(&mut self) {
-        if let Some(extras) = self.existing_extras().filter(|it| !it.held_warnings.is_empty()) {
-            // None is refused: only those that are not errors are held.
-            std::mem::take(&mut extras.held_warnings)
-                .into_iter()
-                .for_each(|it| drop(self.warn(it)));
+        if self.existing_extras().is_some_and(|it| !it.held_warnings.is_empty()) {
+            self.give_held_warnings();
         }
+    }
+
+    #[cold]
+    fn give_held_warnings(&mut self) {
+        // None is refused: only those that are not errors are held.
+        let held = std::mem::take(&mut self.extras().held_warnings);
+        held.into_iter().for_each(|it| drop(self.warn(it)));
     }
 
     pub(super) fn existing_variables(&self) -> Option<&Variables> {
@@ -207,9 +211,14 @@ impl State {
     }
 
     /// Reads through a variable that is set.
-    #[inline]
+    #[inline(always)]
     pub fn resolve(&self, value: Value) -> Value {
-        self.binding(&value).map(|bound| self.follow(bound).clone()).unwrap_or(value)
+        if value.as_var().is_some() { self.resolve_variable(value) } else { value }
+    }
+
+    #[inline(never)]
+    fn resolve_variable(&self, variable: Value) -> Value {
+        self.follow(&variable).clone()
     }
 
     #[inline]

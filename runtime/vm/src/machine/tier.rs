@@ -5,16 +5,15 @@ use super::frame::{self, Pc};
 use super::{Builtin, Context, Machine, Outcome, Stop, panic_fault};
 use kc3_lang::bytecode::{Op, Proto, Reg};
 use kc3_lang::{Fault, FaultKind, Value};
+use std::cell::Cell;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::OnceLock;
 
 /// A second way to run functions. There is one for the process, since runtimes share the library's code.
 pub trait Tier: Sync {
+    /// A turn begins, on a thread that has interpreted that much since it last asked.
     /// `None` keeps the turn to the interpreter.
-    fn begin_turn(&self, budget: i32) -> Option<Pace>;
-
-    /// The interpreter has used that much of the budget, and has that much left to show.
-    fn end_turn(&self, interpreted: i32, to_show: u32);
+    fn pace(&self, budget: i32, interpreted: i32) -> Option<Pace>;
 
     /// The instruction at `index` of `function` is about to be interpreted, on these registers.
     fn observe(&self, function: &Value, index: usize, registers: &[Value], is_last: bool);
@@ -26,8 +25,33 @@ pub trait Tier: Sync {
 
 pub struct Pace {
     pub budget: i32,
-    /// How many instructions to show to [`Tier::observe`].
-    pub to_show: u32,
+    /// How many instructions to show to [`Tier::observe`], if a new run of them is wanted.
+    pub to_show: Option<u32>,
+    /// How much the thread may interpret before it asks again.
+    pub quiet: i32,
+}
+
+/// What a thread keeps of that between turns.
+struct Pacing {
+    interpreted: Cell<i32>,
+    quiet: Cell<i32>,
+    to_show: Cell<u32>,
+}
+
+thread_local! {
+    static PACING: Pacing = const { Pacing { interpreted: Cell::new(0), quiet: Cell::new(0), to_show: Cell::new(0) } };
+}
+
+impl Pacing {
+    #[cold]
+    fn ask(&self, tier: &dyn Tier, budget: &mut i32) -> Option<()> {
+        let pace = tier.pace(*budget, self.interpreted.take());
+        self.quiet.set(pace.as_ref().map_or(0, |pace| pace.quiet));
+        let pace = pace?;
+        *budget = pace.budget;
+        self.to_show.update(|left| pace.to_show.unwrap_or(left));
+        Some(())
+    }
 }
 
 static TIER: OnceLock<&'static dyn Tier> = OnceLock::new();
@@ -46,23 +70,30 @@ pub(super) struct Tiering {
     budget: i32,
     /// Whether an instruction runs for machine code, whose frames are not in the stack.
     lacks_frames: bool,
-    has_wanted_frames: std::cell::Cell<bool>,
+    has_wanted_frames: Cell<bool>,
 }
 
 impl Tiering {
-    #[inline]
+    #[inline(always)]
     pub fn begin(budget: &mut i32) -> Self {
-        let Some((&tier, pace)) = TIER.get().and_then(|it| Some((it, it.begin_turn(*budget)?)))
-        else {
-            return Self::default();
-        };
-        *budget = pace.budget;
-        Self { tier: Some(tier), to_show: pace.to_show, budget: pace.budget, ..Self::default() }
+        PACING.with(|pacing| {
+            let mut tier = TIER.get().copied();
+            if pacing.interpreted.get() >= pacing.quiet.get() {
+                tier = tier.filter(|&tier| pacing.ask(tier, budget).is_some());
+            }
+            let to_show = tier.map_or(0, |_| pacing.to_show.get());
+            Self { tier, to_show, budget: *budget, ..Self::default() }
+        })
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn end(&self, budget: i32) {
-        self.tier.inspect(|tier| tier.end_turn(self.budget - budget, self.to_show));
+        if self.tier.is_some() {
+            PACING.with(|pacing| {
+                pacing.interpreted.update(|it| it.saturating_add(self.budget - budget));
+                pacing.to_show.set(self.to_show);
+            });
+        }
     }
 
     /// Comes before each look at the frames from inside an instruction, and before its effects.
@@ -75,8 +106,15 @@ impl Tiering {
 }
 
 impl Machine<'_, '_> {
+    /// The tier, if it has code for the current instruction or wants to see it.
+    #[inline(always)]
+    pub(super) fn interested_tier(&self) -> Option<&'static dyn Tier> {
+        let has_code = || self.pc.entry(&self.stack[self.cx.base]) != 0;
+        self.tiering.tier.filter(|_| self.tiering.to_show > 0 || has_code())
+    }
+
     /// Runs machine code for as long as there is some for the current instruction.
-    #[inline]
+    #[inline(never)]
     pub(super) fn run_tier(&mut self, tier: &dyn Tier) -> Result<(), Stop> {
         let mut may_enter = true;
         while self.pc.op_index(&self.stack[self.cx.base]).is_some() {
@@ -134,6 +172,12 @@ impl<'a, 't> Host<'_, 'a, 't> {
     #[inline]
     pub fn op(&self) -> *const Op {
         self.0.pc.as_ptr()
+    }
+
+    /// Counts that much budget as interpreted, which brings the next showing nearer.
+    #[inline]
+    pub fn count_as_interpreted(&mut self, budget: i32) {
+        self.0.tiering.budget += budget;
     }
 
     /// Has at least that many more instructions shown.

@@ -66,7 +66,7 @@ impl Cursor<'_, '_, '_> {
             Err(stop) => {
                 let outcome =
                     self.machine.stop_at_call(stop, value.clone(), base, count, self.pc.offset(1));
-                self.machine.stopped = outcome.err();
+                *self.machine.stopped = outcome.err();
                 Err(Detour::Stopped)
             }
         }

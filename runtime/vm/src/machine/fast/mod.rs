@@ -22,13 +22,16 @@ use numbers::scalar;
 
 impl Machine<'_, '_> {
     /// Runs until the process cannot go on. `pc` is then the instruction that stopped it.
+    #[inline(always)]
     pub(super) fn run(&mut self) -> Stop {
         loop {
-            let entered = self.tiering.tier.map_or(Ok(()), |tier| self.run_tier(tier));
-            let is_shown = self.tiering.to_show > 0;
-            if let Err(stop) =
-                entered.and_then(|()| if is_shown { self.run_one() } else { self.run_fast() })
+            if let Some(tier) = self.interested_tier()
+                && let Err(stop) = self.run_tier(tier)
             {
+                return stop;
+            }
+            let is_shown = self.tiering.to_show > 0;
+            if let Err(stop) = if is_shown { self.run_one() } else { self.run_fast() } {
                 return stop;
             }
         }
