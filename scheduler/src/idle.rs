@@ -22,7 +22,7 @@ struct State {
     asleep: usize,
     /// Calls that no sleeper has answered yet.
     calls: usize,
-    /// Woken when the last worker falls asleep.
+    /// Woken when the last worker falls asleep in a stalled pool.
     watchers: Vec<Waker>,
 }
 
@@ -67,7 +67,7 @@ impl Idle {
         state.started > 0
     }
 
-    pub fn sleep(&self, has_work: impl Fn() -> bool) {
+    pub fn sleep(&self, has_work: impl Fn() -> bool, stalled: impl Fn() -> bool) {
         let mut state = self.state.lock();
         self.spare.fetch_add(1, Relaxed);
         fence(SeqCst);
@@ -76,7 +76,7 @@ impl Idle {
             return;
         }
         state.asleep += 1;
-        if state.asleep == state.started {
+        if state.asleep == state.started && stalled() {
             state.watchers.drain(..).for_each(Waker::wake);
         }
         while state.calls == 0 && !self.is_closed() {

@@ -30,7 +30,7 @@ pub(crate) const BURST: Duration = Duration::from_micros(500);
 pub(crate) const SENDER_PAUSE: Duration = Duration::from_micros(2);
 /// New actors run newest first, except once in this many turns, so that none starves.
 pub(crate) const OLDEST_SPAWN_TURNS: u32 = 4096;
-/// Looks for work that a worker takes before it sleeps.
+/// The most looks for work that a worker takes before it sleeps.
 pub(crate) const SEARCH_ROUNDS: u32 = if cfg!(test) { 1 } else { 24 };
 /// Timers that a worker fires between two turns.
 pub(crate) const HELPED_TIMERS: usize = 64;

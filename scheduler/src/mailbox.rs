@@ -54,7 +54,7 @@ impl<P: Process> Locked<'_, P> {
     }
 
     /// Adds a message whatever the capacity. The caller schedules the body, if it gets one.
-    #[inline]
+    #[inline(always)]
     #[must_use]
     pub fn deliver(mut self, message: P::Message) -> Option<Runnable<P>> {
         // An actor parks for mail only with an empty inbox, so skipping the inbox keeps the order.
@@ -257,7 +257,7 @@ impl<P: Process> Turn<'_, P> {
     }
 
     /// Removes the peeked message, rewinds, and stops the clock of [`Turn::timed_out`].
-    #[inline]
+    #[inline(always)]
     pub fn take(&mut self) -> Option<P::Message> {
         let context = &mut *self.context;
         let place = std::mem::take(&mut context.cursor) as usize;

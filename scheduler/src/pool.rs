@@ -81,7 +81,7 @@ impl<P: Process> Shared<P> {
         }
     }
 
-    fn is_stalled(&self) -> bool {
+    pub fn is_stalled(&self) -> bool {
         // Holds first: their owners queue work before they let go.
         self.holds.load(SeqCst) == 0
             && self.outside_waits.iter().map(|share| share.load(Relaxed)).sum::<isize>() == 0

@@ -88,6 +88,8 @@ pub(crate) struct Worker<P: Process> {
     pub newborn: Vec<Runnable<P>>,
     ids: Range<u64>,
     tick: u32,
+    /// Looks for work that it takes before it sleeps: fewer while they find none.
+    patience: u32,
     /// Since when preempted actors have been passed over.
     burst_start: Option<Instant>,
 }
@@ -104,6 +106,7 @@ impl<P: Process> Worker<P> {
             newborn: Vec::new(),
             ids: 0..0,
             tick: 0,
+            patience: SEARCH_ROUNDS,
             burst_start: None,
         }
     }
@@ -115,7 +118,7 @@ impl<P: Process> Worker<P> {
                 Some(body) => self.run(body),
                 None => {
                     self.pulse.rest();
-                    self.pool.idle.sleep(|| self.pool.has_work());
+                    self.pool.idle.sleep(|| self.pool.has_work(), || self.pool.is_stalled());
                     self.pool.relief.resume(&self.pulse, self.tick);
                 }
             }
@@ -230,11 +233,12 @@ impl<P: Process> Worker<P> {
 
     fn search(&mut self) -> Option<Runnable<P>> {
         let loot = &self.pool.loot;
-        for _ in 0..SEARCH_ROUNDS {
+        for _ in 0..self.patience {
             let mut others = loot[self.index + 1..].iter().chain(&loot[..self.index]);
             let found =
                 self.injected().or_else(|| others.find_map(|loot| loot.steal_into(&self.queues)));
             if found.is_some() {
+                self.patience = (2 * self.patience).min(SEARCH_ROUNDS);
                 if self.pool.has_work() {
                     self.pool.call_worker();
                 }
@@ -244,6 +248,7 @@ impl<P: Process> Worker<P> {
                 std::hint::spin_loop();
             }
         }
+        self.patience = self.patience.div_ceil(2);
         None
     }
 
@@ -331,7 +336,7 @@ impl<P: Process> Worker<P> {
         step
     }
 
-    #[inline]
+    #[inline(always)]
     fn take_turn(&mut self, body: &mut Runnable<P>, unless_waiting: &mut Step<P::Message>) {
         let body = &mut **body;
         let mut turn = Turn { worker: self, context: &mut body.context, backlog: 0 };

@@ -54,6 +54,12 @@ pub fn brief(value: &Value) -> String {
     if whole && first_line.len() == text.len() { text } else { format!("{first_line}…") }
 }
 
+/// Whether it is a string, a symbol, a character, a truth value or a real number.
+pub fn is_plain(value: &Value) -> bool {
+    use crate::View::{Bool, Char, Str, Sym};
+    matches!(value.view(), Str(_) | Sym(_) | Char(_) | Bool(_)) || value.is_real()
+}
+
 /// What `"#{x}"` gives.
 pub fn text(value: &Value) -> Result<Vec<u8>, Fault> {
     let mut bytes = Vec::new();

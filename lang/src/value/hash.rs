@@ -11,21 +11,21 @@ use std::sync::LazyLock;
 static SEED: LazyLock<RandomState> = LazyLock::new(RandomState::default);
 
 impl Value {
-    #[inline]
+    #[inline(always)]
     pub fn hash64(&self) -> u64 {
         match self.kind() {
             Kind::Int => SEED.hash_one(number::residue_of_int(self.bits() as i64)),
             Kind::ShortStr => SEED.hash_one(self.words()),
             Kind::Sym => self.as_sym().map_or(0, crate::Sym::hash64),
-            _ if let Some(items) = self.as_flat_tuple() => {
-                SEED.hash_one((Rank::Tuple as u8, items))
-            }
             _ => self.hash_compound(),
         }
     }
 
+    #[inline(never)]
     fn hash_compound(&self) -> u64 {
-        if self.is_real() {
+        if let Some(items) = self.as_flat_tuple() {
+            return SEED.hash_one((Rank::Tuple as u8, items));
+        } else if self.is_real() {
             return SEED.hash_one(number::residue(self));
         }
         let view = self.view();

@@ -31,7 +31,6 @@ use num_rational::BigRational;
 use num_traits::{ToPrimitive, Zero};
 use rustc_apfloat::Float;
 use rustc_apfloat::ieee::Quad;
-use std::any::Any;
 
 /// A value opened for matching.
 #[derive(Clone, Copy)]
@@ -209,7 +208,7 @@ impl Value {
         )
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn tuple<I>(items: I) -> Self
     where
         I: IntoIterator<Item = Self, IntoIter: ExactSizeIterator>,
@@ -273,12 +272,6 @@ impl Value {
     #[inline]
     pub fn as_proto(&self) -> Option<&Proto> {
         self.payload()
-    }
-
-    /// The Rust object given to [`Value::handle`], if it is a `T`.
-    #[inline]
-    pub fn as_handle<T: Handle>(&self) -> Option<&T> {
-        (self.any_handle()? as &dyn Any).downcast_ref()
     }
 }
 

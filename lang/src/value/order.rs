@@ -84,11 +84,17 @@ impl PartialOrd for Value {
 }
 
 impl PartialEq for Value {
-    #[inline]
+    #[inline(always)]
     fn eq(&self, other: &Self) -> bool {
-        if self.words() == other.words() {
-            return true;
-        }
+        self.words() == other.words() || self.equals_in_other_words(other)
+    }
+}
+
+impl Eq for Value {}
+
+impl Value {
+    #[inline]
+    fn equals_in_other_words(&self, other: &Self) -> bool {
         // These kinds have one representation for each value.
         let canonical = |kind| {
             matches!(
@@ -103,11 +109,7 @@ impl PartialEq for Value {
             _ => compare::<false>(self, other, 1, &Endless) == Equal,
         }
     }
-}
 
-impl Eq for Value {}
-
-impl Value {
     /// The items of a short tuple that holds no object. Such keys are common, and need no care for the stack.
     #[doc(hidden)]
     #[inline(always)]

@@ -23,6 +23,22 @@ fn branch_bit(hash: u64, shift: u32) -> u64 {
     hash.checked_shr(shift).map_or(0, |rest| 1 << (rest & 31))
 }
 
+/// The first x86-64 has no instruction for it, so the compiler would use a dozen others.
+#[inline(always)]
+#[allow(unsafe_code)]
+fn count_ones(bits: u64) -> usize {
+    #[cfg(target_arch = "x86_64")]
+    if is_x86_feature_detected!("popcnt") {
+        let count: usize;
+        // SAFETY: the processor has the instruction.
+        unsafe {
+            std::arch::asm!("popcnt {0}, {0}", inout(reg) bits as usize => count, options(pure, nomem, nostack))
+        };
+        return count;
+    }
+    bits.count_ones() as usize
+}
+
 #[inline(always)]
 fn locate(slots: &[Value], hash: u64, shift: u32, key: &Value) -> Spot {
     if shift >= u64::BITS {
@@ -30,11 +46,11 @@ fn locate(slots: &[Value], hash: u64, shift: u32, key: &Value) -> Spot {
         return found.map_or(Spot::Free(slots.len(), 0), Spot::Taken);
     }
     let (bitmap, bit) = (slots[0].bits(), branch_bit(hash, shift));
-    // The top of a large trie is full, and counting bits is slow on the first x86-64.
+    // The top of a large trie is full.
     if bitmap == u32::MAX.into() {
         return Spot::Taken(1 + 2 * (hash >> shift & 31) as usize);
     }
-    let at = 1 + 2 * (bitmap & (bit - 1)).count_ones() as usize;
+    let at = 1 + 2 * count_ones(bitmap & (bit - 1));
     if bitmap & bit == 0 { Spot::Free(at, bitmap | bit) } else { Spot::Taken(at) }
 }
 

@@ -147,7 +147,7 @@ fn text(rows: &Value, given: Option<&Value>) -> Result<Vec<u8>, Fault> {
             (columns, true)
         }
         _ => {
-            let maps = rows.listed()?.items().filter_map(Value::as_map);
+            let maps = rows.all_items()?.filter_map(Value::as_map);
             let keys = maps.flat_map(|row| row.entries_as_printed()).map(|(key, _)| key);
             (Columns::named(keys)?, flag(options, "headers", true)?)
         }

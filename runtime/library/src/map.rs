@@ -76,7 +76,7 @@ fn listed(map: &Value, item: fn(Value, Value) -> Value) -> Result<Value, Fault> 
 
 pub(crate) fn from_list(arguments: &mut [Value]) -> Result<Value, Fault> {
     let mut map = Value::map([]);
-    for pair in arguments[0].listed()?.items() {
+    for pair in arguments[0].all_items()? {
         let Some([key, value]) = pair.as_tuple() else {
             return Err(Fault::expected("a `{key, value}` pair", pair));
         };

@@ -171,7 +171,7 @@ fn define_struct(cx: &mut Context<'_, '_>, arguments: &mut [Value]) -> Outcome {
     }
     let mut casts = arguments[2].items().map(Value::as_sym);
     let mut fields: Vec<(Sym, Field)> = Vec::new();
-    for field in arguments[1].listed()?.items() {
+    for field in arguments[1].all_items()? {
         let Some([name, default]) = field.as_tuple() else {
             return Err(Fault::expected("`name: default`", field).into());
         };

@@ -12,8 +12,10 @@ use std::ffi::c_long;
 pub struct Allocator;
 
 impl Allocator {
-    /// Keeps the heap in small pages until it has grown.
+    /// Keeps the heap in small pages until it has grown, and spares tidying it at the exit.
     pub fn start_small() {
+        // SAFETY: the option is one word, which mimalloc reads at the exit.
+        unsafe { mi_option_set(DESTROY_ON_EXIT, LEAVE_TO_SYSTEM) };
         #[cfg(target_os = "linux")]
         crate::huge_pages::start_small();
     }
@@ -50,7 +52,9 @@ unsafe impl GlobalAlloc for Allocator {
     }
 }
 
-/// `mi_option_purge_delay` in the pinned version of mimalloc, whose bindings do not name it.
+// Options of the pinned version of mimalloc, whose bindings do not name them.
+const DESTROY_ON_EXIT: mi_option_t = 22;
+const LEAVE_TO_SYSTEM: c_long = 2;
 const PURGE_DELAY: mi_option_t = 15;
 const BUSY_PURGE_DELAY_MS: c_long = 10_000;
 

@@ -1,6 +1,6 @@
 //! Reading the arguments of built-ins, with errors that say what was expected.
 
-use kc3_lang::value::{Handle, Map};
+use kc3_lang::value::{Handle, Items, Map};
 use kc3_lang::{Fault, FaultKind, Sym, Value, number};
 use std::time::Duration;
 
@@ -57,6 +57,16 @@ pub trait Argument {
         Some(self.value())
             .filter(|value| value.is_list())
             .ok_or_else(|| Fault::expected("a list", self.value()))
+    }
+
+    /// The items of a list that ends with `[]`.
+    fn all_items(&self) -> Result<Items<'_>, Fault> {
+        let mut items = self.listed()?.items();
+        items.by_ref().for_each(drop);
+        match items.rest() {
+            end if end.is_nil() => Ok(self.value().items()),
+            end => Err(Fault::expected("a list that ends with []", end)),
+        }
     }
 
     #[inline]

@@ -178,8 +178,7 @@ fn text_of(cell: &Value) -> Result<String, Fault> {
     match cell.view() {
         View::Void => return Ok(String::new()),
         View::Ratio(ratio) if let Some(digits) = digits_of(ratio) => return Ok(digits),
-        View::Str(_) | View::Sym(_) | View::Char(_) | View::Bool(_) => {}
-        _ if cell.is_real() => {}
+        _ if print::is_plain(cell) => {}
         _ => {
             return iso_8601(cell).unwrap_or_else(|| {
                 Err(Fault::expected("text, a number or a time in a cell", cell))

@@ -6,6 +6,7 @@ use crate::value::{Array, Code, Cow, Function, Handle, Pointer, Shape, Var};
 use num_bigint::BigInt;
 use num_rational::BigRational;
 use rustc_apfloat::ieee::Quad;
+use std::any::TypeId;
 use std::mem::ManuallyDrop;
 use std::sync::atomic::AtomicU32;
 
@@ -18,10 +19,15 @@ struct Boxed<T> {
 /// Where a function's code lies in its box.
 pub(super) const PROTO_OFFSET: usize = std::mem::offset_of!(Boxed<Proto>, content);
 
-/// A handle's object up to its content, whose type only `widen` knows.
+/// A handle's object up to its content, whose type only its class knows.
 #[repr(C)]
 struct HandleHead {
     header: Header,
+    class: &'static HandleClass,
+}
+
+struct HandleClass {
+    id: TypeId,
     widen: fn(*mut HandleHead) -> *mut HandleBox<dyn Handle>,
 }
 
@@ -49,7 +55,7 @@ macro_rules! payloads {
                 // SAFETY: the one other box is a handle, made by `Value::handle`.
                 _ => unsafe {
                     let head = address.cast::<HandleHead>();
-                    drop(Box::from_raw(((*head).widen)(head)));
+                    drop(Box::from_raw(((*head).class.widen)(head)));
                 },
             }
         }
@@ -105,17 +111,30 @@ impl Value {
     pub fn handle<T: Handle>(content: T) -> Self {
         let head = HandleHead {
             header: Header { count: AtomicU32::new(1), len: 0 },
-            widen: |head| head.cast::<HandleBox<T>>(),
+            class: const {
+                &HandleClass { id: TypeId::of::<T>(), widen: |head| head.cast::<HandleBox<T>>() }
+            },
         };
         Self::object(Kind::Handle, 0, Box::into_raw(Box::new(HandleBox { head, content })).cast())
     }
 
+    /// The Rust object given to [`Value::handle`], if it is a `T`.
+    #[inline]
+    pub fn as_handle<T: Handle>(&self) -> Option<&T> {
+        let head = self.address().cast::<HandleHead>();
+        // SAFETY: only `handle` makes this kind, with the class of the content's type.
+        unsafe {
+            (self.kind() == Kind::Handle && (*head).class.id == TypeId::of::<T>())
+                .then(|| &(*head.cast::<HandleBox<T>>()).content)
+        }
+    }
+
     #[inline]
     pub(crate) fn any_handle(&self) -> Option<&dyn Handle> {
-        // SAFETY: only `handle` makes this kind, with a `widen` for the content's type.
+        // SAFETY: only `handle` makes this kind, with the class of the content's type.
         (self.kind() == Kind::Handle).then(|| unsafe {
             let head = self.address().cast::<HandleHead>();
-            &(*((*head).widen)(head)).content
+            &(*((*head).class.widen)(head)).content
         })
     }
 }

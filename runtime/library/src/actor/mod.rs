@@ -199,11 +199,16 @@ enum Found<'a> {
 }
 
 /// The actor that a handle, a task, a name or `{name, node}` stands for.
-#[inline]
+#[inline(always)]
 fn locate<'a>(cx: &Context<'_, '_>, value: &'a Value) -> Result<Found<'a>, Fault> {
-    if let Some(actor) = as_actor(value) {
-        return Ok(Found::Here(Cow::Borrowed(actor)));
+    match as_actor(value) {
+        Some(actor) => Ok(Found::Here(Cow::Borrowed(actor))),
+        None => look_up(cx, value),
     }
+}
+
+/// The same for all but an actor of this node.
+fn look_up<'a>(cx: &Context<'_, '_>, value: &'a Value) -> Result<Found<'a>, Fault> {
     Ok(match value.as_sym().map(Place::Named).or_else(|| place(cx.world(), value)) {
         Some(Place::Named(name)) => {
             let actor = cx.turn.pool().whereis(name.as_str());

@@ -89,10 +89,7 @@ impl Handle for Task {
 
 /// `{limit, timeout}`.
 fn bounds(list: &Value, function: &Value, given: &Value) -> Result<Value, Fault> {
-    list.listed().and(function.callable())?;
-    let mut items = list.items();
-    items.by_ref().for_each(drop);
-    items.rest().listed()?;
+    list.all_items().and(function.callable())?;
     let options = options(Some(given), &["limit", "timeout"])?;
     let limit = option(options, "limit", |limit| match limit.count()? {
         0 => Err(Fault::expected("at least 1", limit)),

@@ -34,7 +34,7 @@ impl Patterns {
                 _ => return Err(Fault::expected("a pattern `{s, p, o}`", tuple)),
             },
             (Spelling::Join, [list, ..]) => {
-                for pattern in list.listed()?.items() {
+                for pattern in list.all_items()? {
                     let items: SmallVec<[&Value; 5]> = pattern
                         .as_tuple()
                         .unwrap_or_default()

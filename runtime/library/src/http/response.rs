@@ -3,7 +3,7 @@
 use crate::module::{Module, pinned_shape};
 use bytes::Bytes;
 use kc3_exchange::json;
-use kc3_lang::value::{Handle, View};
+use kc3_lang::value::Handle;
 use kc3_lang::{Fault, FaultKind, Sym, Value, print, sym};
 use kc3_net::http::{BadResponse, Body, FilePart, Request, Response};
 use kc3_vm::Builtin;
@@ -144,10 +144,8 @@ pub(crate) fn bad_response(problem: BadResponse) -> Fault {
 }
 
 fn header_text(value: &Value) -> Result<Vec<u8>, Fault> {
-    match value.view() {
-        View::Void | View::Bool(_) | View::Char(_) | View::Str(_) | View::Sym(_) => {}
-        _ if value.is_real() => {}
-        _ => return Err(Fault::expected("a string, a number or a list of them", value)),
+    if !value.is_void() && !print::is_plain(value) {
+        return Err(Fault::expected("a string, a number or a list of them", value));
     }
     print::text(value)
 }
@@ -177,10 +175,9 @@ fn each_field(
     text: fn(&Value) -> Result<Vec<u8>, Fault>,
     mut visit: impl FnMut(&[u8], &[u8]) -> Result<(), Fault>,
 ) -> Result<(), Fault> {
-    let listed = if fields.is_list() { fields.clone().into_vec()? } else { Vec::new() };
     let pairs: Vec<(Value, &Value)> = match fields.is_list() {
         false => fields.keyed()?.entries_as_printed(),
-        true => (listed.iter())
+        true => (fields.all_items()?)
             .map(|pair| match pair.as_tuple() {
                 Some([name, value]) => Ok((name.clone(), value)),
                 _ => Err(Fault::expected("a map, or a list of {name, value}", pair)),
@@ -188,9 +185,8 @@ fn each_field(
             .collect::<Result<_, Fault>>()?,
     };
     for (name, value) in pairs {
-        for value in if value.is_list() { value.clone().into_vec()? } else { vec![value.clone()] } {
-            visit(&print::text(&name)?, &text(&value)?)?;
-        }
+        let mut visit = |value: &Value| visit(&print::text(&name)?, &text(value)?);
+        if value.is_list() { value.all_items()?.try_for_each(visit)? } else { visit(value)? }
     }
     Ok(())
 }

@@ -97,7 +97,7 @@ impl Route {
 
 fn router(cx: &mut Context<'_, '_>, arguments: &mut [Value]) -> Outcome {
     static DISPATCH: Builtin = Builtin::native("router(request)", "", dispatch);
-    let routes = arguments[0].listed()?.items().map(|route| Route::new(cx.world(), route));
+    let routes = arguments[0].all_items()?.map(|route| Route::new(cx.world(), route));
     let routes = Routes(routes.collect::<Result<_, Fault>>()?);
     let name = Code::ident(Some(sym!("HTTP")), sym!("router"), None);
     let source = Code::node(Form::Call, [name, arguments[0].take()], None);

@@ -252,7 +252,7 @@ fn settings(options: Map<'_>) -> Result<Settings, Fault> {
 fn check_origin(request: &Value, origins: Option<&Value>) -> Result<(), Fault> {
     let allowed: Vec<&str> = match origins {
         Some(any) if any.as_sym() == Some(sym!("any")) => return Ok(()),
-        Some(origins) => origins.listed()?.items().map(Argument::text).collect::<Result<_, _>>()?,
+        Some(origins) => origins.all_items()?.map(Argument::text).collect::<Result<_, _>>()?,
         None => Vec::new(),
     };
     let Some(origin) = header(request, "origin")? else { return Ok(()) };

@@ -67,7 +67,7 @@ pub(super) fn pair(name: impl Into<Value>, value: impl Into<Value>) -> Value {
 
 /// The items of a list of pairs.
 pub(super) fn pairs(list: &Value) -> Result<Vec<(&Value, &Value)>, Fault> {
-    let parts = list.listed()?.items().map(|item| match item.as_tuple() {
+    let parts = list.all_items()?.map(|item| match item.as_tuple() {
         Some([name, value]) => Ok((name, value)),
         _ => Err(Fault::expected("a pair {name, value}", item)),
     });
@@ -84,7 +84,7 @@ pub(super) fn field_of<'a>(record: &'a Value, name: &str) -> Result<&'a Value, F
 
 /// The first header of that name, in any case, of a request or a response.
 pub(super) fn header<'a>(message: &'a Value, name: &[u8]) -> Result<Option<&'a Value>, Fault> {
-    Ok(field_of(message, "headers")?.listed()?.items().find_map(|item| match item.as_tuple()? {
+    Ok(field_of(message, "headers")?.all_items()?.find_map(|item| match item.as_tuple()? {
         [other, value] if other.bytes().ok()?.eq_ignore_ascii_case(name) => Some(value),
         _ => None,
     }))

@@ -86,7 +86,7 @@ pub(crate) fn unescape(bytes: &[u8]) -> Vec<u8> {
 fn eat(arguments: &mut [Value]) -> Result<Value, Fault> {
     let segments: Vec<&[u8]> = match arguments[0].bytes().ok() {
         Some(path) => path.strip_prefix(b"/").unwrap_or(path).split(|byte| *byte == b'/').collect(),
-        None => arguments[0].listed()?.items().map(Argument::bytes).collect::<Result<_, _>>()?,
+        None => arguments[0].all_items()?.map(Argument::bytes).collect::<Result<_, _>>()?,
     };
     bounded(
         [b"/", &segments.get(arguments[1].count()?..).unwrap_or_default().join(&b'/')[..]].concat(),
