@@ -10,6 +10,8 @@ use mio::{Events, Interest, Registry, Token};
 use parking_lot::Mutex;
 
 const EVENTS_PER_POLL: usize = 1024;
+/// So many wake-ups at once mean that there is more work than cores.
+const BUSY_BATCH: usize = 4;
 
 #[derive(Clone, Copy)]
 pub(crate) enum Direction {
@@ -114,7 +116,12 @@ impl Reactor {
                 let Some(source) = source else { continue };
                 source.notify(event, &mut woken);
             }
+            let is_busy = woken.len() >= BUSY_BATCH;
             woken.drain(..).for_each(Waker::wake);
+            // Asleep, this thread would take a worker's core for each few events. So they add up.
+            if is_busy {
+                std::thread::yield_now();
+            }
         }
     }
 }

@@ -209,6 +209,10 @@ impl Profile {
         }
     }
 
+    pub fn count_sites(&self, test: impl Fn(&Site) -> bool) -> usize {
+        self.sites.lock().iter().filter(|site| test(site)).count()
+    }
+
     pub fn any_site(&self, test: impl Fn(&Site) -> bool) -> bool {
         self.sites.lock().iter().any(|site| test(site))
     }

@@ -57,7 +57,7 @@ const COST_OF_LEAVING: i32 = 8;
 /// An entry whose first runs get less far than this on average is quicker left to the interpreter.
 const TRIAL_RUNS: u32 = 64;
 const LEAST_USEFUL_BUDGET: u32 = 40;
-/// The other places of its function must then be this many times as hot.
+/// The other places of its function must be this many times as hot for each such entry.
 const DOUBT: u32 = 16;
 
 impl Native {
@@ -94,7 +94,7 @@ impl Native {
         });
         let hot = hot.inspect(|(_, site)| try_again(site));
         // Where code has not paid, more of it is not likely to.
-        let least_heat = self.heat * if profile.any_site(has_failed_trial) { DOUBT } else { 1 };
+        let least_heat = self.heat * DOUBT.pow(profile.count_sites(has_failed_trial).min(3) as u32);
         let wanted = hot.filter(|((_, heat), site)| {
             *heat >= least_heat && site.unit().is_none() && !site.is_queued.load(Acquire)
         });

@@ -1,5 +1,4 @@
-#[global_allocator]
-static ALLOCATOR: kc3::cli::Allocator = kc3::cli::Allocator;
+kc3_vm::use_allocator!();
 
 fn main() {
     kc3::cli::main(kc3::cli::Command::Ikc3)

@@ -56,7 +56,6 @@ struct Options {
 }
 
 pub fn main() -> ! {
-    super::Allocator::start_small();
     let options = Options::parse();
     if let Some(shell) = options.completions {
         super::options::print_completions(shell, &mut Options::command());

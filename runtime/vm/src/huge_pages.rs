@@ -4,7 +4,7 @@
 //! cleared, and resident. But with small ones a database misses the TLB at every step.
 #![allow(unsafe_code)]
 
-use libc::{MADV_HUGEPAGE, MADV_NOHUGEPAGE, c_int, c_ulonglong, c_void};
+use libc::{MADV_HUGEPAGE, MADV_NOHUGEPAGE, c_int, c_ulong, c_ulonglong, c_void};
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 const HUGE_PAGE: usize = 2 << 20;
@@ -13,6 +13,7 @@ const SMALLEST_PAGE: usize = 4 << 10;
 const REGIONS: usize = 16;
 /// Linux 6.1 and later. Before, the kernel does the same in its own time.
 const MADV_COLLAPSE: c_int = 25;
+const NONE: c_ulong = 0;
 
 /// The regions that have become huge pages.
 static ENLARGED: AtomicU32 = AtomicU32::new(0);
@@ -22,8 +23,21 @@ fn advise(start: *mut c_void, regions: usize, advice: c_int) {
     unsafe { libc::madvise(start, regions * HUGE_PAGE, advice) };
 }
 
+/// The heap's first object. mimalloc maps the heap and writes to it in one go, which would clear two huge pages.
+fn first_object() -> Box<u8> {
+    // SAFETY: these only read and change a setting of the process.
+    unsafe {
+        let set = |is_off: c_ulong| libc::prctl(libc::PR_SET_THP_DISABLE, is_off, NONE, NONE, NONE);
+        let has_changed =
+            libc::prctl(libc::PR_GET_THP_DISABLE, NONE, NONE, NONE, NONE) == 0 && set(1) == 0;
+        let first = std::hint::black_box(Box::new(0));
+        has_changed.then(|| set(0));
+        first
+    }
+}
+
 pub fn start_small() {
-    let first = Box::new(0u8);
+    let first = first_object();
     let start = std::ptr::from_ref(&*first).map_addr(|address| address & !(HUGE_PAGE - 1));
     advise(start.cast_mut().cast(), REGIONS, MADV_NOHUGEPAGE);
     // SAFETY: the function allocates nothing, and may run on any thread.

@@ -21,8 +21,7 @@ use std::process::ExitCode;
 use std::sync::Arc;
 use std::time::Duration;
 
-#[global_allocator]
-static ALLOCATOR: kc3::cli::Allocator = kc3::cli::Allocator;
+kc3_vm::use_allocator!();
 
 /// Files from this size on get a progress bar in a terminal.
 const LONG_WORK_BYTES: u64 = 4 << 20;
@@ -87,7 +86,6 @@ enum Command {
 }
 
 fn main() -> ExitCode {
-    kc3::cli::Allocator::start_small();
     kc3::cli::outlive_file_size_limit();
     kc3_lang::limits::advise_no_flags();
     let outcome = match Arguments::parse().command {
