@@ -3,8 +3,8 @@
 use crate::module::Module;
 use kc3_lang::number::IntType;
 use kc3_lang::{Fault, Value};
-use kc3_vm::Builtin;
 use kc3_vm::arguments::Argument;
+use kc3_vm::{Builtin, Shortcut};
 
 pub(crate) static MAP: Module = Module {
     name: "Map",
@@ -17,8 +17,10 @@ pub(crate) static MAP: Module = Module {
         }),
         Builtin::finding("get(map, key[, default])", "The value of the key; else `default`, or `void`.", |a| {
             Ok(a[0].keyed()?.get(&a[1]).or(a.get(2)).cloned().into())
-        }),
-        Builtin::finding("has?(map, key)", "Whether the map has the key.", |a| Ok(a[0].keyed()?.get(&a[1]).is_some().into())),
+        })
+        .with_shortcut(Shortcut::Entry),
+        Builtin::finding("has?(map, key)", "Whether the map has the key.", |a| Ok(a[0].keyed()?.get(&a[1]).is_some().into()))
+            .with_shortcut(Shortcut::HasEntry),
         Builtin::keyed("delete(map, key)", "The map without that key.", |a| {
             a[0].keyed()?;
             let mut map = a[0].take();

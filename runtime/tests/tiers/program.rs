@@ -192,7 +192,8 @@ impl Writer {
         self.fill(depth, &[
             "$N", "{$N, $V}", "{:a, $V}", "{:b, $N, $V}", "[$N | $V]", "[$V, $N]", "%{x: $N, y: $V}", "%{$N => $V}",
             "%$M{x: $N, y: $n * 1.5, z: $V}", "ignore_errors(%$M{$v | x: $N})", "ignore_errors(Map.put($v, :x, $N))",
-            "ignore_errors($v.z)", "ignore_errors($v[$n])", "\"#{$n} and #{$N}\"", "($v = $V)", "($V || $V)",
+            "ignore_errors(Map.get($v, :y, $N))", "Map.get(%{$N => $V, {1, 2} => 3}, $V, $V)", "Map.get(%{{1, 2} => $V}, {$n & 1, 2})",
+            "ignore_errors(Map.has?($v, :x))", "Map.has?(%{$n => 1}, $N)", "ignore_errors($v.z)", "ignore_errors($v[$n])", "\"#{$n} and #{$N}\"", "($v = $V)", "($V || $V)",
             "(if $C do $V else $V end)", "(match $V do\n$P -> $V\n$P -> $V\n_ -> $V\nend)",
             "(match $v do\n$P -> $V\n$P -> $V\n$P -> $V\n_ -> $v\nend)", "$F(1, $N, $V)", "$F(0, $n, $v)",
             "apply(fn (x) { {x, $V} }, $N)", "(fn { ($P) { $V } (x) { x } })($V)", "down($n * 9 & 63, $V)", "copy(down($n & 7, []))",

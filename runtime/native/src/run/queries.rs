@@ -25,13 +25,20 @@ pub extern "C" fn compare(a: Words, b: Words) -> i64 {
     }
 }
 
-/// `map[key]`.
-pub extern "C" fn look_up(map: Words, key: Words) -> Words {
+#[inline(always)]
+fn search(map: Words, key: Words, answer: impl FnOnce(Option<&Value>) -> Words) -> Words {
     let (map, key) = (map.lent(), key.lent());
-    match map.as_map().filter(|_| !key.is_cell() && hashing_work(&key) < QUICK_WORK) {
-        Some(map) => Words::of(map.get(&key).unwrap_or(&Value::VOID)),
-        None => REFUSED,
-    }
+    let map = map.as_map().filter(|_| !key.is_cell() && hashing_work(&key) < QUICK_WORK);
+    map.map_or(REFUSED, |map| answer(map.get(&key)))
+}
+
+/// The value under a key of a map, or else the default.
+pub extern "C" fn look_up(map: Words, key: Words, default: Words) -> Words {
+    search(map, key, |found| found.map_or(default, Words::of))
+}
+
+pub extern "C" fn has_key(map: Words, key: Words) -> Words {
+    search(map, key, |found| Words::of(&found.is_some().into()))
 }
 
 /// The text of the first values in the buffer, with a reference.

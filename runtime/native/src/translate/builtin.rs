@@ -7,6 +7,7 @@ use super::state::{Hold, Val};
 use crate::ir::{Condition, TRUSTED, emit};
 use crate::limits;
 use crate::run::interpret::{self, BuiltinCall};
+use crate::run::queries;
 use crate::study::Kinds;
 use cranelift_codegen::ir::Opcode;
 use cranelift_codegen::ir::condcodes::{FloatCC, IntCC};
@@ -20,9 +21,7 @@ impl Translator<'_> {
         let shortcut = builtin
             .shortcut
             .filter(|_| self.attempt.number == 0 && builtin.takes(call.count.into()));
-        let arguments: Vec<Val> =
-            call.arguments().map(|register| self.state.describe(register)).collect();
-        match shortcut.and_then(|shortcut| self.shortcut(shortcut, &arguments)) {
+        match shortcut.and_then(|shortcut| self.shortcut(shortcut, call)) {
             Some(result) => {
                 self.set(call.at, result);
                 self.clear(call.arguments());
@@ -63,9 +62,24 @@ impl Translator<'_> {
         self.next();
     }
 
+    fn search(&mut self, shortcut: Shortcut, call: Call, default: &Val) -> Val {
+        let [map, key] = [0, 1].map(|position| self.peek(call.arguments().start + position));
+        let (answer, kinds) = match shortcut {
+            Shortcut::Entry => (self.look_up(&map, &key, default), self.any),
+            _ => (self.ask_for_part(queries::has_key as _, &map, &key), Kinds::only(Kind::Bool)),
+        };
+        self.state.work += limits::INSTRUCTIONS_PER_BUILTIN;
+        self.guard_not(&answer, Kinds::UNSET).within(kinds)
+    }
+
     /// `None` if the arguments are not likely to be the common case.
-    fn shortcut(&mut self, shortcut: Shortcut, arguments: &[Val]) -> Option<Val> {
+    fn shortcut(&mut self, shortcut: Shortcut, call: Call) -> Option<Val> {
+        let arguments: Vec<Val> = call.arguments().map(|it| self.state.describe(it)).collect();
         let wanted: &[Kinds] = match shortcut {
+            Shortcut::Entry | Shortcut::HasEntry => {
+                let default = arguments.get(2).copied().unwrap_or(Val::constant(&Value::VOID));
+                return (default.hold == Hold::Free).then(|| self.search(shortcut, call, &default));
+            }
             Shortcut::SquareRoot => &[Kinds::F64],
             Shortcut::Magnitude if self.likely(&arguments[0], 0).meets(Kinds::INT) => &[Kinds::INT],
             Shortcut::Magnitude => &[Kinds::F64],
@@ -110,6 +124,7 @@ impl Translator<'_> {
                     (pick(a.range.0, b.range.0), pick(a.range.1, b.range.1)),
                 )
             }
+            Shortcut::Entry | Shortcut::HasEntry => unreachable!("they have returned"),
             Shortcut::Head => self.field(&a, 0),
             Shortcut::Tail => self.field(&a, 1),
             Shortcut::EndOfList => Val::constant(&Value::FALSE),

@@ -220,7 +220,7 @@ impl Translator<'_> {
             // Where it has no such slot, a test that was not folded keeps this code from running.
             return Val::constant(raw::slots(&object).get(index).unwrap_or(&Value::VOID));
         }
-        let hold = if object.hold == Hold::Free { Hold::Outer } else { object.hold };
+        let hold = object.hold_of_parts();
         let mut loads = self.state.loads.iter();
         let known = loads.find(|it| (it.0, it.1) == (object.bits, index)).map(|it| it.2);
         let val = known.unwrap_or_else(|| {

@@ -50,8 +50,13 @@ impl<'a> Translator<'a> {
 
     /// The same for a part of `container`.
     pub(super) fn ask_for_part(&mut self, query: *const (), container: &Val, key: &Val) -> Val {
-        let hold = if container.hold == Hold::Free { Hold::Outer } else { container.hold };
-        self.ask(query, &[container.head, container.bits, key.head, key.bits], hold)
+        self.ask(query, [container.words(), key.words()].as_flattened(), container.hold_of_parts())
+    }
+
+    /// The same for a map. The default needs no reference.
+    pub(super) fn look_up(&mut self, map: &Val, key: &Val, default: &Val) -> Val {
+        let words = [map.words(), key.words(), default.words()];
+        self.ask(queries::look_up as _, words.as_flattened(), map.hold_of_parts())
     }
 
     fn bail_if_refused(&mut self, val: Val) -> Val {
@@ -309,7 +314,7 @@ impl<'a> Translator<'a> {
             Some(MAPS) => {
                 let [map, key] = [src, key].map(|register| self.peek(register));
                 self.attempt.expects_others = !self.likely(&map, 0).is_within(MAPS | tuples);
-                self.ask_for_part(queries::look_up as _, &map, &key)
+                self.look_up(&map, &key, &Val::constant(&Value::VOID))
             }
             Some(_) => self.item(src, position),
         };

@@ -72,6 +72,11 @@ impl Val {
         [self.head, self.bits]
     }
 
+    /// What keeps the parts of an object alive, which is lent.
+    pub fn hold_of_parts(&self) -> Hold {
+        if self.hold == Hold::Free { Hold::Outer } else { self.hold }
+    }
+
     /// A copy of what register `owner` holds.
     pub fn lent_by(self, owner: usize) -> Self {
         if self.hold == Hold::Owned { Self { hold: Hold::Lent(owner), ..self } } else { self }

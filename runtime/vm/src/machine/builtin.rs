@@ -29,6 +29,9 @@ pub enum Shortcut {
     /// The bytes of a string.
     Size,
     IsInteger,
+    /// Of a map, under a small key; else the third argument, if that is no object.
+    Entry,
+    HasEntry,
 }
 
 #[derive(Clone, Copy)]
