@@ -20,11 +20,13 @@ pub struct Server {
     pub listener: Arc<Listener>,
     open: Mutex<Open>,
     is_dismissed: AtomicBool,
+    is_given_up: AtomicBool,
 }
 
 impl Server {
     pub fn new(listener: Arc<Listener>) -> Arc<Self> {
-        Arc::new(Self { listener, open: Mutex::default(), is_dismissed: AtomicBool::new(false) })
+        let (open, is_dismissed, is_given_up) = Default::default();
+        Arc::new(Self { listener, open, is_dismissed, is_given_up })
     }
 
     /// Ends each connection once it is idle. The listener stays open, for another server to use.
@@ -32,6 +34,11 @@ impl Server {
         self.is_dismissed.store(true, SeqCst);
         let idle: Vec<Waker> = self.open.lock().connections.values().flatten().cloned().collect();
         idle.into_iter().for_each(Waker::wake);
+    }
+
+    /// For those who have waited in vain for [`Self::stop`]. Only the first is told the open connections.
+    pub fn give_up(&self) -> usize {
+        if self.is_given_up.swap(true, SeqCst) { 0 } else { self.connections() }
     }
 
     /// Closes the listener and the idle connections, and waits for the others to send their response.

@@ -35,8 +35,9 @@ pub(crate) async fn stop_servers(servers: Vec<Arc<Server>>) {
             server.stop().await;
         }
     };
-    if within(GRACE, stops).await.is_none() {
-        let busy: usize = servers.iter().map(|server| server.connections()).sum();
+    if within(GRACE, stops).await.is_none()
+        && let busy @ 1.. = servers.iter().map(|server| server.give_up()).sum::<usize>()
+    {
         output::post(
             Standard::shared(),
             format!("warning: {busy} HTTP requests have not ended in {} s\n", GRACE.as_secs()),

@@ -92,10 +92,13 @@ pub(crate) static TEST: Module = Module {
             cx.state.owned::<Runs>().0.pop();
             Ok(Value::VOID)
         }),
-        Builtin::effect("hand_over(tests, ms)", "", |_, a| {
+        Builtin::effect("hand_over(tests, ms)", "", |cx, a| {
             let Some(runner) = RUNNER.get() else { return Ok(Value::VOID) };
             let (tests, ms) = (a[0].take(), a[1].take());
-            Err(Stop::offload(move || Ok(runner(&tests, &ms)?.map(Value::from).into())))
+            let has_own_output = cx.state.extras().output.is_some();
+            Err(Stop::offload(move || {
+                Ok(runner(&tests, &ms, has_own_output)?.map(Value::from).into())
+            }))
         }),
         Builtin::effect("take()", "", |cx, _| {
             let Tests { added, setups } = std::mem::take(cx.state.owned::<Tests>());
@@ -156,9 +159,9 @@ struct Runs(Vec<UnfinishedTests>);
 
 impl Owned for Runs {}
 
-/// Gets the tests of a `Test.run` and its `ms`. Gives whether those that it ran passed, or `None` to
-/// leave them to `Test.run`.
-type Runner = Box<dyn Fn(&Value, &Value) -> Result<Option<bool>, Fault> + Send + Sync>;
+/// Gets the tests of a `Test.run` and its `ms`, and whether its caller has an output of its own. Gives
+/// whether those that it ran passed, or `None` to leave them to `Test.run`.
+type Runner = Box<dyn Fn(&Value, &Value, bool) -> Result<Option<bool>, Fault> + Send + Sync>;
 
 static RUNNER: OnceLock<Runner> = OnceLock::new();
 

@@ -89,8 +89,9 @@ pub(super) fn run_file(
     let (log, spent) = (File::create(log)?, Mutex::default());
     let runner: &Runner = Box::leak(Box::new(Runner { world, session, only, timeout, log, spent }));
     // A file that is also a script calls `Test.run`. A test that does so keeps what it runs to itself.
-    set_test_runner(Box::new(|tests, ms| {
-        runner.spent.try_lock().map(|mut spent| runner.run_all(tests, ms, &mut spent)).transpose()
+    set_test_runner(Box::new(|tests, ms, may_be_test| {
+        let spent = if may_be_test { runner.spent.try_lock() } else { Some(runner.spent.lock()) };
+        spent.map(|mut spent| runner.run_all(tests, ms, &mut spent)).transpose()
     }));
     let top_level = Evaluation::of_source(read_source(file)?).for_its_effects();
     let what = format!("the top level of {}", file.display());

@@ -3,12 +3,11 @@
 use super::message::{await_reply, begin_call, call_limit, own_mailbox_is_full};
 use super::remote;
 use crate::module::Module;
-use crate::node::{Member, Parcel, Site, group_name};
+use crate::node::{Member, Message, Parcel, Site, group_name};
 use kc3_lang::{Fault, FaultKind, Value};
-use kc3_net::node::{Payload, Record, Target};
+use kc3_net::node::{Record, Target};
 use kc3_scheduler::Sent;
 use kc3_vm::{Builtin, Context, Outcome, Stop};
-use std::sync::Arc;
 
 pub(crate) static GROUP: Module = Module {
     name: "Group",
@@ -44,11 +43,11 @@ fn send(cx: &mut Context<'_, '_>, arguments: &mut [Value]) -> Outcome {
     let groups = &Site::of(cx.world()).groups;
     let (mut members, peers) = (groups.local_members(&name), groups.peers_in(&name));
     let has_members = !members.is_empty() || !peers.is_empty();
-    let mut parcels: Vec<Parcel<Arc<Payload>>> = Vec::new();
+    let mut parcels: Vec<Parcel> = Vec::new();
     if let Some(first) = peers.first() {
-        let payload = Arc::new(first.node.encode(&message)?);
+        let message = Message::new(first, &message)?;
         let record = || Record::Send { target: Target::Group(name.clone()) };
-        parcels.extend(peers.into_iter().map(|peer| Parcel::new(peer, record(), payload.clone())));
+        parcels.extend(peers.into_iter().map(|peer| Parcel::new(peer, record(), message.clone())));
     }
     members.reverse();
     let mut is_in_line = false;

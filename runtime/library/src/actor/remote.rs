@@ -3,7 +3,8 @@
 use super::message::reply_or_fault;
 use super::then_heed_signals;
 use crate::node::{
-    Address, FarCaller, Parcel, Peer, Place, Request, Site, break_link, no_connection, place,
+    Address, FarCaller, Message, Parcel, Peer, Place, Request, Site, break_link, no_connection,
+    place,
 };
 use kc3_lang::{Fault, FaultKind, Value, sym};
 use kc3_net::node::{Question, Record, Target};
@@ -25,8 +26,8 @@ fn transmit(cx: &mut Context<'_, '_>, to: &Address, record: Record, value: &Valu
     let Ok(peer) = peer(cx, to) else {
         return Ok(check_portable(cx, value).map(|()| false.into())?);
     };
-    let payload = peer.node.encode(value)?;
-    let mut parcel = Parcel::new(peer, record, payload);
+    let message = Message::new(&peer, value)?;
+    let mut parcel = Parcel::new(peer, record, message);
     match parcel.poll(cx) {
         Ok(is_sent) => Ok(is_sent.into()),
         Err(_) => Err(Stop::poll(move |cx| parcel.poll(cx).map(Value::from))),
@@ -41,9 +42,9 @@ pub(super) fn reply(cx: &mut Context<'_, '_>, caller: &FarCaller, value: &Value)
     let Ok(peer) = peer(cx, &caller.address()) else {
         return Ok(check_portable(cx, value).map(|()| true.into())?);
     };
-    let payload = peer.node.encode(value)?;
+    let message = Message::new(&peer, value)?;
     let mut parcel =
-        Parcel::new(peer, Record::Reply { to: caller.actor(), call: caller.1 }, payload);
+        Parcel::new(peer, Record::Reply { to: caller.actor(), call: caller.1 }, message);
     match parcel.poll(cx) {
         Ok(_) => Ok(true.into()),
         Err(_) => Err(Stop::poll(move |cx| parcel.poll(cx).map(|_| true.into()))),

@@ -1,8 +1,9 @@
 //! The calls that this node's actors have open on another node.
 
-use super::peer::{Parcel, Peer, no_connection};
+use super::outgoing::{Message, Parcel};
+use super::peer::{Peer, no_connection};
 use kc3_lang::{Fault, Value};
-use kc3_net::node::{Payload, Question, Record, Target};
+use kc3_net::node::{Question, Record, Target};
 use kc3_scheduler::{CallError, CallId};
 use kc3_vm::{Actor, Context};
 use std::collections::BTreeMap;
@@ -49,9 +50,9 @@ impl Request {
         target: Target,
         request: &Value,
     ) -> Result<Self, Fault> {
-        let payload = peer.node.encode(request)?;
+        let message = Message::new(&peer, request)?;
         let record = |from, call| Record::Call { target, from, call, serial: 0 };
-        Ok(Self::begin(cx, peer, record, payload))
+        Ok(Self::begin(cx, peer, record, message))
     }
 
     pub fn ask(
@@ -61,18 +62,18 @@ impl Request {
         question: Question,
     ) -> Self {
         let record = |from, call| Record::Ask { target, from, call, question };
-        Self::begin(cx, peer, record, Payload::default())
+        Self::begin(cx, peer, record, Message::none())
     }
 
     fn begin(
         cx: &mut Context<'_, '_>,
         peer: Arc<Peer>,
         record: impl FnOnce(u64, u64) -> Record,
-        payload: Payload,
+        message: Message,
     ) -> Self {
         let call = cx.turn.begin_outside_call();
         peer.node.exports.add(cx.turn.me());
-        let parcel = Parcel::new(peer.clone(), record(cx.turn.me().id(), call.0), payload);
+        let parcel = Parcel::new(peer.clone(), record(cx.turn.me().id(), call.0), message);
         Self { peer, call, unsent: Some(parcel), key: None }
     }
 

@@ -1,11 +1,11 @@
 //! The `Node` module, and what lets actors reach those of other nodes.
 //!
-//! Locks are taken in this order: a site's groups or a peer's ties or timers, a node's tables, a link, an actor.
+//! Locks are taken in this order: a site's groups or a peer's ties or calls, its timers' messages, a node's tables, a link, an actor.
 
 mod address;
 mod calls;
 mod groups;
-mod overdue;
+mod outgoing;
 mod peer;
 mod site;
 mod ties;
@@ -14,7 +14,8 @@ mod wire;
 pub(crate) use address::{Address, Caller, FarCaller, Place, place};
 pub(crate) use calls::Request;
 pub(crate) use groups::{Member, group_name};
-pub(crate) use peer::{Parcel, Peer, no_connection};
+pub(crate) use outgoing::{Message, Parcel};
+pub(crate) use peer::{Peer, no_connection};
 pub(crate) use site::{Site, leave_all};
 pub(crate) use ties::break_link;
 
@@ -41,7 +42,7 @@ pub(crate) static NODE: Module = Module {
             "Sends what is pending and leaves. Gives `false` if this was no node.",
             |cx, _| {
                 let Some(node) = Site::of(cx.world()).node() else { return Ok(false.into()) };
-                let left = node.transport.leave();
+                let left = node.leave();
                 Err(Stop::poll(move |cx| {
                     Stop::unless_ready(left.poll_cloned(&cx.turn.waker())).map(|_| true.into())
                 }))

@@ -1,14 +1,14 @@
-//! Another node, for as long as one link to it lasts: what its records do, and sending it ours.
+//! Another node, for as long as one link to it lasts: what its records do.
 
 use super::calls::Calls;
-use super::overdue::Overdue;
+use super::outgoing::Overdue;
 use super::site::Node;
 use super::ties::Ties;
 use kc3_lang::codec::Malformed;
 use kc3_lang::{Value, sym};
-use kc3_net::node::{Link, Name, Offer, Payload, Question, Receiver, Record, Reference, Target};
+use kc3_net::node::{Link, Name, Question, Receiver, Record, Reference, Target};
 use kc3_scheduler::CallId;
-use kc3_vm::{Actor, Context, Stop, actor_value};
+use kc3_vm::{Actor, actor_value};
 use parking_lot::Mutex;
 use std::sync::Arc;
 
@@ -122,36 +122,5 @@ impl Receiver for Peer {
         self.node.mark_down(self.link.node);
         self.cut_ties();
         self.fail_all_calls();
-    }
-}
-
-/// A record on its way into a link, which may have to wait for room.
-pub(crate) struct Parcel<P = Payload> {
-    pub(super) peer: Arc<Peer>,
-    pub(super) record: Record,
-    payload: P,
-    /// The sender, while the link has its waker.
-    waiter: Option<u64>,
-}
-
-impl<P: std::borrow::Borrow<Payload>> Parcel<P> {
-    pub fn new(peer: Arc<Peer>, record: Record, payload: P) -> Self {
-        Self { peer, record, payload, waiter: None }
-    }
-
-    /// True once it is sent, and false if the link is down.
-    pub fn poll(&mut self, cx: &mut Context<'_, '_>) -> Result<bool, Stop> {
-        const WORK: usize = 16;
-        let (me, payload) = (cx.turn.me().id(), self.payload.borrow());
-        let offer = self.peer.link.offer(&self.record, payload, me, || cx.turn.waker());
-        cx.charge(WORK + payload.value.len() / 16);
-        self.waiter = (offer == Offer::Waiting).then_some(me);
-        if offer == Offer::Waiting { Err(Stop::Wait) } else { Ok(offer == Offer::Taken) }
-    }
-}
-
-impl<P> Drop for Parcel<P> {
-    fn drop(&mut self) {
-        self.waiter.inspect(|waiter| self.peer.link.withdraw(&self.record, *waiter));
     }
 }

@@ -107,7 +107,7 @@ impl Site {
     }
 
     pub(super) fn leave(&self) {
-        self.node().map(|node| block_on(node.transport.leave()));
+        self.node().map(|node| block_on(node.leave()));
     }
 }
 
@@ -118,6 +118,12 @@ pub(crate) fn leave_all() {
 }
 
 impl Node {
+    pub(super) fn leave(&self) -> Promise<()> {
+        let peers: Vec<Arc<Peer>> = self.peers.read().values().map(|it| it.0.clone()).collect();
+        peers.iter().for_each(|peer| peer.post_overdue());
+        self.transport.leave()
+    }
+
     pub(super) fn others(&self) -> Vec<Sym> {
         let peers = self.peers.read();
         let mut names: Vec<Sym> =

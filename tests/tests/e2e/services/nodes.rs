@@ -206,6 +206,45 @@ fn what_was_sent_before_a_node_left_arrives() {
     assert_eq!(lines(&mut watcher.stdout), [up, "1", down, up, "3", down]);
 }
 
+/// A node with an actor `:full`, which takes no message until a node has left, and then counts them.
+fn stalled_until_one_leaves(home: &Home, nats: &Nats) -> Service {
+    let script = r#"
+        count = fn () {
+          Task.await(Task.async(fn () { Node.watch(); puts("ready"); receive do {:node, :down, _} -> void end }))
+          puts(Actor.info(Actor.self()).mailbox)
+        }
+        Actor.spawn(count, %{name: :full, mailbox: 10}); Actor.wait()"#;
+    let mut node = nats.node(home, "a", &["-e", script]);
+    assert_eq!(line(&mut node.stdout), "ready");
+    node
+}
+
+#[test]
+fn the_messages_of_timers_that_have_rung_are_sent_before_a_node_leaves() {
+    let home = Home::new();
+    let Some(nats) = Nats::start(&home, "") else { return };
+    let mut full = stalled_until_one_leaves(&home, &nats);
+    let script = r#"
+        List.each(List.count(2000), fn (_) { Actor.send_after({:full, :a}, Str.duplicate("x", 1000), 0) })
+        Actor.send_after(Actor.self(), :rung, 1); receive do :rung -> void end"#;
+    home.output("kc3s", &["--node", "b", "--nats", &nats.address, "-e", script], "");
+    assert_eq!(line(&mut full.stdout), "2000");
+}
+
+#[test]
+fn senders_that_wait_keep_no_copy_of_their_message() {
+    let home = Home::new();
+    let Some(nats) = Nats::start(&home, "") else { return };
+    let _full = stalled_until_one_leaves(&home, &nats);
+    let script = r#"
+        {large, begun} = {Str.duplicate("x", 1000000), Counter.new(0)}
+        senders = List.map(List.count(500), fn (_) { Actor.spawn(fn () { Counter.increase(begun, 1); Actor.send({:full, :a}, large) }) })
+        while Counter.get(begun) < 500 do Actor.sleep(1) end
+        puts((Integer) Str.trim(Str.split(File.read_all("/proc/self/status"), "VmHWM:")[1]) / 1000); exit(0)"#;
+    let peak = home.output("kc3s", &["--node", "b", "--nats", &nats.address, "-e", script], "");
+    assert!(peak.trim().parse::<u32>().unwrap() < 250, "{peak} MB");
+}
+
 const TIED: &str = r#"
     Node.watch(); Actor.trap_exits(true)
     echo = Actor.call({:echo, :far}, :self)

@@ -185,6 +185,16 @@ Test.add(:three, fn () { puts(3) })"#;
     // What a test runs in turn is its own affair.
     folder.write("d.kc3", "Test.add(:outer, fn () { Test.add(:inner, fn () { 1 / 0 }); refute(Test.run()) })\nTest.run()");
     assert!(test(&["d.kc3"]).clean().ends_with("0 passed, 1 failed\n1 passed, 0 failed\n"));
+
+    // That is not so for a run that only begins while a test runs.
+    let overlapping = "other = Task.async(fn () { receive do first -> Test.add(:b, fn () { 1 / 0 }); Actor.send(first, :go); Test.run() end })
+        Test.add(:a, fn () { Actor.send(other, Actor.self()); receive do :go -> void end; while Actor.alive?(other) && ignore_errors(Actor.info(other).state) == :running do Actor.sleep(1) end })
+        Test.run(); Task.await(other)";
+    let output = folder.write("e.kc3", overlapping).run("kc3", &["test", "e.kc3"]);
+    assert!(
+        output.stdout.ends_with("\n1 passed, 1 failed\n") && output.status == Some(1),
+        "{output:?}"
+    );
 }
 
 #[test]
