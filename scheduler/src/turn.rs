@@ -1,6 +1,6 @@
 //! What a process can do during its turn. The mailbox, calls and links add to it in their modules.
 
-use std::task::{Poll, Waker};
+use std::task::{self, Poll, Waker};
 use std::time::{Duration, Instant};
 
 use crate::actor::{Body, Context};
@@ -61,6 +61,19 @@ impl<P: Process> Turn<'_, P> {
     pub fn waker(&mut self) -> Waker {
         self.context.waits_outside = true;
         self.inside_waker()
+    }
+
+    /// Polls with [`Self::waker`]. What is ready leaves no wait for the outside behind.
+    pub fn poll<T>(&mut self, poll: impl FnOnce(&mut task::Context<'_>) -> Poll<T>) -> Poll<T> {
+        let outcome = poll(&mut task::Context::from_waker(&self.inside_waker()));
+        self.context.waits_outside |= outcome.is_pending();
+        outcome
+    }
+
+    /// The actor goes on, and no longer waits for what it has given its waker to.
+    #[inline]
+    pub fn end_outside_wait(&mut self) {
+        self.context.waits_outside = false;
     }
 
     /// A waker that only another actor of the pool will use.

@@ -216,7 +216,11 @@ impl Machine<'_, '_> {
             unreachable!("a routine's frame has its guard on top")
         };
         let input = self.register(ROUTINE_CALL).take();
-        let (function, mut arguments, expands) = match routine.resume(&mut self.cx, input) {
+        let next = routine.resume(&mut self.cx, input);
+        if !matches!(next, Err(Stop::Wait)) {
+            self.cx.turn.end_outside_wait();
+        }
+        let (function, mut arguments, expands) = match next {
             Ok(Next::Done(result)) => {
                 routine.close(self.cx.state);
                 self.pop_frame(result);

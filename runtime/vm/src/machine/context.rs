@@ -88,7 +88,7 @@ impl<'a, 't> Context<'a, 't> {
         &mut self,
         poll: impl FnOnce(&mut task::Context<'_>) -> Poll<T>,
     ) -> Result<T, Stop> {
-        Stop::unless_ready(poll(&mut task::Context::from_waker(&self.turn.waker())))
+        Stop::unless_ready(self.turn.poll(poll))
     }
 
     /// The same for what is mostly ready: a waker is made only if it is not.
@@ -99,9 +99,7 @@ impl<'a, 't> Context<'a, 't> {
     ) -> Result<T, Stop> {
         match poll(&mut task::Context::from_waker(Waker::noop())) {
             Poll::Ready(value) => Ok(value),
-            Poll::Pending => {
-                Stop::unless_ready(poll(&mut task::Context::from_waker(&turn.waker())))
-            }
+            Poll::Pending => Stop::unless_ready(turn.poll(poll)),
         }
     }
 

@@ -95,6 +95,20 @@ fn the_test_runner_shows_failures_and_goes_on() {
 }
 
 #[test]
+fn a_wait_for_the_outside_that_is_over_hides_no_deadlock() {
+    let listen = r#"s = Socket.listen("127.0.0.1", 0)"#;
+    let timed_out = format!(
+        r#"{listen}; c = Socket.connect("127.0.0.1", Socket.port(s)); try(Socket.read(c, 1))"#
+    );
+    let closed =
+        format!("{listen}; Actor.spawn(fn () {{ Socket.close(s) }}); try(Socket.accept(s))");
+    for wait in [r#"File.exists?("a")"#, "7 ** 100000", &timed_out, &closed] {
+        let script = format!("{wait}; receive do :never -> 1 end");
+        assert!(Home::new().run("kc3s", &["-e", &script], "").failure().contains("deadlock"));
+    }
+}
+
+#[test]
 fn a_deadlock_says_where_each_actor_waits() {
     let script = "def keeper = fn (m) { Mutex.lock(m) }\nm = Mutex.new()\nMutex.lock(m)\n\
                   Actor.spawn(fn () { keeper(m); 1 }, %{name: :second})\nreceive do _ -> 1 end";
