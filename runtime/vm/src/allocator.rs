@@ -11,22 +11,6 @@ use std::ffi::c_long;
 
 pub struct Allocator;
 
-/// Makes [`Allocator`] that of a command, and has it [start small](Allocator::start_small).
-#[macro_export]
-macro_rules! use_allocator {
-    () => {
-        #[global_allocator]
-        static ALLOCATOR: $crate::Allocator = $crate::Allocator;
-
-        // The standard library allocates before `main`.
-        #[cfg(target_os = "linux")]
-        #[allow(unsafe_code)]
-        #[unsafe(link_section = ".init_array")]
-        #[used]
-        static BEFORE_MAIN: extern "C" fn() = $crate::Allocator::start_small;
-    };
-}
-
 impl Allocator {
     /// Keeps the heap in small pages until it has grown, and spares tidying it at the exit.
     pub extern "C" fn start_small() {

@@ -30,3 +30,19 @@ pub use world::{
     Definitions, Entry, LIBRARY_SOURCE, Library, Mirror, OperatorDefinition, Scoping, Settings,
     Warnings, World, is_library_source,
 };
+
+/// Makes [`Allocator`] that of a command, and has it [start small](Allocator::start_small).
+#[macro_export]
+macro_rules! use_allocator {
+    () => {
+        #[global_allocator]
+        static ALLOCATOR: $crate::Allocator = $crate::Allocator;
+
+        // The standard library allocates before `main`.
+        #[cfg(target_os = "linux")]
+        #[allow(unsafe_code)]
+        #[unsafe(link_section = ".init_array")]
+        #[used]
+        static BEFORE_MAIN: extern "C" fn() = $crate::Allocator::start_small;
+    };
+}
