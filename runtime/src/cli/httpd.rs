@@ -56,6 +56,7 @@ struct Options {
 }
 
 pub fn main() -> ! {
+    super::Allocator::start_small();
     let options = Options::parse();
     if let Some(shell) = options.completions {
         super::options::print_completions(shell, &mut Options::command());

@@ -88,6 +88,7 @@ pub fn outlive_file_size_limit() {
 }
 
 pub fn main(command: Command) -> ! {
+    Allocator::start_small();
     outlive_file_size_limit();
     run(command, &Options::read(command))
 }

@@ -90,6 +90,7 @@ fn run(command: Command, mut options: Options, root: Option<PathBuf>) -> ! {
 }
 
 pub fn main() -> ! {
+    cli::Allocator::start_small();
     cli::outlive_file_size_limit();
     let (tool, root) = (Tool::parse(), enter_project());
     let succeeded = match tool {

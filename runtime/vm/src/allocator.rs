@@ -12,8 +12,11 @@ use std::ffi::c_long;
 pub struct Allocator;
 
 impl Allocator {
+    #[cfg(target_os = "linux")]
+    pub const BEFORE_MAIN: extern "C" fn() = crate::huge_pages::hold_back;
+
     /// Keeps the heap in small pages until it has grown, and spares tidying it at the exit.
-    pub extern "C" fn start_small() {
+    pub fn start_small() {
         // SAFETY: the option is one word, which mimalloc reads at the exit.
         unsafe { mi_option_set(DESTROY_ON_EXIT, LEAVE_TO_SYSTEM) };
         #[cfg(target_os = "linux")]

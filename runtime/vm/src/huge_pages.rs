@@ -5,7 +5,7 @@
 #![allow(unsafe_code)]
 
 use libc::{MADV_HUGEPAGE, MADV_NOHUGEPAGE, c_int, c_ulong, c_ulonglong, c_void};
-use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 
 const HUGE_PAGE: usize = 2 << 20;
 const SMALLEST_PAGE: usize = 4 << 10;
@@ -23,23 +23,28 @@ fn advise(start: *mut c_void, regions: usize, advice: c_int) {
     unsafe { libc::madvise(start, regions * HUGE_PAGE, advice) };
 }
 
-/// The heap's first object. mimalloc maps the heap and writes to it in one go, which would clear two huge pages.
-fn first_object() -> Box<u8> {
-    // SAFETY: these only read and change a setting of the process.
-    unsafe {
-        let set = |is_off: c_ulong| libc::prctl(libc::PR_SET_THP_DISABLE, is_off, NONE, NONE, NONE);
-        let has_changed =
-            libc::prctl(libc::PR_GET_THP_DISABLE, NONE, NONE, NONE, NONE) == 0 && set(1) == 0;
-        let first = std::hint::black_box(Box::new(0));
-        has_changed.then(|| set(0));
-        first
-    }
+/// Whether [`hold_back`] has turned huge pages off.
+static ARE_HELD_BACK: AtomicBool = AtomicBool::new(false);
+
+fn turn_off(is_off: bool) -> bool {
+    // SAFETY: it only changes a setting of the process.
+    unsafe { libc::prctl(libc::PR_SET_THP_DISABLE, c_ulong::from(is_off), NONE, NONE, NONE) == 0 }
+}
+
+/// Until [`start_small`]. mimalloc maps the heap and writes to it in one go, which would clear two huge pages.
+pub extern "C" fn hold_back() {
+    // SAFETY: it only reads a setting of the process.
+    let are_on = unsafe { libc::prctl(libc::PR_GET_THP_DISABLE, NONE, NONE, NONE, NONE) } == 0;
+    ARE_HELD_BACK.store(are_on && turn_off(true), Relaxed);
 }
 
 pub fn start_small() {
-    let first = first_object();
+    let first = std::hint::black_box(Box::new(0u8));
     let start = std::ptr::from_ref(&*first).map_addr(|address| address & !(HUGE_PAGE - 1));
     advise(start.cast_mut().cast(), REGIONS, MADV_NOHUGEPAGE);
+    if ARE_HELD_BACK.load(Relaxed) {
+        turn_off(false);
+    }
     // SAFETY: the function allocates nothing, and may run on any thread.
     unsafe { libmimalloc_sys::mi_register_deferred_free(Some(enlarge), start.cast_mut().cast()) };
 }

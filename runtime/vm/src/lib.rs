@@ -31,7 +31,7 @@ pub use world::{
     Warnings, World, is_library_source,
 };
 
-/// Makes [`Allocator`] that of a command, and has it [start small](Allocator::start_small).
+/// Makes [`Allocator`] that of a command, whose `main` then calls [`Allocator::start_small`].
 #[macro_export]
 macro_rules! use_allocator {
     () => {
@@ -43,6 +43,6 @@ macro_rules! use_allocator {
         #[allow(unsafe_code)]
         #[unsafe(link_section = ".init_array")]
         #[used]
-        static BEFORE_MAIN: extern "C" fn() = $crate::Allocator::start_small;
+        static BEFORE_MAIN: extern "C" fn() = $crate::Allocator::BEFORE_MAIN;
     };
 }

@@ -86,6 +86,7 @@ enum Command {
 }
 
 fn main() -> ExitCode {
+    kc3::cli::Allocator::start_small();
     kc3::cli::outlive_file_size_limit();
     kc3_lang::limits::advise_no_flags();
     let outcome = match Arguments::parse().command {

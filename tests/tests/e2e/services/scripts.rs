@@ -109,6 +109,24 @@ fn a_wait_for_the_outside_that_is_over_hides_no_deadlock() {
 }
 
 #[test]
+fn a_small_script_has_no_huge_pages_and_leaves_them_as_it_found_them() {
+    let field = |text: &str, name| text.lines().find(|it| it.starts_with(name)).map(str::to_owned);
+    let script = r#"puts(File.read_all("/proc/self/status") + File.read_all("/proc/self/smaps"))"#;
+    let output = Home::new().output("kc3s", &["-e", script], "");
+    let own = std::fs::read_to_string("/proc/self/status").unwrap();
+    assert_eq!(field(&output, "THP_enabled"), field(&own, "THP_enabled"));
+    // `nh` marks the part of the heap that was advised against them.
+    let heap = output
+        .split("\nSize:")
+        .find(|it| it.trim_start().starts_with("32768 kB") && it.contains(" nh"));
+    let has_huge_pages = std::path::Path::new("/sys/kernel/mm/transparent_hugepage").exists();
+    assert!(
+        heap.is_some_and(|it| field(it, "AnonHugePages").unwrap().ends_with(" 0 kB"))
+            || !has_huge_pages
+    );
+}
+
+#[test]
 fn a_deadlock_says_where_each_actor_waits() {
     let script = "def keeper = fn (m) { Mutex.lock(m) }\nm = Mutex.new()\nMutex.lock(m)\n\
                   Actor.spawn(fn () { keeper(m); 1 }, %{name: :second})\nreceive do _ -> 1 end";
