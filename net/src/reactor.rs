@@ -1,17 +1,19 @@
-//! One thread, started by the first socket, that turns readiness events into wake-ups.
+//! Turns the sockets' readiness events into wake-ups, for whichever thread the scheduler has wait for them.
 
-use std::collections::HashMap;
 use std::io::{self, ErrorKind};
 use std::sync::{Arc, OnceLock};
 use std::task::{Context, Poll, Waker};
+use std::time::Duration;
 
+use foldhash::HashMap;
+use kc3_scheduler::EventSource;
 use mio::event::{Event, Source};
 use mio::{Events, Interest, Registry, Token};
 use parking_lot::Mutex;
 
 const EVENTS_PER_POLL: usize = 1024;
-/// So many wake-ups at once mean that there is more work than cores.
-const BUSY_BATCH: usize = 4;
+/// Those of sockets start at 1.
+const INTERRUPT: Token = Token(0);
 
 #[derive(Clone, Copy)]
 pub(crate) enum Direction {
@@ -61,9 +63,11 @@ struct Sources {
 struct Reactor {
     registry: Registry,
     sources: Mutex<Sources>,
+    poll: Mutex<(mio::Poll, Events)>,
+    interrupt: mio::Waker,
 }
 
-static REACTOR: OnceLock<Arc<Reactor>> = OnceLock::new();
+static REACTOR: OnceLock<&Reactor> = OnceLock::new();
 
 fn reactor() -> io::Result<&'static Reactor> {
     static STARTING: Mutex<()> = Mutex::new(());
@@ -76,10 +80,13 @@ fn reactor() -> io::Result<&'static Reactor> {
     }
     raise_file_limit();
     let poll = mio::Poll::new()?;
-    let reactor =
-        Arc::new(Reactor { registry: poll.registry().try_clone()?, sources: Mutex::default() });
-    let own = reactor.clone();
-    std::thread::Builder::new().name("kc3-reactor".into()).spawn(move || own.run(poll))?;
+    let reactor = Box::leak(Box::new(Reactor {
+        registry: poll.registry().try_clone()?,
+        sources: Mutex::default(),
+        interrupt: mio::Waker::new(poll.registry(), INTERRUPT)?,
+        poll: Mutex::new((poll, Events::with_capacity(EVENTS_PER_POLL))),
+    }));
+    kc3_scheduler::serve_events(reactor)?;
     Ok(REACTOR.get_or_init(|| reactor))
 }
 
@@ -102,27 +109,21 @@ pub fn raise_file_limit() {
     let _ = setrlimit(Resource::Nofile, limit);
 }
 
-impl Reactor {
-    fn run(&self, mut poll: mio::Poll) {
-        let mut events = Events::with_capacity(EVENTS_PER_POLL);
-        let mut woken = Vec::new();
-        loop {
-            match poll.poll(&mut events, None) {
-                Err(error) if error.kind() == ErrorKind::Interrupted => continue,
-                outcome => outcome.expect("the socket reactor cannot poll"),
-            }
-            for event in &events {
-                let source = self.sources.lock().by_token.get(&event.token().0).cloned();
-                let Some(source) = source else { continue };
-                source.notify(event, &mut woken);
-            }
-            let is_busy = woken.len() >= BUSY_BATCH;
-            woken.drain(..).for_each(Waker::wake);
-            // Asleep, this thread would take a worker's core for each few events. So they add up.
-            if is_busy {
-                std::thread::yield_now();
-            }
+impl EventSource for Reactor {
+    fn collect(&self, waits: bool, woken: &mut Vec<Waker>) {
+        let (poll, events) = &mut *self.poll.lock();
+        match poll.poll(events, (!waits).then_some(Duration::ZERO)) {
+            Err(error) if error.kind() == ErrorKind::Interrupted => return,
+            outcome => outcome.expect("the socket reactor cannot poll"),
         }
+        for event in events.iter() {
+            let source = self.sources.lock().by_token.get(&event.token().0).cloned();
+            source.into_iter().for_each(|source| source.notify(event, woken));
+        }
+    }
+
+    fn interrupt(&self) {
+        self.interrupt.wake().expect("the socket reactor cannot be woken");
     }
 }
 

@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::task::Wake;
 use std::time::Instant;
 
-use crate::call::{CallError, CallId};
+use crate::call::{CallError, OpenCall};
 use crate::inspect::Inspector;
 use crate::limits::{IDLE_MAILBOX_SLOTS, MAILBOX_CAPACITY, SENDER_PAUSE};
 use crate::registry::Home;
@@ -45,6 +45,8 @@ pub(crate) mod flag {
     pub const TIED: u32 = 1 << 12;
     /// The inbox has messages with weights.
     pub const WEIGHED: u32 = 1 << 13;
+    /// The reply slot is filled.
+    pub const REPLIED: u32 = 1 << 14;
 }
 
 /// The part of an actor that others see. As a [`std::task::Waker`] it gives the actor a turn.
@@ -80,8 +82,9 @@ pub(crate) struct Ties<P: Process> {
     pub monitors: ActorSet<P>,
     /// Each with the label that its down message is to carry.
     pub monitored: foldhash::HashMap<u64, (ActorRef<P>, Option<P::Message>)>,
-    pub callers: foldhash::HashMap<u64, (ActorRef<P>, CallId)>,
-    pub open_call: Option<CallId>,
+    /// Those whose last call, open or not, was to this actor.
+    pub callers: ActorSet<P>,
+    pub open_call: Option<OpenCall>,
     pub reply: Option<Result<P::Message, CallError<P::Message>>>,
     pub senders: VecDeque<(ActorRef<P>, P::Message)>,
     pub joins: Vec<Resolver<P::Message>>,
@@ -118,7 +121,9 @@ pub(crate) struct Waits<P: Process> {
     pub deadline: Option<Instant>,
     /// Outlives its wait, so that a run of calls with time limits sets the timer only once.
     pub alarm: Option<Timer>,
+    /// Outlives its call, so that a run of calls to one actor changes its `callers` only once.
     pub callee: Option<ActorRef<P>>,
+    pub is_calling: bool,
     pub calls: u64,
     pub sending_to: Option<ActorRef<P>>,
     /// The reason with which the actor ends, once its process lets it.
@@ -184,6 +189,7 @@ impl<P: Process> Context<P> {
                 deadline: None,
                 alarm: None,
                 callee: None,
+                is_calling: false,
                 calls: 0,
                 sending_to: None,
                 lingering: None,
@@ -305,6 +311,7 @@ impl<P: Process> Actor<P> {
         if let Some(body) = body
             && let Some(pool) = body.context.me.home.pool.upgrade()
         {
+            crate::events::note_woken_actor();
             pool.inject(body);
         }
     }
@@ -334,7 +341,7 @@ impl<P: Process> Wake for Actor<P> {
     }
 
     fn wake_by_ref(self: &Arc<Self>) {
-        Self::inject(self.lock().wake());
+        Self::inject(self.lock().wake().and_then(crate::nearby::unless_caught));
     }
 }
 

@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use crate::actor::{Body, Locked, Runnable, Ties, flag};
 use crate::worker::Worker;
-use crate::{Actor, ActorRef, CallError, Process, Promise, Signal, Turn, promise};
+use crate::{Actor, ActorRef, Process, Promise, Signal, Turn, promise};
 
 impl<P: Process> Locked<'_, P> {
     /// Tells the actor to end, unless it has been told already.
@@ -198,7 +198,9 @@ pub(crate) fn finish<P: Process>(
     reason: P::Message,
 ) {
     if body.context.waits.is_some() {
-        Turn { worker, context: &mut body.context, backlog: 0 }.abandon_wait();
+        let mut turn = Turn { worker, context: &mut body.context, backlog: 0 };
+        turn.abandon_wait();
+        turn.forget_callee();
     }
     let normal = P::is_normal(&reason);
     // A panic in a hook or a destructor must not keep the links from being told.
@@ -254,8 +256,8 @@ fn cut_ties<P: Process>(
     for monitor in ties.monitors.into_values() {
         worker.schedule(tell_monitor(&monitor, me, reason));
     }
-    for (caller, id) in ties.callers.into_values() {
-        worker.schedule(caller.answer(id, Err(CallError::Exited(reason.clone()))));
+    for caller in ties.callers.into_values() {
+        worker.schedule(caller.lose_callee(me, reason.clone()));
     }
     for (sender, _) in ties.senders {
         let mut locked = sender.lock();

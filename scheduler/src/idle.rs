@@ -6,6 +6,7 @@
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::task::Waker;
 
+use crate::events::EventSource;
 use crate::sync::{AtomicBool, AtomicUsize, Condvar, Mutex, fence};
 
 pub(crate) struct Idle {
@@ -20,20 +21,35 @@ pub(crate) struct Idle {
 struct State {
     started: usize,
     asleep: usize,
-    /// Calls that no sleeper has answered yet.
+    /// Calls by the bell that no sleeper has answered yet.
     calls: usize,
+    sentry: Sentry,
     /// Woken when the last worker falls asleep in a stalled pool.
     watchers: Vec<Waker>,
 }
 
+/// The one of the sleepers that waits for events, and not for the bell.
+#[derive(Clone, Copy, Default)]
+enum Sentry {
+    #[default]
+    None,
+    Waiting(&'static dyn EventSource),
+    Called,
+}
+
 impl Idle {
-    pub fn new(workers: usize) -> Self {
+    /// With one worker that is not started yet.
+    pub fn new() -> Self {
         Self {
-            spare: AtomicUsize::new(workers),
+            spare: AtomicUsize::new(1),
             closed: AtomicBool::new(false),
             state: Mutex::default(),
             bell: Condvar::default(),
         }
+    }
+
+    pub fn add_workers(&self, count: usize) {
+        self.spare.fetch_add(count, Relaxed);
     }
 
     /// Calls a spare worker to newly queued work. True if the caller must start its thread.
@@ -50,13 +66,18 @@ impl Idle {
             return false;
         }
         self.spare.fetch_sub(1, Relaxed);
-        if state.asleep == state.calls {
+        if state.asleep > state.calls + usize::from(!matches!(state.sentry, Sentry::None)) {
+            state.calls += 1;
+            drop(state);
+            self.bell.notify_one();
+        } else if let Sentry::Waiting(source) = state.sentry {
+            state.sentry = Sentry::Called;
+            drop(state);
+            source.interrupt();
+        } else {
             state.started += 1;
             return true;
         }
-        state.calls += 1;
-        drop(state);
-        self.bell.notify_one();
         false
     }
 
@@ -67,30 +88,50 @@ impl Idle {
         state.started > 0
     }
 
-    pub fn sleep(&self, has_work: impl Fn() -> bool, stalled: impl Fn() -> bool) {
+    /// `post` is a source of events with the call that waits for them. Gives what that gave.
+    pub fn sleep<T>(
+        &self,
+        has_work: impl Fn() -> bool,
+        stalled: impl Fn() -> bool,
+        post: Option<(&'static dyn EventSource, impl FnOnce() -> T)>,
+    ) -> Option<T> {
         let mut state = self.state.lock();
         self.spare.fetch_add(1, Relaxed);
         fence(SeqCst);
-        if has_work() {
+        if has_work() || self.is_closed() {
             self.spare.fetch_sub(1, Relaxed);
-            return;
+            return None;
         }
         state.asleep += 1;
         if state.asleep == state.started && stalled() {
             state.watchers.drain(..).for_each(Waker::wake);
+        }
+        // The last sentry may have given up the post and not yet have said so here.
+        if let Some((source, wait)) = post.filter(|_| matches!(state.sentry, Sentry::None)) {
+            state.sentry = Sentry::Waiting(source);
+            drop(state);
+            let events = wait();
+            let mut state = self.state.lock();
+            if let Sentry::Waiting(_) = std::mem::take(&mut state.sentry) {
+                self.spare.fetch_sub(1, Relaxed);
+            }
+            state.asleep -= 1;
+            return Some(events);
         }
         while state.calls == 0 && !self.is_closed() {
             state = self.bell.wait(state);
         }
         state.calls = state.calls.saturating_sub(1);
         state.asleep -= 1;
+        None
     }
 
     /// Whether every worker sleeps and `stalled` holds. If not, `watcher` is woken when the answer
     /// may have changed; it must not use the pool as it wakes.
     pub fn watch(&self, watcher: &Waker, stalled: impl Fn() -> bool) -> bool {
         let mut state = self.state.lock();
-        if state.asleep == state.started && state.calls == 0 && stalled() {
+        let is_called = state.calls > 0 || matches!(state.sentry, Sentry::Called);
+        if state.asleep == state.started && !is_called && stalled() {
             return true;
         }
         if !state.watchers.iter().any(|known| known.will_wake(watcher)) {
@@ -115,6 +156,9 @@ impl Idle {
     pub fn close(&self) {
         let state = self.state.lock();
         self.closed.store(true, Relaxed);
+        if let Sentry::Waiting(source) = state.sentry {
+            source.interrupt();
+        }
         drop(state);
         self.bell.notify_all();
     }

@@ -14,6 +14,7 @@ extern crate self as kc3_scheduler;
 
 mod actor;
 mod call;
+mod events;
 mod exit;
 mod idle;
 mod inspect;
@@ -21,6 +22,7 @@ pub mod limits;
 mod mailbox;
 #[cfg(test)]
 mod model;
+mod nearby;
 mod offload;
 mod outside;
 mod pool;
@@ -36,6 +38,7 @@ mod worker;
 
 pub use actor::{Actor, ActorRef};
 pub use call::{CallError, CallId};
+pub use events::{EventSource, serve_events};
 pub use inspect::Info;
 pub use mailbox::{Search, SendError, Sent};
 pub use offload::{Job, compute, offload};

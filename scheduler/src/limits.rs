@@ -32,6 +32,12 @@ pub(crate) const SENDER_PAUSE: Duration = Duration::from_micros(2);
 pub(crate) const OLDEST_SPAWN_TURNS: u32 = 4096;
 /// The most looks for work that a worker takes before it sleeps.
 pub(crate) const SEARCH_ROUNDS: u32 = if cfg!(test) { 1 } else { 24 };
+/// How long workers may leave events uncollected before the thread for those takes over.
+pub(crate) const EVENTS_GRACE: Duration = Duration::from_millis(1);
+/// How often a busy worker collects events, at most.
+pub(crate) const EVENTS_PERIOD: Duration = Duration::from_micros(250);
+/// So many events at once mean that there is more work than cores.
+pub(crate) const BUSY_EVENTS: usize = 4;
 /// Timers that a worker fires between two turns.
 pub(crate) const HELPED_TIMERS: usize = 64;
 /// Actor ids that a worker reserves at once.

@@ -5,9 +5,12 @@
 #[path = "../tests/scheduler/script.rs"]
 mod script;
 
-use std::task::Poll;
+use std::sync::atomic::Ordering::Relaxed;
+use std::task::{Poll, Waker};
 
-use crate::{CallError, CallId, Deadlock, Pool, Step};
+use crate::idle::Idle;
+use crate::sync::{AtomicBool, Condvar, Mutex};
+use crate::{CallError, CallId, Deadlock, EventSource, Pool, Step, block_on, promise};
 use script::*;
 
 /// Explores every schedule with this many preemptions; `LOOM_MAX_PREEMPTIONS` raises it.
@@ -106,6 +109,72 @@ fn a_reply_is_not_overtaken_by_the_exit_of_the_callee() {
             }
         });
         assert_eq!(run(2, caller), Ok(Some(42)));
+    });
+}
+
+#[test]
+fn a_second_call_that_races_the_exit_of_its_callee_ends() {
+    check(1, || {
+        let pool = Pool::new(2);
+        let callee = pool.spawn(script(|_| Step::Done(3)));
+        let caller = pool.prepare(script(move |turn| {
+            if turn.turns() == 1 {
+                turn.begin_call(&callee);
+                turn.begin_call(&callee);
+            }
+            if turn.poll_reply(None).is_ready() { Step::Done(NORMAL) } else { Step::Wait }
+        }));
+        let join = caller.actor().join();
+        caller.start();
+        assert_eq!(pool.block_on(join), Ok(Some(NORMAL)));
+    });
+}
+
+/// A source of events that has none.
+#[derive(Default)]
+struct Silence(Mutex<bool>, Condvar);
+
+impl EventSource for Silence {
+    fn collect(&self, _: bool, _: &mut Vec<Waker>) {
+        let mut is_interrupted = self.0.lock();
+        while !std::mem::take(&mut *is_interrupted) {
+            is_interrupted = self.1.wait(is_interrupted);
+        }
+    }
+
+    fn interrupt(&self) {
+        *self.0.lock() = true;
+        self.1.notify_one();
+    }
+}
+
+#[test]
+fn work_and_the_close_both_reach_a_worker_that_waits_for_events() {
+    check(3, || {
+        let (idle, source): (&Idle, &Silence) =
+            (Box::leak(Idle::new().into()), Box::leak(Box::default()));
+        let (has_work, (done, is_done)) =
+            (&*Box::leak(Box::new(AtomicBool::new(false))), promise());
+        assert!(idle.call());
+        let worker = loom::thread::spawn(move || {
+            let mut done = Some(done);
+            while !idle.is_closed() {
+                if has_work.load(Relaxed) {
+                    drop(done.take());
+                }
+                let wait = || source.collect(true, &mut Vec::new());
+                idle.sleep(
+                    || done.is_some() && has_work.load(Relaxed),
+                    || false,
+                    Some((source, wait)),
+                );
+            }
+        });
+        has_work.store(true, Relaxed);
+        assert!(!idle.call());
+        assert_eq!(block_on(is_done), None::<()>);
+        idle.close();
+        worker.join().unwrap();
     });
 }
 

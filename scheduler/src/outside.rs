@@ -5,7 +5,7 @@ use std::sync::Arc;
 use crate::actor::flag;
 use crate::call::Reply;
 use crate::limits::{MAILBOX_BYTES, MAILBOX_CAPACITY};
-use crate::{Actor, ActorRef, CallId, Process, Turn};
+use crate::{Actor, ActorRef, CallId, Process};
 
 /// Learns of an actor's end before its links and monitors do.
 pub trait Observer<P: Process>: Send + Sync {
@@ -52,20 +52,5 @@ impl<P: Process> Actor<P> {
     /// Ends call `id` of this actor from any thread, if it is still open.
     pub fn end_call(&self, id: CallId, reply: Reply<P::Message>) {
         Self::inject(self.answer(id, reply));
-    }
-}
-
-impl<P: Process> Turn<'_, P> {
-    /// As [`Turn::begin_call`], for a call that [`Actor::end_call`] answers.
-    pub fn begin_outside_call(&mut self) -> CallId {
-        self.abandon_wait();
-        let me = self.context.me.clone();
-        let waits = self.context.waits();
-        waits.calls += 1;
-        let id = CallId(waits.calls);
-        me.lock().ties().open_call = Some(id);
-        // A call is open while it has a callee.
-        waits.callee = Some(me);
-        id
     }
 }

@@ -2,9 +2,9 @@
 
 use std::ops::{Deref, Range};
 use std::pin::pin;
-use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
+use std::sync::{Arc, LazyLock, Weak};
 use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
 
@@ -31,21 +31,40 @@ pub(crate) struct Shared<P: Process> {
     pub id: u32,
     /// Actors woken from outside the workers.
     pub injector: Injector<Runnable<P>>,
-    pub loot: Vec<Loot<P>>,
-    pub homes: Vec<Arc<Home<P>>>,
-    /// Their sum is the number of actors that wait for the clock or the outside. Stand-ins share the last.
-    pub outside_waits: Vec<CachePadded<AtomicIsize>>,
+    pub seats: LazyLock<Seats<P>, Box<dyn FnOnce() -> Seats<P> + Send>>,
+    /// That of the first worker, and of actors that other threads spawn.
+    first_home: Arc<Home<P>>,
     pub idle: CachePadded<Idle>,
     pub names: Names<P>,
     pub relief: Relief,
     has_had_actor: AtomicBool,
     holds: AtomicUsize,
-    threads: Mutex<Threads<P>>,
+    threads: Mutex<Vec<thread::JoinHandle<()>>>,
 }
 
-struct Threads<P: Process> {
-    unstarted: Vec<Queues<P>>,
-    running: Vec<thread::JoinHandle<()>>,
+/// What there is one of for each worker.
+pub(crate) struct Seats<P: Process> {
+    pub loot: Vec<Loot<P>>,
+    pub homes: Vec<Arc<Home<P>>>,
+    /// Their sum is the number of actors that wait for the clock or the outside. Visitors share one more.
+    pub outside_waits: Vec<CachePadded<AtomicIsize>>,
+    pulses: Vec<Pulse>,
+    unstarted: Mutex<Vec<Queues<P>>>,
+}
+
+impl<P: Process> Seats<P> {
+    fn new(pool: &Arc<Shared<P>>, count: usize) -> Self {
+        let (unstarted, loot) = (0..count).map(|_| queues()).unzip();
+        let other_homes = (1..count).map(|_| Home::new(Arc::downgrade(pool), pool.id));
+        pool.idle.add_workers(count - 1);
+        Self {
+            loot,
+            homes: std::iter::once(pool.first_home.clone()).chain(other_homes).collect(),
+            outside_waits: (0..=count).map(|_| AtomicIsize::new(0).into()).collect(),
+            pulses: (0..count).map(|_| Pulse::default()).collect(),
+            unstarted: Mutex::new(unstarted),
+        }
+    }
 }
 
 impl<P: Process> Shared<P> {
@@ -55,7 +74,7 @@ impl<P: Process> Shared<P> {
     }
 
     pub fn has_work(&self) -> bool {
-        !self.injector.is_empty() || self.loot.iter().any(|loot| !loot.is_empty())
+        !self.injector.is_empty() || self.seats.loot.iter().any(|loot| !loot.is_empty())
     }
 
     #[inline]
@@ -67,16 +86,16 @@ impl<P: Process> Shared<P> {
 
     #[cold]
     fn start_worker(self: &Arc<Self>) {
-        let mut threads = self.threads.lock();
-        let Some(queues) = threads.unstarted.pop() else {
+        let mut unstarted = self.seats.unstarted.lock();
+        let Some(queues) = unstarted.pop() else {
             return;
         };
-        let (pool, index) = (self.clone(), threads.unstarted.len());
+        let (pool, index) = (self.clone(), unstarted.len());
         let builder = thread::Builder::new().name("kc3-worker".into());
         let builder = builder.stack_size(if cfg!(test) { 1 << 15 } else { THREAD_STACK_BYTES });
-        let pulse = self.relief.pulses[index].clone();
+        let pulse = self.seats.pulses[index].clone();
         match builder.spawn(move || Worker::new(pool, index, queues, pulse).work()) {
-            Ok(thread) => threads.running.push(thread),
+            Ok(thread) => self.threads.lock().push(thread),
             Err(error) => assert!(self.idle.start_failed(), "cannot start a thread: {error}"),
         }
     }
@@ -84,7 +103,7 @@ impl<P: Process> Shared<P> {
     pub fn is_stalled(&self) -> bool {
         // Holds first: their owners queue work before they let go.
         self.holds.load(SeqCst) == 0
-            && self.outside_waits.iter().map(|share| share.load(Relaxed)).sum::<isize>() == 0
+            && self.seats.outside_waits.iter().map(|share| share.load(Relaxed)).sum::<isize>() == 0
             && !self.has_work()
     }
 }
@@ -92,6 +111,10 @@ impl<P: Process> Shared<P> {
 impl<P: Process> Relieved for Shared<P> {
     fn relief(&self) -> &Relief {
         &self.relief
+    }
+
+    fn pulses(&self) -> &[Pulse] {
+        &self.seats.pulses
     }
 
     fn is_closed(&self) -> bool {
@@ -103,8 +126,7 @@ impl<P: Process> Relieved for Shared<P> {
     }
 
     fn stand_in(self: Arc<Self>, own: Pulse, turn: LongTurn) {
-        let index = self.loot.len();
-        Worker::new(self, index, queues().0, own).stand_in(&turn);
+        Worker::visiting(self, own).stand_in(&turn);
     }
 }
 
@@ -116,21 +138,31 @@ pub struct Pool<P: Process> {
 
 impl<P: Process> Pool<P> {
     pub fn new(threads: usize) -> Self {
+        let pool = Self::sized_later(move || threads);
+        LazyLock::force(&pool.shared.seats);
+        pool
+    }
+
+    /// Asks for the number of threads when it first needs one, since finding that out takes a while.
+    pub fn sized_later(threads: impl FnOnce() -> usize + Send + 'static) -> Self {
         static NEXT_ID: AtomicU32 = AtomicU32::new(0);
-        let (id, threads) = (NEXT_ID.fetch_add(1, Relaxed), threads.max(1));
-        let (unstarted, loot) = (0..threads).map(|_| queues()).unzip();
-        let shared = Arc::new_cyclic(|pool| Shared {
-            id,
-            injector: Injector::new(),
-            loot,
-            homes: (0..threads).map(|_| Home::new(pool.clone(), id)).collect(),
-            outside_waits: (0..=threads).map(|_| AtomicIsize::new(0).into()).collect(),
-            idle: Idle::new(threads).into(),
-            names: Names::new(),
-            relief: Relief::new(threads),
-            has_had_actor: AtomicBool::new(false),
-            holds: AtomicUsize::new(0),
-            threads: Mutex::new(Threads { unstarted, running: Vec::new() }),
+        let id = NEXT_ID.fetch_add(1, Relaxed);
+        let shared = Arc::new_cyclic(|pool: &Weak<Shared<P>>| {
+            let (first_home, pool) = (Home::new(pool.clone(), id), pool.clone());
+            let seats =
+                move || Seats::new(&pool.upgrade().expect("it is in use"), threads().max(1));
+            Shared {
+                id,
+                injector: Injector::new(),
+                seats: LazyLock::new(Box::new(seats)),
+                first_home,
+                idle: Idle::new().into(),
+                names: Names::new(),
+                relief: Relief::default(),
+                has_had_actor: AtomicBool::new(false),
+                holds: AtomicUsize::new(0),
+                threads: Mutex::new(Vec::new()),
+            }
         });
         Self { handle: Handle { shared } }
     }
@@ -152,10 +184,8 @@ impl<P: Process> Drop for Pool<P> {
     fn drop(&mut self) {
         let shared = &self.handle.shared;
         shared.idle.close();
-        let mut threads = shared.threads.lock();
-        threads.unstarted.clear();
-        let running = std::mem::take(&mut threads.running);
-        drop(threads);
+        shared.seats.unstarted.lock().clear();
+        let running = std::mem::take(&mut *shared.threads.lock());
         for worker in running {
             if worker.thread().id() != thread::current().id() {
                 // A worker that panicked has said so already.
@@ -193,7 +223,7 @@ impl<P: Process> Clone for Handle<P> {
 
 impl<P: Process> Handle<P> {
     pub fn threads(&self) -> usize {
-        self.shared.loot.len()
+        self.shared.seats.loot.len()
     }
 
     pub fn spawn(&self, process: P) -> ActorRef<P> {
@@ -205,12 +235,20 @@ impl<P: Process> Handle<P> {
         if self.shared.has_had_actor.swap(true, Relaxed) {
             Relief::post_lookout(&self.shared);
         }
-        Unstarted::new(Body::new(self.shared.homes[0].add(reserve_ids(1).start), process))
+        Unstarted::new(Body::new(self.shared.first_home.add(reserve_ids(1).start), process))
+    }
+
+    /// Gives the actor its first turn on this thread, so that a short program needs no other.
+    pub fn start_here(&self, unstarted: Unstarted<P>) {
+        let _not_deadlocked = self.hold();
+        let mut worker = Worker::visiting(self.shared.clone(), Pulse::default());
+        unstarted.into_body().into_iter().for_each(|body| worker.run_as_visitor(body));
     }
 
     /// The actors that have not ended, by id.
     pub fn actors(&self) -> Vec<ActorRef<P>> {
-        let mut actors: Vec<_> = self.shared.homes.iter().flat_map(|home| home.list()).collect();
+        let mut actors: Vec<_> =
+            self.shared.seats.homes.iter().flat_map(|home| home.list()).collect();
         actors.sort_unstable_by_key(|actor| actor.id());
         actors
     }
@@ -218,7 +256,7 @@ impl<P: Process> Handle<P> {
     /// How many actors wait for each worker, and last how many wait for any.
     #[cfg(not(test))]
     pub fn run_queues(&self) -> Vec<usize> {
-        self.shared.loot.iter().map(Loot::len).chain([self.shared.injector.len()]).collect()
+        self.shared.seats.loot.iter().map(Loot::len).chain([self.shared.injector.len()]).collect()
     }
 
     /// Gives the actor a name until it ends.

@@ -48,14 +48,15 @@ impl LongTurn {
 /// What the lookout needs of a pool.
 pub(crate) trait Relieved: Send + Sync + 'static {
     fn relief(&self) -> &Relief;
+    fn pulses(&self) -> &[Pulse];
     fn is_closed(&self) -> bool;
     fn has_waiting_actors(&self) -> bool;
     /// Runs actors on this thread for as long as that turn lasts.
     fn stand_in(self: Arc<Self>, own: Pulse, turn: LongTurn);
 }
 
+#[derive(Default)]
 pub(crate) struct Relief {
-    pub pulses: Vec<Pulse>,
     lookout: OnceLock<Option<Thread>>,
     is_dozing: AtomicBool,
     threads: Mutex<Vec<JoinHandle<()>>>,
@@ -85,16 +86,6 @@ impl Watched {
 }
 
 impl Relief {
-    pub fn new(workers: usize) -> Self {
-        let pulses = (0..workers).map(|_| Pulse::default()).collect();
-        Self {
-            pulses,
-            lookout: OnceLock::new(),
-            is_dozing: false.into(),
-            threads: Mutex::default(),
-        }
-    }
-
     /// Without the thread, only latency suffers.
     fn spawn(&self, name: &str, work: impl FnOnce() + Send + 'static) -> Option<Thread> {
         let builder = thread::Builder::new().name(name.into()).stack_size(THREAD_STACK_BYTES);
@@ -141,7 +132,7 @@ impl Relief {
 
 fn look_out(pool: &Arc<impl Relieved>) {
     let (relief, mut idle_looks) = (pool.relief(), 0);
-    let mut watched: Vec<Watched> = relief.pulses.iter().cloned().map(Watched::new).collect();
+    let mut watched: Vec<Watched> = pool.pulses().iter().cloned().map(Watched::new).collect();
     let workers = watched.len();
     while !pool.is_closed() {
         thread::park_timeout(LOOK_PERIOD);

@@ -56,6 +56,11 @@ impl<P: Process> Turn<'_, P> {
         self.worker.release_others();
     }
 
+    /// An actor whose waker `wake` uses runs on this thread, unless another steals it.
+    pub fn wake_nearby(&mut self, wake: impl FnOnce()) {
+        self.worker.wake_nearby(wake);
+    }
+
     /// A waker to give to something outside the pool, such as a socket, a disk or a thread.
     /// If this turn ends in a wait, the pool does not count as deadlocked.
     pub fn waker(&mut self) -> Waker {

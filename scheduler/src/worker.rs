@@ -5,18 +5,21 @@ use std::ops::Range;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::task::Waker;
 use std::time::Instant;
 
 use crossbeam_deque::Steal;
 
 use crate::actor::{Runnable, flag};
+use crate::events::{self, Post};
 use crate::limits::{
-    BURST, HANDOFF_TURNS, ID_BLOCK, OLDEST_SPAWN_TURNS, SEARCH_ROUNDS, STAND_IN_NAP, TIMED_TURNS,
+    BURST, BUSY_EVENTS, HANDOFF_TURNS, ID_BLOCK, OLDEST_SPAWN_TURNS, SEARCH_ROUNDS, STAND_IN_NAP,
+    TIMED_TURNS,
 };
 use crate::pool::{Shared, reserve_ids};
 use crate::relief::{LongTurn, Pulse, Relief};
 use crate::sync::{Deque, Stealer};
-use crate::{Actor, ActorRef, Handle, Process, Step, Turn, exit, inspect};
+use crate::{Actor, ActorRef, Handle, Process, Step, Turn, exit, inspect, nearby};
 
 /// The owner's end of a worker's queues, most urgent first.
 pub(crate) struct Queues<P: Process> {
@@ -78,7 +81,7 @@ pub(crate) fn settle<T>(attempt: impl Fn() -> Steal<T>) -> Option<T> {
 pub(crate) struct Worker<P: Process> {
     pub pool: Arc<Shared<P>>,
     pub handle: Handle<P>,
-    /// A stand-in has the one after the last worker's.
+    /// Of its seat. A visitor has one past them all.
     index: usize,
     pulse: Pulse,
     queues: Queues<P>,
@@ -90,6 +93,8 @@ pub(crate) struct Worker<P: Process> {
     tick: u32,
     /// Looks for work that it takes before it sleeps: fewer while they find none.
     patience: u32,
+    /// How many tasks the events of its last sleep woke.
+    last_events: usize,
     /// Since when preempted actors have been passed over.
     burst_start: Option<Instant>,
 }
@@ -107,6 +112,7 @@ impl<P: Process> Worker<P> {
             ids: 0..0,
             tick: 0,
             patience: SEARCH_ROUNDS,
+            last_events: 0,
             burst_start: None,
         }
     }
@@ -116,33 +122,67 @@ impl<P: Process> Worker<P> {
         while !self.pool.idle.is_closed() {
             match self.pick().or_else(|| self.search()) {
                 Some(body) => self.run(body),
-                None => {
-                    self.pulse.rest();
-                    self.pool.idle.sleep(|| self.pool.has_work(), || self.pool.is_stalled());
-                    self.pool.relief.resume(&self.pulse, self.tick);
-                }
+                None => self.sleep(),
             }
         }
         while self.pick().is_some() {}
     }
 
-    /// Nobody can steal from a stand-in, so it keeps no actor between turns.
+    fn sleep(&mut self) {
+        self.pulse.rest();
+        // Under load, whoever shares this core brings more events at once than a sleep would wait for.
+        if std::mem::take(&mut self.last_events) >= BUSY_EVENTS {
+            std::thread::yield_now();
+        }
+        let (pool, post) = (&self.pool, Post::take());
+        let post = post.map(|post| (post.source, || post.collect(true)));
+        let woken = pool.idle.sleep(|| pool.has_work(), || pool.is_stalled(), post);
+        pool.relief.resume(&self.pulse, self.tick);
+        if let Some(woken) = woken {
+            self.last_events = woken.len();
+            self.wake_nearby(|| woken.into_iter().for_each(Waker::wake));
+        }
+    }
+
+    pub fn wake_nearby(&mut self, wake: impl FnOnce()) {
+        nearby::catch::<P>(wake).into_iter().for_each(|body| self.line_up(body));
+    }
+
+    /// Runs an actor here after those that are ready. So a batch of requests goes through each of its
+    /// steps together, while the code of that step is in the cache.
+    fn line_up(&mut self, body: Runnable<P>) {
+        let is_first = self.next.is_none() && self.queues.woken.is_empty();
+        if is_first || body.context.me.pool_id != self.pool.id {
+            return self.schedule(Some(body));
+        }
+        self.queues.woken.push(body);
+        self.pool.call_worker();
+    }
+
+    /// A worker for a thread that is not one of the pool's own.
+    pub fn visiting(pool: Arc<Shared<P>>, pulse: Pulse) -> Self {
+        Self::new(pool, usize::MAX, queues().0, pulse)
+    }
+
+    /// Nobody can steal from a visitor, so it keeps no actor between turns.
+    pub fn run_as_visitor(&mut self, body: Runnable<P>) {
+        self.tick = self.tick.wrapping_add(1);
+        self.run(body);
+        self.pulse.rest();
+        self.release_others();
+        let Queues { woken, spawned, preempted } = &self.queues;
+        while let Some(body) = woken.pop().or_else(|| spawned.pop()).or_else(|| preempted.pop()) {
+            self.pool.inject(body);
+        }
+    }
+
     pub fn stand_in(mut self, long_turn: &LongTurn) {
         let _not_deadlocked = self.handle.hold();
         while long_turn.goes_on() && !self.pool.idle.is_closed() {
-            self.tick = self.tick.wrapping_add(1);
-            let stolen = || self.pool.loot.iter().find_map(Loot::steal_one);
-            let Some(body) = stolen().or_else(|| self.injected()) else {
-                std::thread::sleep(STAND_IN_NAP);
-                continue;
-            };
-            self.run(body);
-            self.pulse.rest();
-            self.release_others();
-            let Queues { woken, spawned, preempted } = &self.queues;
-            while let Some(body) = woken.pop().or_else(|| spawned.pop()).or_else(|| preempted.pop())
-            {
-                self.pool.inject(body);
+            let stolen = || self.pool.seats.loot.iter().find_map(Loot::steal_one);
+            match stolen().or_else(|| self.injected()) {
+                Some(body) => self.run_as_visitor(body),
+                None => std::thread::sleep(STAND_IN_NAP),
             }
         }
     }
@@ -161,7 +201,7 @@ impl<P: Process> Worker<P> {
             Relief::post_lookout(&self.pool);
         }
         self.ids.start += 1;
-        let homes = &self.pool.homes;
+        let homes = &self.pool.seats.homes;
         homes.get(self.index).unwrap_or(&homes[0]).add(self.ids.start - 1)
     }
 
@@ -218,7 +258,7 @@ impl<P: Process> Worker<P> {
         {
             self.pick_preempted()
         } else if self.tick.is_multiple_of(OLDEST_SPAWN_TURNS) {
-            settle(|| self.pool.loot[self.index].spawned.steal())
+            settle(|| self.pool.seats.loot[self.index].spawned.steal())
         } else if self.tick.is_multiple_of(2 * HANDOFF_TURNS) {
             queues.spawned.pop().or_else(|| queues.woken.pop())
         } else {
@@ -232,7 +272,7 @@ impl<P: Process> Worker<P> {
     }
 
     fn search(&mut self) -> Option<Runnable<P>> {
-        let loot = &self.pool.loot;
+        let loot = &self.pool.seats.loot;
         for _ in 0..self.patience {
             let mut others = loot[self.index + 1..].iter().chain(&loot[..self.index]);
             let found =
@@ -275,6 +315,7 @@ impl<P: Process> Worker<P> {
             let weight = if body.context.was_preempted { 1 } else { TIMED_TURNS };
             let busy = start.elapsed().as_nanos() as u64 * u64::from(weight);
             body.context.me.busy.fetch_add(busy, Relaxed);
+            events::help(start);
         }
         body.context.was_preempted = matches!(step, Step::Yield);
         if let Step::Done(reason) = step {
@@ -282,11 +323,7 @@ impl<P: Process> Worker<P> {
         }
         body.context.count_mail();
         if !self.newborn.is_empty() {
-            // Reversed, so that the children of one turn start in the order of their spawning.
-            while let Some(child) = self.newborn.pop() {
-                self.queues.spawned.push(child);
-            }
-            self.pool.call_worker();
+            self.start_children(matches!(step, Step::Wait));
         }
         if body.context.me.has(flag::CROWDED) && !matches!(step, Step::Done(_)) {
             Turn { worker: self, context: &mut body.context, backlog: 0 }.admit_senders();
@@ -304,6 +341,18 @@ impl<P: Process> Worker<P> {
             }
             Step::Done(reason) => exit::finish(self, body, reason),
         }
+    }
+
+    fn start_children(&mut self, parent_waits: bool) {
+        let is_only = parent_waits && self.newborn.len() == 1;
+        if let Some(child) = self.newborn.pop_if(|_| is_only) {
+            return self.line_up(child);
+        }
+        // Reversed, so that the children of one turn start in the order of their spawning.
+        while let Some(child) = self.newborn.pop() {
+            self.queues.spawned.push(child);
+        }
+        self.pool.call_worker();
     }
 
     #[inline]
@@ -365,10 +414,11 @@ impl<P: Process> Worker<P> {
         }
     }
 
-    /// Only stand-ins share their part of the count, and need an atomic addition.
+    /// Only visitors share their part of the count, and need an atomic addition.
     fn count_outside_waits(&self, change: isize) {
-        let share = &self.pool.outside_waits[self.index];
-        if self.index == self.pool.loot.len() {
+        let shares = &self.pool.seats.outside_waits;
+        let share = &shares[self.index.min(shares.len() - 1)];
+        if self.index >= shares.len() {
             share.fetch_add(change, Relaxed);
         } else {
             share.store(share.load(Relaxed) + change, Relaxed);

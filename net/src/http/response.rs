@@ -119,6 +119,12 @@ impl Response {
         Ok(())
     }
 
+    /// Makes room for that many, beside those that the connection adds.
+    pub fn reserve_headers(&mut self, count: usize) {
+        // Too many are refused when they are added.
+        let _ = self.message.headers_mut().try_reserve(count + 1);
+    }
+
     /// Headers that frame the message are the connection's business. A `Connection` other than
     /// `close` asks it to say whether it stays open.
     pub fn add_header(&mut self, name: &[u8], value: &[u8]) -> Result<(), BadResponse> {

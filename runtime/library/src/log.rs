@@ -57,6 +57,11 @@ fn choice(given: &Value, names: &[&str]) -> Result<usize, Fault> {
 /// Users' text for a log, where it can neither start a line nor command a terminal.
 pub(crate) fn loggable(text: &[u8]) -> String {
     let mut shown = String::with_capacity(text.len());
+    push_loggable(&mut shown, text);
+    shown
+}
+
+pub(crate) fn push_loggable(shown: &mut String, text: &[u8]) {
     for chunk in text.utf8_chunks() {
         for character in chunk.valid().chars() {
             match character {
@@ -67,7 +72,6 @@ pub(crate) fn loggable(text: &[u8]) -> String {
         }
         shown.extend(chunk.invalid().escape_ascii().map(char::from));
     }
-    shown
 }
 
 /// Whether it ends a line, commands a terminal or turns the text around.

@@ -138,7 +138,7 @@ impl Program {
         // The pool lasts until the process ends, which is quicker than taking it apart.
         let (world, pool) = (
             kc3_library::new_world(options.settings()),
-            Box::leak(Box::new(Pool::new(options.threads()))).handle(),
+            Box::leak(Box::new(Pool::sized_later(options.threads()))).handle(),
         );
         *world.arguments.lock() = options.program_arguments();
         world.set_output(output.clone());
@@ -154,7 +154,7 @@ impl Program {
             let notice = format!("metrics at http://{address}/metrics\n");
             output.write(Stream::Error, notice.as_bytes())?;
         }
-        let session = Session::new(world, pool.clone(), None);
+        let session = Session::new(world, pool.clone(), None).starting_here();
         let top = Arc::new(Local::new(session.clone(), output, screen));
         Ok(Self {
             top,

@@ -5,10 +5,12 @@ use clap::{Args, CommandFactory, FromArgMatches, Parser};
 use kc3_lang::{Fault, FaultKind, Sym, Value, limits, print};
 use kc3_vm::output::{Output, Standard, Stream};
 use kc3_vm::{Scoping, Settings, Warnings};
+use std::ffi::OsString;
 use std::num::NonZero;
 use std::path::PathBuf;
 
-#[derive(Parser)]
+#[derive(Parser, Default)]
+#[cfg_attr(test, derive(Debug, PartialEq))]
 #[command(version)]
 pub(crate) struct Options {
     /// Evaluate a file first; may be repeated
@@ -63,6 +65,9 @@ pub(crate) struct Options {
 impl Options {
     /// Exits after `--help`, `--version` or a mistake.
     pub fn read(command: Command) -> Self {
+        if let Some(options) = Self::of_plain(std::env::args_os().skip(1)) {
+            return options;
+        }
         let (name, about) = match command {
             Command::Ikc3 => ("ikc3", "Evaluates KC3 and prints the value of each expression"),
             Command::Kc3s => ("kc3s", "Runs a KC3 script"),
@@ -74,6 +79,24 @@ impl Options {
             print_completions(shell, &mut parser);
         }
         options
+    }
+
+    /// Reads arguments that only say what to run, as `clap` would. It takes a tenth of a start.
+    fn of_plain(words: impl Iterator<Item = OsString>) -> Option<Self> {
+        let (mut options, mut words) = (Self::default(), words.map(|it| it.into_string().ok()));
+        let is_plain = |word: &String| !word.is_empty() && !word.starts_with('-');
+        while let Some(word) = words.next() {
+            match word? {
+                word if !options.script.is_empty() || is_plain(&word) => options.script.push(word),
+                flag if flag == "-e" => options.expression.push(words.next()?.filter(is_plain)?),
+                flag if flag == "--load" => {
+                    options.load.push(words.next()?.filter(is_plain)?.into())
+                }
+                flag if flag == "--quit" && !options.quit => options.quit = true,
+                _ => return None,
+            }
+        }
+        Some(options)
     }
 
     pub fn reads_input(&self) -> bool {
@@ -96,8 +119,9 @@ impl Options {
         Some([name.into(), Value::map(options)])
     }
 
-    pub fn threads(&self) -> usize {
-        threads(self.threads)
+    pub fn threads(&self) -> impl FnOnce() -> usize + Send + use<> {
+        let given = self.threads;
+        move || threads(given)
     }
 
     pub fn settings(&self) -> Settings {
@@ -131,7 +155,8 @@ impl Options {
 }
 
 // The flags that every command that runs KC3 has. A doc comment here would become its description.
-#[derive(Args)]
+#[derive(Args, Default)]
+#[cfg_attr(test, derive(Debug, PartialEq))]
 pub(super) struct Rules {
     /// Make each warning an error
     #[arg(long)]
@@ -143,14 +168,16 @@ pub(super) struct Rules {
     limits: Limits,
 }
 
-#[derive(Args)]
+#[derive(Args, Default)]
+#[cfg_attr(test, derive(Debug, PartialEq))]
 pub(crate) struct Nesting {
     /// Levels of nesting in source, JSON, files and messages [default: 1000]
     #[arg(long, value_name = "N")]
     max_nesting: Option<usize>,
 }
 
-#[derive(Args)]
+#[derive(Args, Default)]
+#[cfg_attr(test, derive(Debug, PartialEq))]
 pub(crate) struct Limits {
     #[command(flatten)]
     nesting: Nesting,
@@ -219,4 +246,26 @@ pub(crate) fn print_completions(shell: clap_complete::Shell, parser: &mut clap::
 fn address(words: &[String]) -> Result<Option<(&str, u16)>, Fault> {
     let [host, port] = words else { return Ok(None) };
     Ok(Some((host, kc3_library::port(&port.as_str().into())?)))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn plain_arguments_are_read_as_clap_reads_them() {
+        const WORDS: [&str; 9] = ["-e", "--load", "--quit", "a", "", "-", "--", "-h", "--strict"];
+        let mut plain_lines = 0;
+        for length in 0..=4 {
+            for number in 0..WORDS.len().pow(length) {
+                let words = (0..length).map(|at| WORDS[number / WORDS.len().pow(at) % WORDS.len()]);
+                if let Some(options) = Options::of_plain(words.clone().map(OsString::from)) {
+                    let line = Vec::from_iter(["kc3s"].into_iter().chain(words));
+                    assert_eq!(Options::try_parse_from(&line).ok(), Some(options), "{line:?}");
+                    plain_lines += 1;
+                }
+            }
+        }
+        assert!(plain_lines > 900);
+    }
 }

@@ -1,3 +1,4 @@
+mod events;
 mod script;
 
 use std::pin::Pin;
@@ -229,6 +230,65 @@ fn a_call_gets_a_reply_a_timeout_or_the_exit() {
     assert_eq!(replied, Ok(42));
     assert_eq!(call(HOUR, |_, _, _| Step::Done(3)), Ok(EXIT + 3));
     assert_eq!(call(Duration::from_millis(1), |_, _, _| Step::Wait), Ok(-100));
+}
+
+#[test]
+fn a_call_ends_with_its_own_callee_and_not_with_an_earlier_one() {
+    let pool = Pool::new(1);
+    let (first, second) = (pool.spawn(script(first_message)), pool.spawn(script(first_message)));
+    let caller = script(move |turn| {
+        if turn.turns() == 1 {
+            turn.begin_call(&first);
+            turn.begin_call(&second);
+            turn.monitor(&first);
+            let _ = turn.send(&first, 1);
+        } else if receive(turn).is_some() {
+            assert_eq!(turn.poll_reply(None), Poll::Pending);
+            turn.begin_call(&second);
+            let _ = turn.send(&second, 2);
+        }
+        match turn.poll_reply(None) {
+            Poll::Ready(Err(CallError::Exited(reason))) => Step::Done(reason),
+            _ if turn.peek().is_some() => Step::Yield,
+            _ => Step::Wait,
+        }
+    });
+    assert_eq!(run_on(&pool, caller), Ok(2));
+}
+
+#[test]
+fn a_callee_keeps_no_caller_that_has_ended() {
+    let pool = Pool::new(1);
+    let server = pool.spawn(script(first_message));
+    let caller = pool.prepare(script(move |turn| {
+        turn.begin_call(&server);
+        Step::Done(NORMAL)
+    }));
+    let (header, join) = (std::sync::Arc::downgrade(caller.actor()), caller.actor().join());
+    drop(caller);
+    assert_eq!(pool.block_on(join), Ok(Some(NORMAL)));
+    settle(&pool);
+    assert!(header.upgrade().is_none());
+}
+
+#[test]
+fn a_first_turn_here_needs_no_thread_and_the_later_ones_get_one() {
+    let (here, is_sized) =
+        (std::thread::current().id(), std::sync::Arc::new(std::sync::Once::new()));
+    let sizing = is_sized.clone();
+    let pool = Pool::sized_later(move || {
+        sizing.call_once(|| {});
+        2
+    });
+    let actor = pool.prepare(script(move |turn| {
+        assert_eq!(std::thread::current().id() == here, turn.turns() == 1);
+        first_message(turn)
+    }));
+    let (address, join) = (actor.actor().clone(), actor.actor().join());
+    pool.start_here(actor);
+    assert!(!is_sized.is_completed());
+    address.try_send(7).unwrap();
+    assert_eq!((pool.block_on(join), pool.threads()), (Ok(Some(7)), 2));
 }
 
 #[test]

@@ -12,6 +12,7 @@ use kc3_vm::arguments::Argument;
 use kc3_vm::{Builtin, LONG_WORK, Stop};
 use percent_encoding::percent_decode;
 use std::borrow::Cow;
+use std::net::IpAddr;
 use std::sync::LazyLock;
 
 pub(crate) static HTTP: Module = Module {
@@ -176,6 +177,17 @@ pub(super) fn segments(raw_path: &[u8]) -> Value {
         .collect()
 }
 
+/// An IPv4 address is shown as one even on a socket for IPv6.
+pub(crate) fn address_text(address: IpAddr) -> Value {
+    let IpAddr::V4(address) = address.to_canonical() else { return address.to_string().into() };
+    let mut text = smallvec::SmallVec::<[u8; 16]>::new();
+    for octet in address.octets() {
+        text.extend_from_slice(itoa::Buffer::new().format(octet).as_bytes());
+        text.push(b'.');
+    }
+    Value::from_bytes(&text[..text.len() - 1])
+}
+
 /// Takes the body, unless that `is_streamed`.
 pub(super) fn to_value(
     request: &mut Request,
@@ -215,7 +227,7 @@ pub(super) fn to_value(
         request.path.as_str().into(),
         request.query.as_str().into(),
         segments(request.path.as_bytes()),
-        Value::tuple([peer.ip().to_canonical().to_string().into(), u32::from(peer.port()).into()]),
+        Value::tuple([address_text(peer.ip()), u32::from(peer.port()).into()]),
         grouped(query.into_iter()),
         cookies(request),
         if connection.is_secure() { "https" } else { "http" }.into(),

@@ -297,7 +297,7 @@ impl Routine for Handling {
         } else if self.has_sequels && self.report.is_some() {
             self.sequel = Sequel::split_off(cx, &mut result);
         }
-        self.report(Ok(result));
+        cx.turn.wake_nearby(|| self.report(Ok(result)));
         Ok(self.sequel.as_mut().map_or(Next::Done(Value::VOID), Sequel::call))
     }
 

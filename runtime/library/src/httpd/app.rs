@@ -1,15 +1,13 @@
 //! The framework as an app of the server: what happens before and after `HTTPd.answer`.
 
-use super::access_log::AccessLog;
+use super::access_log::{AccessLog, log_lines, shown};
 use super::body::{self, Reader};
 use super::parts::{Refusal, Uploads};
 use super::structs::{self, field_of, text_of};
 use crate::actor::shared::count;
 use crate::http::report::failure_report;
 use crate::http::server::{Accepting, App};
-use crate::log::loggable;
 use crate::network::listener;
-use crate::os::time::duration;
 use kc3_lang::{Fault, Sym, Value, sym};
 use kc3_net::http::{Connection, Failure, Request, Response};
 use kc3_vm::output::{self, Output};
@@ -136,9 +134,9 @@ impl App for Framework {
         let response = match response {
             Ok(response) => response,
             Err(fault) => {
-                let url = field_of(&request, "url").cloned().unwrap_or_default();
+                let url = field_of(&request, sym!("url")).cloned().unwrap_or_default();
                 let report =
-                    failure_report(&fault, &shown(field_of(&request, "method").ok()), &url);
+                    failure_report(&fault, &shown(field_of(&request, sym!("method")).ok()), &url);
                 output::post(self.output.clone(), report);
                 plain(500, "Internal Server Error")
             }
@@ -160,7 +158,7 @@ fn plain(status: u16, text: &str) -> Response {
 }
 
 fn finish(request: &Value, answer: &Value) -> Result<Response, Fault> {
-    let params = field_of(request, "params")?.as_map();
+    let params = field_of(request, sym!("params"))?.as_map();
     match params
         .and_then(|params| params.get(&sym!("cache_control").into()))
         .filter(|it| it.is_true())
@@ -171,27 +169,4 @@ fn finish(request: &Value, answer: &Value) -> Result<Response, Fault> {
         ),
         None => structs::to_response(answer, &OWN_HEADERS),
     }
-}
-
-pub(super) fn shown(value: Option<&Value>) -> String {
-    value.and_then(|value| text_of(value).ok()).map_or(String::new(), |text| loggable(&text))
-}
-
-/// Both lines of a request, to be written in one piece.
-fn log_lines(request: &Value, refusal: Option<&str>, status: u16, start: Instant) -> String {
-    let [client, method, url, note] =
-        ["client_addr", "method", "url", "log_msg"].map(|name| shown(field_of(request, name).ok()));
-    let note = refusal.unwrap_or(&note);
-    let agent = shown(structs::header(request, b"user-agent").ok().flatten());
-    let seconds = field_of(request, "time").ok().and_then(Value::as_time).map_or(0, |time| time.0);
-    let time = jiff::tz::Offset::UTC
-        .to_datetime(jiff::Timestamp::from_second(seconds).unwrap_or_default());
-    let (who, space) =
-        (format!("{client} {method} {url} \"{agent}\""), if note.is_empty() { "" } else { " " });
-    let taken = duration(start.elapsed().as_nanos() as i128);
-    format!(
-        "--- {who} {} {}{space}{note}\n{status} {who} {taken}{space}{note}\n",
-        time.date(),
-        time.time()
-    )
 }

@@ -9,7 +9,7 @@ use crate::network::stream;
 use crate::web::url::{decode_form, encode_form, escape};
 use bytes::Bytes;
 use kc3_lang::number::IntType;
-use kc3_lang::{Fault, Sym, Value};
+use kc3_lang::{Fault, Sym, Value, sym};
 use kc3_net::http::{Body, Connection, check_header, read_reply, standard_reason};
 use kc3_vm::arguments::Argument;
 use kc3_vm::{Builtin, Context, Outcome, Stop};
@@ -159,33 +159,37 @@ fn parse_response(_: &mut Context<'_, '_>, arguments: &mut [Value]) -> Outcome {
 
 fn write_request(_: &mut Context<'_, '_>, arguments: &mut [Value]) -> Outcome {
     let request = &arguments[0];
-    let body = match field_of(request, "body")? {
+    let body = match field_of(request, sym!("body"))? {
         form if form.is_list() => Bytes::from(encode_form(pairs(form)?.into_iter())?).into(),
         _ => structs::body_of(request)?,
     };
     let query = structs::query_of(request)?;
     let target = [
-        &escape(field_of(request, "url")?.bytes()?, b"")[..],
+        &escape(field_of(request, sym!("url"))?.bytes()?, b"")[..],
         if query.is_empty() { &b""[..] } else { b"?" },
         query,
     ]
     .concat();
-    let line =
-        [field_of(request, "method")?.bytes()?, &target, field_of(request, "protocol")?.bytes()?]
-            .join(&b' ');
+    let line = [
+        field_of(request, sym!("method"))?.bytes()?,
+        &target,
+        field_of(request, sym!("protocol"))?.bytes()?,
+    ]
+    .join(&b' ');
     let length = Some(body.length().unwrap_or_default()).filter(|&size| size > 0);
     send(&arguments[1], head(line, request, length)?, body)
 }
 
 fn write_response(_: &mut Context<'_, '_>, arguments: &mut [Value]) -> Outcome {
     let (response, body) = (&arguments[0], structs::body_of(&arguments[0])?);
-    let code = field_of(response, "code")?.int()?;
-    let reason = match field_of(response, "message")?.bytes()? {
+    let code = field_of(response, sym!("code"))?.int()?;
+    let reason = match field_of(response, sym!("message"))?.bytes()? {
         [] => standard_reason(code as u16).as_bytes(),
         reason => reason,
     };
     let line =
-        [field_of(response, "protocol")?.bytes()?, code.to_string().as_bytes(), reason].join(&b' ');
+        [field_of(response, sym!("protocol"))?.bytes()?, code.to_string().as_bytes(), reason]
+            .join(&b' ');
     let length = Some(body.length().unwrap_or_default())
         .filter(|_| code >= 200 && code != 204 && code != 304);
     send(
@@ -203,7 +207,7 @@ fn head(mut head: Vec<u8>, message: &Value, length: Option<u64>) -> Result<Vec<u
             &Value::from_bytes(&head),
         ));
     }
-    for (name, value) in pairs(field_of(message, "headers")?)? {
+    for (name, value) in pairs(field_of(message, sym!("headers"))?)? {
         let (name, value) = (text_of(name)?, text_of(value)?);
         check_header(&name, &value).map_err(bad_response)?;
         head.extend([b"\r\n", &*name, b": ", &value].concat());

@@ -13,6 +13,8 @@ use std::sync::{Arc, LazyLock};
 struct Table {
     /// By extensions in lower case.
     types: HashMap<Vec<u8>, Sym>,
+    /// The built-in types that have been asked for, which are slow to find.
+    built_in: HashMap<Vec<u8>, Sym>,
     /// An app with a file of its own gets no built-in types.
     has_file: bool,
 }
@@ -51,11 +53,19 @@ pub(crate) static HTTP: Module = Module {
 };
 
 fn of_extension(extension: &[u8]) -> Sym {
-    let table = TABLE.read();
-    let built_in =
-        || mime_guess::from_ext(str::from_utf8(extension).ok()?).first_raw().map(Sym::new);
-    let known = table.types.get(&extension.to_ascii_lowercase()).copied();
-    known.or_else(|| (!table.has_file).then(built_in)?).unwrap_or(sym!("application/octet-stream"))
+    let (extension, table) = (extension.to_ascii_lowercase(), TABLE.read());
+    let has_built_in = !table.has_file;
+    let remembered = || table.built_in.get(&extension).filter(|_| has_built_in);
+    if let Some(&known) = table.types.get(&extension).or_else(remembered) {
+        return known;
+    }
+    drop(table);
+    let name = str::from_utf8(&extension).ok().filter(|_| has_built_in);
+    let Some(found) = name.and_then(|it| mime_guess::from_ext(it).first_raw()).map(Sym::new) else {
+        return sym!("application/octet-stream");
+    };
+    TABLE.write().built_in.insert(extension, found);
+    found
 }
 
 pub(super) fn of_path(path: &[u8]) -> Sym {

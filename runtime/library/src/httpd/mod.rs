@@ -126,11 +126,11 @@ impl Routine for Controlling {
             None if result.type_name() == sym!("HTTP.Response") => return Ok(Next::Done(result)),
             None => Fault::expected("an %HTTP.Response{} from the controller", &result),
         };
-        let field = |name: &str| field_of(&self.request, name).ok();
+        let field = |name: Sym| field_of(&self.request, name).ok();
         let report = failure_report(
             &fault,
-            &app::shown(field("method")),
-            field("url").unwrap_or(&Value::VOID),
+            &access_log::shown(field(sym!("method"))),
+            field(sym!("url")).unwrap_or(&Value::VOID),
         );
         cx.state.post(report);
         Ok(Next::Done(sym!("failed").into()))
@@ -142,7 +142,8 @@ impl Routine for Controlling {
     }
 
     fn variable(&self, name: Sym) -> Option<Value> {
-        let parameter = || field_of(&self.request, "params").ok()?.as_map()?.get(&name.into());
+        let parameter =
+            || field_of(&self.request, sym!("params")).ok()?.as_map()?.get(&name.into());
         parameter().or((name == sym!("request")).then_some(&self.request)).cloned()
     }
 }

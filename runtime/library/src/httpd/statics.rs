@@ -26,7 +26,7 @@ pub(crate) static STATIC: Module = Module {
     builtins: &[
         Builtin::effect("find(request, root, url)", "", |_, a| {
             let value = |name: &str| header(&a[0], name.as_bytes()).map(Option::<&Value>::cloned);
-            let method = field_of(&a[0], "method")?.as_sym();
+            let method = field_of(&a[0], sym!("method"))?.as_sym();
             let conditions = Conditions {
                 only_reads: method == Some(sym!("GET")) || method == Some(sym!("HEAD")),
                 range: value("range")?.filter(|_| method == Some(sym!("GET"))),

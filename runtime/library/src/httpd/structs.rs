@@ -6,7 +6,7 @@ use crate::web::url::{split_once, unescape};
 use bytes::Bytes;
 use kc3_lang::number::IntType;
 use kc3_lang::value::{Shape, Var};
-use kc3_lang::{Fault, Value, print, sym};
+use kc3_lang::{Fault, Sym, Value, print, sym};
 use kc3_net::http::{Body, Request, Response};
 use kc3_vm::arguments::Argument;
 use std::net::{IpAddr, Ipv4Addr};
@@ -74,17 +74,14 @@ pub(super) fn pairs(list: &Value) -> Result<Vec<(&Value, &Value)>, Fault> {
     parts.collect()
 }
 
-pub(super) fn field_of<'a>(record: &'a Value, name: &str) -> Result<&'a Value, Fault> {
-    let found =
-        record.as_record().and_then(|it| it.entries().find(|(key, _)| key.as_str() == name));
-    found
-        .map(|(_, value)| value)
-        .ok_or_else(|| Fault::expected(&format!("a struct with `{name}`"), record))
+pub(super) fn field_of(record: &Value, name: Sym) -> Result<&Value, Fault> {
+    let found = record.as_record().and_then(|it| it.get(name));
+    found.ok_or_else(|| Fault::expected(&format!("a struct with `{name}`"), record))
 }
 
 /// The first header of that name, in any case, of a request or a response.
 pub(super) fn header<'a>(message: &'a Value, name: &[u8]) -> Result<Option<&'a Value>, Fault> {
-    Ok(field_of(message, "headers")?.all_items()?.find_map(|item| match item.as_tuple()? {
+    Ok(field_of(message, sym!("headers"))?.all_items()?.find_map(|item| match item.as_tuple()? {
         [other, value] if other.bytes().ok()?.eq_ignore_ascii_case(name) => Some(value),
         _ => None,
     }))
@@ -129,7 +126,7 @@ pub(super) fn query_of(request: &Value) -> Result<&[u8], Fault> {
 pub(super) fn client_address(head: &Request, peer: IpAddr) -> Value {
     match head.values("x-real-ip").next().filter(|_| peer == Ipv4Addr::LOCALHOST) {
         Some(address) => Value::from_bytes(address),
-        None => peer.to_string().into(),
+        None => crate::http::request::address_text(peer),
     }
 }
 
@@ -164,7 +161,7 @@ pub(super) fn request(
 }
 
 pub(super) fn body_of(response: &Value) -> Result<Body, Fault> {
-    let body = field_of(response, "body")?;
+    let body = field_of(response, sym!("body"))?;
     let body = body.as_var().map_or(Some(body), Var::get).filter(|body| !body.is_void());
     Ok(match body {
         None => Bytes::new().into(),
@@ -184,12 +181,14 @@ pub(super) fn text_of(value: &Value) -> Result<std::borrow::Cow<'_, [u8]>, Fault
 
 /// The response to send. `fixed` are the server's own headers, which replace the app's.
 pub(super) fn to_response(answer: &Value, fixed: &[(&str, &[u8])]) -> Result<Response, Fault> {
-    let mut response =
-        Response::new(field_of(answer, "code")?.int()?, body_of(answer)?).map_err(bad_response)?;
-    if let reason @ [_, ..] = field_of(answer, "message")?.bytes()? {
+    let mut response = Response::new(field_of(answer, sym!("code"))?.int()?, body_of(answer)?)
+        .map_err(bad_response)?;
+    if let reason @ [_, ..] = field_of(answer, sym!("message"))?.bytes()? {
         response.set_reason(reason).map_err(bad_response)?;
     }
-    for (name, value) in pairs(field_of(answer, "headers")?)? {
+    let headers = pairs(field_of(answer, sym!("headers"))?)?;
+    response.reserve_headers(headers.len() + fixed.len());
+    for (name, value) in headers {
         let name = text_of(name)?;
         if !fixed.iter().any(|(other, _)| name.eq_ignore_ascii_case(other.as_bytes())) {
             response.add_header(&name, &text_of(value)?).map_err(bad_response)?;

@@ -87,5 +87,8 @@ pub(crate) fn duration(nanoseconds: i128) -> String {
             text += &format!("{:02}:", seconds / unit % wrap);
         }
     }
-    text + &format!("{:02}.{:03}", seconds % 60, milliseconds % 1000)
+    let rest = (milliseconds % 60_000) as u32;
+    let digit = |unit: u32| char::from(b'0' + (rest / unit % 10) as u8);
+    text.extend([digit(10_000), digit(1000), '.', digit(100), digit(10), digit(1)]);
+    text
 }

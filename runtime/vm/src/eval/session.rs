@@ -56,6 +56,7 @@ pub struct Session {
     pool: Pool,
     output: Option<Arc<dyn Output>>,
     desk: Desk,
+    starts_here: bool,
 }
 
 static SERVE: Builtin = Builtin::native("session()", "", |cx, _| {
@@ -66,7 +67,12 @@ static SERVE: Builtin = Builtin::native("session()", "", |cx, _| {
 impl Session {
     /// With `output`, it and the actors that it starts print there.
     pub fn new(world: &'static World, pool: Pool, output: Option<Arc<dyn Output>>) -> Self {
-        Self { world, pool, output, desk: Desk::default() }
+        Self { world, pool, output, desk: Desk::default(), starts_here: false }
+    }
+
+    /// Its actor takes its first turn on the thread that calls [`Self::run`], which needs a large stack.
+    pub fn starting_here(self) -> Self {
+        Self { starts_here: true, ..self }
     }
 
     pub fn world(&self) -> &'static World {
@@ -82,17 +88,22 @@ impl Session {
         let (resolver, mut answer) = promise();
         let mut shared = self.desk.0.lock();
         shared.request = Some((evaluation, resolver));
-        let actor = match shared.actor.clone().filter(|actor| actor.is_alive()) {
-            Some(actor) => actor,
+        let (actor, unstarted) = match shared.actor.clone().filter(|actor| actor.is_alive()) {
+            Some(actor) => (actor, None),
             None => {
                 let function = SERVE.with_captured(Value::handle(self.desk.clone()), Value::VOID);
                 let mut process = Process::new(self.world, function);
                 process.state.extras().output = self.output.clone();
-                shared.actor.insert(self.pool.spawn(process)).clone()
+                let unstarted = self.pool.prepare(process);
+                (shared.actor.insert(unstarted.actor().clone()).clone(), Some(unstarted))
             }
         };
         drop(shared);
-        Waker::from(actor.clone()).wake();
+        match unstarted {
+            Some(unstarted) if self.starts_here => self.pool.start_here(unstarted),
+            Some(unstarted) => _ = unstarted.start(),
+            None => Waker::from(actor.clone()).wake(),
+        }
         let answer = self.pool.block_on(&mut answer).unwrap_or_else(|Deadlock| {
             let report = self.deadlock_report();
             actor.interrupt();
