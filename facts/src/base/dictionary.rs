@@ -57,11 +57,16 @@ impl Dictionary {
 
     #[inline]
     pub fn intern(&self, mut value: Value) -> Value {
+        self.intern_in_place(&mut value);
+        value
+    }
+
+    #[inline]
+    pub fn intern_in_place(&self, value: &mut Value) {
         // Handles and cells are shared already, and must not outlive their last fact.
         if value.is_heap() && !matches!(value.kind(), Kind::Handle | Kind::Cow | Kind::Var) {
-            self.share(&mut value);
+            self.share(value);
         }
-        value
     }
 
     fn share(&self, value: &mut Value) {

@@ -4,6 +4,7 @@ use std::fmt;
 use std::sync::atomic::Ordering::Relaxed;
 
 use kc3_lang::Value;
+use kc3_lang::codec::weight;
 
 use super::row::{Row, RowRef, WideRow};
 
@@ -65,14 +66,15 @@ impl Fact {
     }
 
     /// Subject, predicate and object.
-    #[inline]
+    #[inline(always)]
     pub fn terms(&self) -> [&Value; 3] {
-        [self.subject(), self.predicate(), self.object()]
+        self.0.terms()
     }
 
     #[inline]
     pub fn to_terms(&self) -> [Value; 3] {
-        [self.subject().clone(), self.predicate().clone(), self.object().clone()]
+        let [subject, predicate, object] = self.terms();
+        [subject.clone(), predicate.clone(), object.clone()]
     }
 
     /// One of the three, counted from 0.
@@ -96,15 +98,17 @@ impl Fact {
         self.term(2)
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn hashes(&self) -> Hashes {
-        [self.subject().hash64(), self.predicate().hash64(), self.object().hash64()]
+        let [subject, predicate, object] = self.terms();
+        [subject.hash64(), predicate.hash64(), object.hash64()]
     }
 
     /// About the bytes that its values take outside the row.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn weight(&self) -> u64 {
-        self.terms().into_iter().map(kc3_lang::codec::weight).sum()
+        let [subject, predicate, object] = self.terms();
+        weight(subject) + weight(predicate) + weight(object)
     }
 
     /// About the bytes that it takes in a database.

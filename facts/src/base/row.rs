@@ -78,6 +78,14 @@ impl Row {
     fn new(ends: [Value; 2], predicate: u32) -> Row {
         Row { count: AtomicU32::new(1), predicate, identity: AtomicU64::new(0), ends }
     }
+
+    /// Of one that is not wide.
+    #[inline(always)]
+    fn terms(&self) -> [&Value; 3] {
+        static VOID: Value = Value::VOID;
+        let predicate = PREDICATES[self.predicate as usize % PREDICATES.len()].get();
+        [&self.ends[0], predicate.unwrap_or(&VOID), &self.ends[1]]
+    }
 }
 
 impl RowRef {
@@ -134,13 +142,15 @@ impl RowRef {
 
     #[inline(always)]
     pub fn term(&self, position: usize) -> &Value {
-        static VOID: Value = Value::VOID;
+        if position == 1 { self.terms()[1] } else { &self.row().ends[usize::from(position > 0)] }
+    }
+
+    /// Finds the row only once.
+    #[inline(always)]
+    pub fn terms(&self) -> [&Value; 3] {
         match self.wide_row() {
-            _ if position != 1 => &self.row().ends[usize::from(position > 0)],
-            Some(wide) => &wide.predicate,
-            None => {
-                PREDICATES[self.row().predicate as usize % PREDICATES.len()].get().unwrap_or(&VOID)
-            }
+            Some(WideRow { row, predicate, .. }) => [&row.ends[0], predicate, &row.ends[1]],
+            None => self.row().terms(),
         }
     }
 

@@ -24,3 +24,13 @@ pub(crate) fn members(mut set: u64) -> impl Iterator<Item = usize> {
         Some(member)
     })
 }
+
+/// Quick for the usual set of at most one, since a portable build has no instruction for this.
+#[inline(always)]
+pub(crate) fn count(set: u64) -> u32 {
+    #[inline(never)]
+    fn of_several(set: u64) -> u32 {
+        set.count_ones()
+    }
+    if set & set.wrapping_sub(1) == 0 { u32::from(set != 0) } else { of_several(set) }
+}

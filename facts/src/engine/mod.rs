@@ -87,13 +87,14 @@ impl Engine {
     #[inline]
     pub fn admit_terms(
         &self,
-        terms: [Value; 3],
+        mut terms: [Value; 3],
         check: impl Fn(&Value) -> Result<(), Fault>,
     ) -> Result<[Value; 3]> {
         if self.mode().has(Mode::PORTABLE) {
             terms.iter().try_for_each(check).map_err(Error::NotPortable)?;
         }
-        Ok(terms.map(|value| self.dictionary.intern(value)))
+        terms.iter_mut().for_each(|value| self.dictionary.intern_in_place(value));
+        Ok(terms)
     }
 
     pub fn stamp(&self) -> Stamp {

@@ -13,7 +13,7 @@ use smallvec::SmallVec;
 
 use super::stripe::Stripe;
 use crate::base::limits::{INDEX_BACKLOG, STRIPES};
-use crate::base::stripes::{ALL_STRIPES, members, stripe_of};
+use crate::base::stripes::{ALL_STRIPES, count, members, stripe_of};
 use crate::base::{Fact, prefetch};
 use crate::change::ReadSet;
 use crate::index::secondary::{Backlog, Keep, both, merge};
@@ -205,7 +205,7 @@ impl Locked<'_> {
     #[inline]
     pub fn stripe(&mut self, at: usize) -> &mut Stripe {
         let below = self.set & ((1 << at) - 1);
-        &mut self.guards[below.count_ones() as usize]
+        &mut self.guards[count(below) as usize]
     }
 
     #[inline]

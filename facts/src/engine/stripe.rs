@@ -63,9 +63,9 @@ impl Stripe {
         if fact.id() <= self.followed_id {
             return backlog.removed.push(fact);
         }
-        let mut latest = backlog.added.iter().enumerate().rev().take(CANCELLED_WITHIN);
-        if let Some((at, _)) = latest.find(|(_, other)| other.is(&fact)) {
-            backlog.added.swap_remove(at);
+        let first = backlog.added.len().saturating_sub(CANCELLED_WITHIN);
+        if let Some(at) = backlog.added[first..].iter().rposition(|other| other.is(&fact)) {
+            backlog.added.swap_remove(first + at);
         }
     }
 

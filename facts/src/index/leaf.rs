@@ -8,7 +8,7 @@ use kc3_lang::Value;
 use wide::u16x16;
 
 use super::{Order, Probe};
-use crate::base::stripes::members;
+use crate::base::stripes::{count, members};
 use crate::base::{Fact, prefetch};
 
 // With the fact that makes it overflow, a leaf fills a block of the allocator exactly.
@@ -94,7 +94,7 @@ impl Leaf {
     #[inline]
     pub fn few_places(&self, probe: &Probe) -> Option<u64> {
         let set = self.tagged(probe.subject()?, probe.terms[1]);
-        (set.count_ones() <= FEW_ROWS).then(|| {
+        (count(set) <= FEW_ROWS).then(|| {
             members(set).for_each(|at| prefetch::to_read(&self.facts[at]));
             set
         })
@@ -110,7 +110,7 @@ impl Leaf {
         let (mut start, mut end) = (0, self.facts.len());
         if let Some(subject) = probe.subject() {
             let set = self.tagged(subject, probe.terms[1]);
-            if set.count_ones() <= FEW_ROWS {
+            if count(set) <= FEW_ROWS {
                 members(set).for_each(|at| self.facts[at].prefetch());
                 return members(set)
                     .all(|at| !probe.matches(&self.facts[at]) || visit(at, &self.facts[at]));

@@ -86,17 +86,21 @@ impl Value {
     /// Moves up to `count` items from the front of this list to the front of `onto`, in place where
     /// nobody else holds the cells.
     pub fn reverse_onto(&mut self, onto: &mut Self, count: usize) {
+        // As locals they stay in the processor's registers.
+        let (mut list, mut reversed) = (self.take(), onto.take());
         for _ in 0..count {
-            if self.kind() != Kind::Cons {
+            if list.kind() != Kind::Cons {
                 break;
             }
-            if let Some([_, tail]) = self.unique_slots() {
-                let rest = std::mem::replace(tail, onto.take());
-                *onto = std::mem::replace(self, rest);
-            } else if let Some(head) = self.pop_front() {
-                *onto = Self::cons(head, onto.take());
-            }
+            (reversed, list) = if let Some([_, tail]) = list.unique_slots() {
+                let rest = std::mem::replace(tail, reversed);
+                (list, rest)
+            } else {
+                let (head, rest) = list.into_pair();
+                (Self::cons(head, reversed), rest)
+            };
         }
+        (*self, *onto) = (list, reversed);
     }
 
     /// Replaces the items of a proper list by as many others, in place where nobody else holds it.

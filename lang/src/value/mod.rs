@@ -221,8 +221,7 @@ impl Value {
     #[inline]
     pub fn fact([subject, predicate, object]: [Self; 3], id: u64) -> Self {
         let id = Self::from(id as i64).with_cast_byte(IntType::Uw as u8);
-        let mut slots = [subject, predicate, object, id];
-        Self::slab(Kind::Tuple, 3, 4, |index| slots[index].take())
+        Self::slab_of(Kind::Tuple, 3, [subject, predicate, object, id])
     }
 
     /// The subject, predicate, object and id of a fact.

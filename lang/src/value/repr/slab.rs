@@ -35,6 +35,17 @@ impl Value {
         Self::object(kind, size, address)
     }
 
+    #[inline(always)]
+    pub(in crate::value) fn slab_of<const N: usize>(
+        kind: Kind,
+        size: usize,
+        slots: [Self; N],
+    ) -> Self {
+        let slots = ManuallyDrop::new(slots);
+        // SAFETY: each is read once.
+        Self::slab(kind, size, N, |index| unsafe { ptr::read(&slots[index]) })
+    }
+
     /// The values in a slab; none for other kinds.
     #[inline(always)]
     pub(in crate::value) fn slots(&self) -> &[Self] {

@@ -41,7 +41,8 @@ pub(in crate::value) fn close() {
     });
 }
 
-/// Hands out a kept reference, if there is one.
+/// Hands out a kept reference, if there is one. Cold, so that copies of other values save no registers for it.
+#[cold]
 #[inline(never)]
 pub(super) fn take(address: *mut Header) -> bool {
     SURPLUS.with(|surplus| {

@@ -122,9 +122,9 @@ pub(super) fn holds_variable(value: &Value) -> bool {
 }
 
 /// The same, for a variable that has no value.
-#[inline]
+#[inline(always)]
 pub(super) fn holds_unset(state: &State, value: &Value) -> bool {
-    holds(value, &|variable| state.binding(variable).is_none())
+    value.is_heap() && holds(value, &|variable| state.binding(variable).is_none())
 }
 
 #[inline]

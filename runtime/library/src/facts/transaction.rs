@@ -89,7 +89,8 @@ impl Open {
         ) -> Result<kc3_facts::Result<T>, Stop>,
         own: impl FnOnce() -> W,
     ) -> Result<T, Stop> {
-        let result = match self.await_errand(turn)?.and_then(|result| result.downcast().ok()) {
+        let done = if self.errand.is_some() { self.await_errand(turn)? } else { None };
+        let result = match done.and_then(|result| result.downcast().ok()) {
             Some(result) => *result,
             None if let Some(mut transaction) = self.transaction.take_if(|it| is_long(it)) => {
                 let work = own();

@@ -47,12 +47,12 @@ pub(super) fn written(
 }
 
 pub(super) fn one(cx: &mut Context<'_, '_>, change: Change, arguments: &mut [Value]) -> Outcome {
-    let (target, terms) = arguments.split_at_mut(1);
-    let handle = handle(&target[0])?;
+    let [target, terms @ ..] = arguments else { return Ok(Value::VOID) };
+    let handle = handle(target)?;
     let database = &handle.database;
     cx.charge(30);
     cx.expect_keys(terms);
-    let mut write = || (change, [0, 1, 2].map(|index| terms[index].take()));
+    let mut write = || (change, [terms[0].take(), terms[1].take(), terms[2].take()]);
     let transactions = cx.is_in_transaction().then(|| Transactions::of(cx.state));
     match transactions.map(|it| it.on(cx.turn, database)).transpose()?.flatten() {
         Some(open) => {
