@@ -31,9 +31,16 @@ pub struct Pinned {
     pub arity: u32,
     pub frame_size: u32,
     code: usize,
+    native: usize,
 }
 
 impl Pinned {
+    /// That of its `Proto` if it captures nothing, and else 0.
+    #[inline(always)]
+    pub fn native(&self) -> usize {
+        self.native
+    }
+
     #[inline(always)]
     pub fn code(&self) -> *const Op {
         ptr::with_exposed_provenance(self.code)
@@ -105,6 +112,8 @@ impl Global {
                 arity: proto.and_then(|proto| proto.arity).map_or(u32::MAX, u32::from),
                 frame_size: proto.map_or(0, |proto| proto.frame_size),
                 code: proto.map_or(0, |proto| proto.code.as_ptr().expose_provenance()),
+                native: (value.as_function().filter(|it| it.captures.is_empty()))
+                    .map_or(0, |it| it.proto.native),
             }))
         });
         self.value.store(value.map(Arc::new));

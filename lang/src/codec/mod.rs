@@ -173,7 +173,7 @@ fn for_each_item(value: &Value, mut visit: impl FnMut(&Value)) {
 }
 
 /// About the bytes that a value takes in memory beyond its own sixteen, if it shares none.
-#[inline]
+#[inline(always)]
 pub fn weight(value: &Value) -> u64 {
     /// A shorter symbol is a name that many values share.
     const LONG_SYMBOL: usize = 64;

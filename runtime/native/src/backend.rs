@@ -6,6 +6,7 @@ use crate::limits;
 use crate::memory::Code;
 use crate::run::{Gate, Run, queries};
 use cranelift_codegen::Context;
+use cranelift_codegen::binemit::Reloc;
 use cranelift_codegen::ir::condcodes::IntCC;
 use cranelift_codegen::ir::types::{I32, I64};
 use cranelift_codegen::ir::{self, AtomicRmwOp, Opcode, StackSlotData, StackSlotKind};
@@ -31,9 +32,9 @@ pub struct Backend {
 enum Stub {
     /// Adds a reference to an object.
     Retain,
-    /// Gives one up, and has `Free` take the last. The number is that of the slabs being freed around it.
-    Release(u8),
-    /// Frees a small slab itself, unless it lies too deep.
+    /// Gives one up, and has `Free` take the last.
+    Release,
+    /// Frees a small slab itself, unless it lies too deep. The number is that of the slabs being freed around it.
     Free(u8),
     /// These four call the functions of their names in `queries`.
     RetainInRust,
@@ -52,23 +53,10 @@ pub struct Stubs {
 }
 
 impl Stub {
-    const DEEPEST: u8 = 3;
-    const ALL: [Self; 12] = {
+    const DEEPEST: u8 = 2;
+    const ALL: [Self; 9] = {
         use Stub::*;
-        [
-            Retain,
-            Release(0),
-            Release(1),
-            Release(2),
-            Release(3),
-            Free(0),
-            Free(1),
-            Free(2),
-            RetainInRust,
-            ReleaseInRust,
-            Refill,
-            Give,
-        ]
+        [Retain, Release, Free(0), Free(1), Free(2), RetainInRust, ReleaseInRust, Refill, Give]
     };
 }
 
@@ -105,11 +93,16 @@ impl Backend {
             Ok(code) => code,
             Err(error) => panic!("Cranelift refuses {}: {:?}", name(), error.inner),
         };
-        assert!(code.buffer.relocs().is_empty(), "all addresses are constants");
+        let mut bytes = code.code_buffer().to_vec();
+        for call in code.buffer.relocs() {
+            assert!(call.kind == Reloc::X86CallPCRel4, "all but its calls of itself are constants");
+            let distance = (call.addend - i64::from(call.offset)) as i32;
+            bytes[call.offset as usize..][..4].copy_from_slice(&distance.to_le_bytes());
+        }
         // The return address, the frame pointer, and the arguments that no register holds.
         let overhead = 16 * (limits::MOST_ARGUMENTS + 1);
         let frame = code.buffer.frame_layout()?.frame_to_fp_offset as usize + overhead;
-        (frame <= limits::MOST_FRAME_BYTES).then(|| Code::new(code.code_buffer(), name).ok())?
+        (frame <= limits::MOST_FRAME_BYTES).then(|| Code::new(&bytes, name).ok())?
     }
 
     #[inline]
@@ -124,7 +117,7 @@ impl Backend {
 
     pub fn stubs(&self) -> Option<Stubs> {
         let [retain, release, refill, give] =
-            [Stub::Retain, Stub::Release(0), Stub::Refill, Stub::Give].map(|it| self.stub(it));
+            [Stub::Retain, Stub::Release, Stub::Refill, Stub::Give].map(|it| self.stub(it));
         Some(Stubs { retain: retain?, release: release?, refill: refill?, give: give? })
     }
 
@@ -141,16 +134,15 @@ impl Backend {
             Stub::Retain => {
                 write_count(&mut ir, words, AtomicRmwOp::Add, self.stub(Stub::RetainInRust)?)
             }
-            Stub::Release(depth) => {
-                let free =
-                    if depth < Stub::DEEPEST { Stub::Free(depth) } else { Stub::ReleaseInRust };
-                write_count(&mut ir, words, AtomicRmwOp::Sub, self.stub(free)?);
+            Stub::Release => {
+                write_count(&mut ir, words, AtomicRmwOp::Sub, self.stub(Stub::Free(0))?)
             }
             Stub::Free(depth) => {
-                let [release, give, in_rust] =
-                    [Stub::Release(depth + 1), Stub::Give, Stub::ReleaseInRust]
-                        .map(|it| self.stub(it));
-                write_free(&mut ir, words, [release?, give?, in_rust?]);
+                let inner =
+                    if depth < Stub::DEEPEST { Stub::Free(depth + 1) } else { Stub::ReleaseInRust };
+                let [inner, give, in_rust] =
+                    [inner, Stub::Give, Stub::ReleaseInRust].map(|it| self.stub(it));
+                write_free(&mut ir, words, [inner?, give?, in_rust?]);
             }
             Stub::RetainInRust => [] = ir.call_rust(queries::retain as _, &words),
             Stub::ReleaseInRust => [] = ir.call_rust(queries::release as _, &words),
@@ -163,7 +155,7 @@ impl Backend {
 }
 
 fn write_gate(count: usize) -> Ir {
-    let (mut ir, parameters) = Ir::new(CallConv::SystemV, 5, 1);
+    let (mut ir, parameters) = Ir::new(CallConv::SystemV, 4, 1);
     let (run, outer) = (parameters[0], ir.run());
     // Rust expects to get that register back.
     let saved =
@@ -210,7 +202,7 @@ fn write_count(ir: &mut Ir, [head, bits]: [Word; 2], change: AtomicRmwOp, otherw
 }
 
 /// Takes a handle, or the only reference to another object.
-fn write_free(ir: &mut Ir, [head, bits]: [Word; 2], [release, give, in_rust]: [Word; 3]) {
+fn write_free(ir: &mut Ir, [head, bits]: [Word; 2], [inner, give, in_rust]: [Word; 3]) {
     let (done, slow, object) = (ir.new_block(), ir.cold_block(), ir.int(bits));
     let is_slab = ir.compare_byte(IntCC::UnsignedLessThan, head, Kind::Str as u8);
     ir.unless(is_slab, slow);
@@ -227,7 +219,7 @@ fn write_free(ir: &mut Ir, [head, bits]: [Word; 2], [release, give, in_rust]: [W
     ir.block = each;
     let slot = [0, 8].map(|word| Word::Int(ir.load(at, raw::SLOTS + word)));
     let is_object = ir.compare_byte(IntCC::SignedGreaterThanOrEqual, slot[0], Kind::Tuple as u8);
-    ir.when(is_object, false, |ir| [] = ir.call(CallConv::PreserveAll, release, &slot));
+    ir.when(is_object, false, |ir| write_count(ir, slot, AtomicRmwOp::Sub, inner));
     let (next, emptied) = (ir.add(at, size_of::<Value>() as i64), ir.new_block());
     let has_more = emit!(ir, icmp(IntCC::NotEqual, next, end));
     emit!(ir, brif(has_more, each, &[next.into()], emptied, &[]));

@@ -5,8 +5,8 @@ use cranelift_codegen::entity::EntitySet;
 use cranelift_codegen::ir::condcodes::{CondCode, FloatCC, IntCC};
 use cranelift_codegen::ir::types::{F64, I8, I64};
 use cranelift_codegen::ir::{
-    AbiParam, Block, BlockArg, Function, InstBuilder, MemFlagsData, Opcode, SigRef, Signature,
-    UserFuncName, Value,
+    AbiParam, Block, BlockArg, ExtFuncData, ExternalName, Function, InstBuilder, MemFlagsData,
+    Opcode, SigRef, Signature, UserExternalName, UserFuncName, Value,
 };
 use cranelift_codegen::isa::CallConv;
 use smallvec::SmallVec;
@@ -279,6 +279,20 @@ impl Ir {
         let ((signature, arguments), code) =
             (self.callee(convention, arguments, N), self.int(code));
         let call = emit!(self, call_indirect(signature, code, &arguments));
+        std::array::from_fn(|index| self.function.dfg.inst_results(call)[index])
+    }
+
+    /// Calls the function that is being written.
+    pub fn call_itself<const N: usize>(&mut self, arguments: &[Word]) -> [Value; N] {
+        let (signature, arguments) = self.callee(self.function.signature.call_conv, arguments, N);
+        let name = self.function.declare_imported_user_function(UserExternalName::default());
+        let itself = self.function.import_function(ExtFuncData {
+            name: ExternalName::user(name),
+            signature,
+            colocated: true,
+            patchable: false,
+        });
+        let call = emit!(self, call(itself, &arguments));
         std::array::from_fn(|index| self.function.dfg.inst_results(call)[index])
     }
 

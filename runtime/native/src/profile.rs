@@ -38,6 +38,8 @@ pub struct Site {
     owner: u64,
     pub index: usize,
     pub start: Start,
+    /// Whether all its units have the profile's `closure`. If not, a call leaves its own in the `Run`.
+    pub knows_closure: bool,
     /// The address of the current unit's code, or 0.
     pub code: AtomicUsize,
     unit: AtomicPtr<Unit>,
@@ -183,6 +185,7 @@ impl Profile {
                 owner,
                 index,
                 start,
+                knows_closure: self.closure.get().is_some(),
                 code,
                 unit,
                 misses,
@@ -292,10 +295,8 @@ impl Site {
 
     pub fn offer_to_interpreter(&self, is_offered: bool) {
         if matches!(self.start, Start::Resume | Start::Call { lent: 0, .. }) {
-            let proto = self.proto();
-            let entries = (proto.machine_code.by_instruction)
-                .get_or_init(|| proto.code().iter().map(|_| AtomicUsize::new(0)).collect());
-            entries[self.index].store(if is_offered { self.address() } else { 0 }, Release);
+            let (proto, entry) = (self.proto(), if is_offered { self.address() } else { 0 });
+            proto.machine_code.set(proto.code(), self.index, entry);
         }
     }
 }

@@ -40,10 +40,12 @@ struct Sampler {
     interpreted: Cell<i32>,
     /// Since one last led to a request, or ended in code that is not hot yet.
     runs: Cell<u32>,
+    /// How often machine code would have left during the current run.
+    breaks: Cell<u32>,
 }
 
 thread_local! {
-    static SAMPLER: Sampler = const { Sampler { interpreted: Cell::new(0), runs: Cell::new(0) } };
+    static SAMPLER: Sampler = const { Sampler { interpreted: Cell::new(0), runs: Cell::new(0), breaks: Cell::new(0) } };
     /// The code in which something has become hot during the current run of instructions.
     static WARMED: RefCell<Vec<Value>> = const { RefCell::new(Vec::new()) };
 }
@@ -57,6 +59,8 @@ const COST_OF_LEAVING: i32 = 8;
 /// An entry whose first runs get less far than this on average is quicker left to the interpreter.
 const TRIAL_RUNS: u32 = 64;
 const LEAST_USEFUL_BUDGET: u32 = 40;
+/// Where fewer instructions than this lie between two breaks, that is foreseen, and counts twice.
+const LEAST_USEFUL_STRETCH: u32 = 40;
 /// The other places of its function must be this many times as hot for each such entry.
 const DOUBT: u32 = 16;
 
@@ -79,7 +83,7 @@ impl Native {
 
     /// The one place in a function that most deserves code, with its heat: a call before the hottest loop.
     /// Only if the interpreter still runs it after that are other places wanted.
-    fn choose<'p>(&self, profile: &'p Profile) -> Option<(u32, &'p Site)> {
+    fn choose<'p>(&self, profile: &'p Profile, is_broken_up: bool) -> Option<(u32, &'p Site)> {
         let code = profile.proto().code();
         let has_code = profile.any_site(|site| site.unit().is_some());
         let rank = |index: usize| match profile.start_at(index) {
@@ -94,7 +98,8 @@ impl Native {
         });
         let hot = hot.inspect(|(_, site)| try_again(site));
         // Where code has not paid, more of it is not likely to.
-        let least_heat = self.heat * DOUBT.pow(profile.count_sites(has_failed_trial).min(3) as u32);
+        let doubts = profile.count_sites(has_failed_trial) + 2 * usize::from(is_broken_up);
+        let least_heat = self.heat * DOUBT.pow(doubts.min(3) as u32);
         let wanted = hot.filter(|((_, heat), site)| {
             *heat >= least_heat && site.unit().is_none() && !site.is_queued.load(Acquire)
         });
@@ -107,7 +112,10 @@ impl Native {
         // A loop may inline the functions that it calls, which are then less urgent.
         let urgency =
             |&(heat, site): &(u32, &Site)| u64::from(heat) << u8::from(site.start == Start::Resume);
-        if let Some((_, site)) = profiles().filter_map(|it| self.choose(it)).max_by_key(urgency) {
+        let breaks = SAMPLER.with(|sampler| sampler.breaks.take());
+        let is_broken_up = !self.is_insistent && breaks > self.shown / LEAST_USEFUL_STRETCH;
+        let chosen = profiles().filter_map(|it| self.choose(it, is_broken_up));
+        if let Some((_, site)) = chosen.max_by_key(urgency) {
             profiles().flat_map(|it| &it.seen).for_each(|seen| seen.heat.store(0, Relaxed));
             SAMPLER.with(|sampler| sampler.runs.set(0));
             self.request(Request::new(site));
@@ -241,6 +249,10 @@ impl Tier for Native {
         if is_last || self.explores {
             self.compile_hottest(&WARMED.take());
         }
+    }
+
+    fn observe_break(&self) {
+        SAMPLER.with(|sampler| sampler.breaks.update(|breaks| breaks.saturating_add(1)));
     }
 
     fn run(&self, entry: usize, host: &mut Host) -> Result<bool, Stop> {

@@ -73,6 +73,11 @@ impl Tier for Switched {
         self.native().observe(function, index, registers, is_last);
     }
 
+    fn observe_break(&self) {
+        // A turn may still be ending when the next run is set up.
+        self.0.lock().native.inspect(Native::observe_break);
+    }
+
     fn run(&self, entry: usize, host: &mut Host) -> Result<bool, Stop> {
         self.0.lock().entries += 1;
         self.native().run(entry, host)

@@ -1,18 +1,17 @@
 //! The KC3 virtual machine, and the interfaces that a library of built-ins implements.
 //!
-//! Layers: huge_pages < allocator, arguments, output < world < machine < eval
+//! Layers: allocator, arguments, output < world < machine < eval
 //!
 //! Invariants:
 //! - It names no built-in and no command line. Functions come from a [`Library`], and databases
 //!   reach it only as [`Transactions`], a [`Scope`] and a [`Mirror`].
 //! - All KC3 code runs in actors, and no built-in blocks a worker or recurses into the VM.
-//! - `unsafe` code is only in `machine::registers`, `machine::frame`, `machine::tier`, `allocator` and `huge_pages`.
+//! - `unsafe` code is only in `machine::registers`, `machine::frame`, `machine::tier`, `machine::fast::dispatch`
+//!   and `allocator`.
 
 mod allocator;
 pub mod arguments;
 mod eval;
-#[cfg(target_os = "linux")]
-mod huge_pages;
 mod machine;
 pub mod output;
 mod world;
@@ -43,6 +42,6 @@ macro_rules! use_allocator {
         #[allow(unsafe_code)]
         #[unsafe(link_section = ".init_array")]
         #[used]
-        static BEFORE_MAIN: extern "C" fn() = $crate::Allocator::BEFORE_MAIN;
+        static BEFORE_MAIN: extern "C" fn() = $crate::Allocator::before_main;
     };
 }

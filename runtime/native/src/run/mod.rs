@@ -1,8 +1,8 @@
 //! Entering machine code, and all that it calls.
 //!
 //! Machine code keeps a frame's registers in the processor's, and calls on the thread's stack. A unit
-//! takes a *depth*, the budget, the second word of its function, and both words of each argument. It
-//! gives the two words of its result and the budget; a negative budget says that it has left instead.
+//! takes a *depth*, the budget, and both words of each argument. It gives the two words of its result
+//! and the budget; a negative budget says that it has left instead.
 //! The depth has the frame's base in its lower half, and above that how many more calls may nest.
 #![allow(unsafe_code)]
 
@@ -51,6 +51,8 @@ impl Words {
 #[repr(C)]
 pub struct Run<'r, 'm, 'a, 't> {
     spare: *const [raw::Class; raw::CLASSES],
+    /// The second word of the function that is being called, for a unit that does not know it.
+    callee: u64,
     host: &'r mut Host<'m, 'a, 't>,
     epoch: u64,
     /// Globals that are not immortal, so that code can borrow them.
@@ -72,6 +74,7 @@ enum Ending {
 
 impl Run<'_, '_, '_, '_> {
     pub const SPARE: usize = offset_of!(Self, spare);
+    pub const CALLEE: usize = offset_of!(Self, callee);
     pub const WORDS: usize = offset_of!(Self, words);
 
     /// The buffer as values.
@@ -93,8 +96,7 @@ impl Run<'_, '_, '_, '_> {
 }
 
 /// Calls a unit with the first words of the buffer as its arguments, and puts its result there.
-pub type Gate =
-    unsafe extern "C" fn(&mut Run, code: usize, depth: i64, budget: i64, function: u64) -> i64;
+pub type Gate = unsafe extern "C" fn(&mut Run, code: usize, depth: i64, budget: i64) -> i64;
 
 pub struct Stay {
     /// As [`kc3_vm::Tier::run`] gives it.
@@ -126,6 +128,7 @@ pub fn enter(site: &Site, unit: &Unit, gate: Gate, epoch: u64, host: &mut Host) 
     let run = unsafe {
         let run = place.as_mut_ptr();
         (&raw mut (*run).spare).write(raw::classes());
+        (&raw mut (*run).callee).write(0);
         (&raw mut (*run).host).write(host);
         (&raw mut (*run).epoch).write(epoch);
         (&raw mut (*run).globals).write(Vec::new());
@@ -153,7 +156,8 @@ pub fn enter(site: &Site, unit: &Unit, gate: Gate, epoch: u64, host: &mut Host) 
     let function = frame[0].take();
     // SAFETY: the gate is the one for the unit's number of arguments.
     let budget = unsafe {
-        gate(run, unit.address, allowance << 32 | base as i64, before, function.words().1)
+        run.callee = function.words().1;
+        gate(run, unit.address, allowance << 32 | base as i64, before)
     };
     if budget >= 0 {
         run.store_budget(budget);

@@ -6,7 +6,7 @@ use super::{Position, Scope, Translator};
 use crate::ir::{Condition, Word};
 use crate::limits;
 use crate::profile::{Profile, Site, Start, proto_at};
-use crate::run::interpret;
+use crate::run::{Run, interpret};
 use crate::study::Kinds;
 use cranelift_codegen::ir::Opcode;
 use cranelift_codegen::ir::condcodes::IntCC;
@@ -88,7 +88,7 @@ impl<'a> Translator<'a> {
         let (lacks_code, state) = (self.ir.cold_block(), self.state.clone());
         self.ir.unless(Condition::Int(IntCC::NotEqual, code, 0.into()), lacks_code);
         if count < Entries::ARITIES {
-            self.call_code(call, code.into(), None);
+            self.call_code(call, Some(code.into()), None);
         } else {
             self.bail();
         }
@@ -127,8 +127,9 @@ impl<'a> Translator<'a> {
                 .filter(|&it| it != call.at + 1)
                 .for_each(|it| _ = self.peek(it));
             let site = self.site_to_call(call, profile, entry);
-            let code = self.ir.load(Word::of(&site.code), 0);
-            self.call_code(call, code.into(), Some(site));
+            let is_own = std::ptr::eq(site, self.site) && !call.is_tail;
+            let code = (!is_own).then(|| self.ir.load(Word::of(&site.code), 0).into());
+            self.call_code(call, code, Some(site));
         }
     }
 
@@ -229,7 +230,8 @@ impl<'a> Translator<'a> {
         profile.site(entry, start.get())
     }
 
-    fn call_code(&mut self, call: Call, code: Word, site: Option<&Site>) {
+    /// Without `code`, the unit calls itself.
+    fn call_code(&mut self, call: Call, code: Option<Word>, site: Option<&Site>) {
         let (scope, work) =
             (self.scope().clone(), site.map_or(0, |site| site.proto().code().len() as u32 / 2));
         let (base, calls) =
@@ -240,7 +242,7 @@ impl<'a> Translator<'a> {
         );
         let (signs, exit) = (self.ir.binary(Opcode::Bor, depth, budget), self.ir.cold_block());
         self.ir.unless(Condition::Int(IntCC::SignedGreaterThanOrEqual, signs, 0.into()), exit);
-        if site.is_some() {
+        if let Some(code) = code.filter(|_| site.is_some()) {
             let has_code = self.ir.compare(IntCC::NotEqual, code, 0);
             self.ir.unless(has_code, exit);
         }
@@ -266,9 +268,14 @@ impl<'a> Translator<'a> {
             .map(|(at, val)| val.unwrap_or_else(|| self.take(base + Reg::ARGUMENTS + at)))
             .collect();
         let function = self.peek(base);
-        let mut words = vec![depth.into(), budget.into(), function.bits];
+        if site.is_none_or(|site| !site.knows_closure) {
+            let run = self.ir.run();
+            self.ir.store(function.bits, run, Run::CALLEE);
+        }
+        let mut words = vec![depth.into(), budget.into()];
         words.extend(arguments.iter().flat_map(Val::words));
-        if call.is_tail
+        if let Some(code) = code
+            && call.is_tail
             && scope.returns_to.is_none()
             && self.state.cells.is_none()
             && matches!(function.hold, Hold::Free | Hold::Outer)
@@ -278,7 +285,10 @@ impl<'a> Translator<'a> {
             let code = self.ir.int(code);
             return self.ir.tail_call(code, &words);
         }
-        let [head, bits, budget] = self.ir.call(CallConv::Tail, code, &words);
+        let [head, bits, budget] = match code {
+            Some(code) => self.ir.call(CallConv::Tail, code, &words),
+            None => self.ir.call_itself(&words),
+        };
         self.leave_if_told(budget, calls, Some(base));
         self.set(base, Val::new(head, bits, self.any, Hold::Owned));
         if call.is_tail {

@@ -21,6 +21,7 @@ use crate::backend::{Backend, Stubs};
 use crate::ir::{Condition, Ir, Word};
 use crate::limits;
 use crate::profile::{Assumptions, Profile, Site, Start, Unit};
+use crate::run::Run;
 use crate::study::{Kinds, Seen};
 use cranelift_codegen::ir::condcodes::IntCC;
 use cranelift_codegen::ir::{self, Block};
@@ -133,7 +134,7 @@ impl<'a> Translator<'a> {
             Start::Call { count, lent } => (usize::from(count), lent),
             Start::Resume => (0, 0),
         };
-        let (mut ir, parameters) = Ir::new(CallConv::Tail, 3 + 2 * count, 3);
+        let (mut ir, parameters) = Ir::new(CallConv::Tail, 2 + 2 * count, 3);
         let cells = defer::may_defer(profile).then(|| ir.int(0));
         let (unborn, size) = (Kinds::unborn(), proto.frame_size());
         let (slots, budget) = (vec![Slot::Empty; size], parameters[1]);
@@ -176,10 +177,14 @@ impl<'a> Translator<'a> {
             assumptions: Assumptions { globals: Vec::new(), unborn },
             kept: Vec::new(),
         };
-        let function = Val::new(0, parameters[2], Kinds::only(Kind::Closure), Hold::Outer);
-        let function = Val { model: profile.owner(), ..function };
-        this.state.slots[0] = profile.closure.get().map_or(function, Val::constant).into();
-        for (position, words) in parameters[3..].chunks(2).enumerate() {
+        let function = profile.closure.get().map(Val::constant).unwrap_or_else(|| {
+            let run = this.ir.run();
+            let bits = this.ir.load(run, Run::CALLEE);
+            let function = Val::new(0, bits, Kinds::only(Kind::Closure), Hold::Outer);
+            Val { model: profile.owner(), ..function }
+        });
+        this.state.slots[0] = function.into();
+        for (position, words) in parameters[2..].chunks(2).enumerate() {
             let hold = if lent >> position & 1 == 1 { Hold::Outer } else { Hold::Owned };
             this.state.slots[Reg::ARGUMENTS + position] =
                 Val::new(words[0], words[1], this.any, hold).into();

@@ -167,6 +167,13 @@ impl Translator<'_> {
         match pattern {
             Pattern::Any | Pattern::Bind(_) => Some(()),
             Pattern::Equal(wanted) if Kinds::of(wanted).is_within(Kinds::CANONICAL) => {
+                // Symbols mostly differ from other symbols, so that is tested before the kind.
+                if wanted.as_sym().is_some() && val.kinds.meets(Kinds::of(wanted)) {
+                    let is_same =
+                        self.ir.compare(IntCC::Equal, val.bits, Val::constant(wanted).bits);
+                    self.require(is_same, mismatch)?;
+                    return self.require_kinds(&val, Kinds::of(wanted), mismatch).map(drop);
+                }
                 let val = self.require_kinds(&val, Kinds::of(wanted), mismatch)?;
                 let is_same = self.is_same(&Val::constant(wanted), &val);
                 self.require(is_same, mismatch)

@@ -239,17 +239,18 @@ impl Builtin {
         (self.fewest..=self.most).contains(&count)
     }
 
+    /// Only errors need its `proto`.
     #[inline(always)]
-    pub(super) fn call(
+    pub(super) fn call<'p>(
         &self,
-        proto: &Proto,
+        proto: impl Fn() -> &'p Proto,
         cx: &mut Context<'_, '_>,
         arguments: &mut [Value],
     ) -> Outcome {
         cx.check_budget()?;
-        cx.charge(2);
+        cx.spend(2);
         if !self.takes(arguments.len()) {
-            return Err(self.wrong_count(proto, arguments.len()).into());
+            return Err(self.wrong_count(proto(), arguments.len()).into());
         }
         let mut outcome = match self.body {
             Body::Reading(body) => body(arguments).map_err(Stop::Fault),
@@ -261,7 +262,7 @@ impl Builtin {
             _ => self.call_slow(cx, arguments),
         };
         if let Err(Stop::Fault(_)) = outcome {
-            outcome = outcome.map_err(|stop| self.blame(proto, stop));
+            outcome = outcome.map_err(|stop| self.blame(proto(), stop));
         }
         outcome
     }

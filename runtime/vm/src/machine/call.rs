@@ -85,7 +85,7 @@ impl Machine<'_, '_> {
         resume_at: Pc,
     ) -> Result<(), Stop> {
         self.push_frame(base, size, resume_at, start)?;
-        self.cx.charge(2);
+        self.cx.spend(2);
         self.cx.check_budget()
     }
 
@@ -134,7 +134,7 @@ impl Machine<'_, '_> {
         let proto = function.proto;
         if let Some(builtin) = builtin_of(proto) {
             self.cx.captured = function.captures.first().cloned().unwrap_or_default();
-            return match builtin.call(proto, &mut self.cx, &mut self.stack[arguments.clone()]) {
+            return match builtin.call(|| proto, &mut self.cx, &mut self.stack[arguments.clone()]) {
                 Ok(result) => {
                     self.stack[arguments].fill(Value::VOID);
                     (self.stack[callee], self.pc) = (result, resume_at);
@@ -165,7 +165,7 @@ impl Machine<'_, '_> {
             self.cx.base + Reg::ARGUMENTS + usize::from(count)..self.cx.base + usize::from(used);
         self.stack[unused].fill(Value::VOID);
         (self.stack[self.cx.base], self.pc) = (function, start);
-        self.cx.charge(2);
+        self.cx.spend(2);
         self.cx.check_budget()
     }
 
@@ -179,18 +179,22 @@ impl Machine<'_, '_> {
         count: u16,
         resume_at: Pc,
     ) -> Result<(), Stop> {
+        self.tiering.note_break();
         let first = self.cx.base + base.index() + Reg::ARGUMENTS;
         let arguments = first..first + usize::from(count);
         let routine = match stop {
             Stop::Routine(routine) => routine,
             Stop::Delegate => {
-                let (callee, argument) = (self.stack[first].take(), self.stack[first + 1].take());
-                if let Some(entry) = Self::plain_entry(&callee, 1) {
-                    self.stack[first + 2..arguments.end].fill(Value::VOID);
-                    (*self.register(base), self.stack[first]) = (callee, argument);
+                let frame = &mut self.stack[first - Reg::ARGUMENTS..arguments.end];
+                let [in_base, _, callee, argument, others @ ..] = frame else {
+                    unreachable!("a built-in that delegates has two arguments")
+                };
+                if let Some(entry) = Self::plain_entry(callee, 1) {
+                    *in_base = std::mem::replace(callee, argument.take());
+                    others.iter_mut().filter(|it| it.is_heap()).for_each(|it| *it = Value::VOID);
                     return self.enter_function(base, entry, resume_at);
                 }
-                let stop = Stop::call(callee, [argument]);
+                let stop = Stop::call(callee.take(), [argument.take()]);
                 return self.stop_at_call(stop, function, base, count, resume_at);
             }
             stop => return Err(stop),

@@ -12,7 +12,10 @@ pub struct Context<'a, 't> {
     pub turn: &'a mut Turn<'t, Process>,
     /// What the running built-in was made with, by `Builtin::with_captured`.
     pub captured: Value,
+    /// Never below -1.
     pub(super) budget: i32,
+    /// How much of the budget has gone to work that machine code would not speed up.
+    pub(super) charged: i32,
     /// Where the current frame starts in the stack.
     pub(super) base: usize,
 }
@@ -24,7 +27,7 @@ impl<'a, 't> Context<'a, 't> {
         budget: i32,
         base: usize,
     ) -> Self {
-        Self { state, turn, captured: Value::VOID, budget, base }
+        Self { state, turn, captured: Value::VOID, budget, charged: 0, base }
     }
 
     #[inline]
@@ -35,13 +38,27 @@ impl<'a, 't> Context<'a, 't> {
     /// Counts work against this turn, in units of about ten nanoseconds.
     #[inline]
     pub fn charge(&mut self, work: usize) {
-        self.budget = self.budget.saturating_sub(work.min(1 << 30) as i32).max(-1);
+        let before = self.budget;
+        self.spend(work.min(1 << 30) as i32);
+        self.charged += before - self.budget;
+    }
+
+    /// The same for the interpreter's own work.
+    #[inline(always)]
+    pub(super) fn spend(&mut self, units: i32) {
+        self.budget = (self.budget - units).max(-1);
     }
 
     /// Comes before these keys are hashed or compared in this turn, which huge ones make long.
-    #[inline]
+    #[inline(always)]
     pub fn expect_keys(&mut self, keys: &[Value]) {
-        if keys.iter().any(|key| key.is_heap() && hashing_work(key) > LONG_WORK) {
+        if keys.iter().any(|key| key.is_heap() && !key.is_cell()) {
+            self.expect_large_keys(keys);
+        }
+    }
+
+    fn expect_large_keys(&mut self, keys: &[Value]) {
+        if keys.iter().any(|key| hashing_work(key) > LONG_WORK) {
             self.turn.release_others();
             self.charge(usize::MAX);
         }

@@ -6,7 +6,7 @@
 #![allow(unsafe_code)]
 
 use super::Builtin;
-use kc3_lang::bytecode::{Global, Holds, Kept, Op, Proto, Reg};
+use kc3_lang::bytecode::{Entries, Global, Holds, Kept, Op, Pinned, Proto, Reg};
 use kc3_lang::value::Function;
 use kc3_lang::{Place, Value};
 
@@ -19,7 +19,10 @@ pub(super) const ROUTINE_FRAME: usize = 3;
 
 /// The address of an instruction of the current frame's function.
 #[derive(Clone, Copy, PartialEq)]
-pub struct Pc(usize);
+pub struct Pc(*const Op);
+
+// SAFETY: instructions are only read, or changed atomically.
+unsafe impl Send for Pc {}
 
 impl Pc {
     pub(super) fn start() -> Self {
@@ -32,12 +35,12 @@ impl Pc {
 
     #[inline(always)]
     pub(super) fn at(op: *const Op) -> Self {
-        Self(op.expose_provenance())
+        Self(op)
     }
 
     #[inline(always)]
     pub(super) fn as_ptr(self) -> *const Op {
-        std::ptr::with_exposed_provenance(self.0)
+        self.0
     }
 
     #[inline(always)]
@@ -55,12 +58,18 @@ impl Pc {
     /// Its position in the function of the frame whose first register is given, unless it is in none.
     #[inline(always)]
     pub(super) fn op_index(self, first: &Value) -> Option<usize> {
-        (!self.is_under_frames() && self != Self::routine())
-            .then(|| (self.0 - function_of(first).proto.code().as_ptr().addr()) / size_of::<Op>())
+        (!self.is_under_frames() && self != Self::routine()).then(|| {
+            (self.0.addr() - function_of(first).proto.code().as_ptr().addr()) / size_of::<Op>()
+        })
+    }
+
+    #[inline(always)]
+    pub(super) fn may_have_entry(self) -> bool {
+        Entries::may_include(self.as_ptr())
     }
 
     /// Where machine code takes over here, or 0.
-    #[inline(always)]
+    #[inline]
     pub(super) fn entry(self, first: &Value) -> usize {
         self.op_index(first).map_or(0, |index| function_of(first).proto.machine_code.at(index))
     }
@@ -78,6 +87,13 @@ pub fn builtin_of(proto: &Proto) -> Option<&'static Builtin> {
     unsafe { std::ptr::with_exposed_provenance::<Builtin>(proto.native).as_ref() }
 }
 
+/// The same for a global's value, if it captures nothing.
+#[inline(always)]
+pub(super) fn pinned_builtin(pinned: &Pinned) -> Option<&'static Builtin> {
+    // SAFETY: it is a copy of `native`.
+    unsafe { std::ptr::with_exposed_provenance::<Builtin>(pinned.native()).as_ref() }
+}
+
 /// What an instruction of a running function points to.
 #[inline(always)]
 pub fn kept<T>(kept: &Kept<T>) -> &T {
@@ -87,13 +103,13 @@ pub fn kept<T>(kept: &Kept<T>) -> &T {
 
 #[inline(always)]
 pub(super) fn link(distance: usize, resume_at: Pc) -> Value {
-    Value::opaque(distance as u32, resume_at.0 as u64)
+    Value::opaque(distance as u32, resume_at.0.expose_provenance() as u64)
 }
 
 #[inline(always)]
 pub(super) fn follow(link: &Value) -> (usize, Pc) {
     let (head, bits) = link.words();
-    ((head >> 32) as usize, Pc(bits as usize))
+    ((head >> 32) as usize, Pc(std::ptr::with_exposed_provenance(bits as usize)))
 }
 
 /// Stands for a function that something else keeps alive for as long as the frame.
@@ -131,7 +147,7 @@ impl<'a> Frame<'a> {
     }
 
     fn index(&self) -> usize {
-        self.pc.0.wrapping_sub(self.proto.code().as_ptr().addr()) / size_of::<Op>()
+        self.pc.0.addr().wrapping_sub(self.proto.code().as_ptr().addr()) / size_of::<Op>()
     }
 
     pub fn place(&self) -> Option<&'a Place> {

@@ -162,7 +162,7 @@ impl Process {
             tiering,
         };
         let step = machine.take_turn(signal);
-        machine.tiering.end(machine.cx.budget);
+        machine.tiering.end(machine.cx.budget + machine.cx.charged);
         (self.pc, self.base, self.calls_left) =
             (machine.pc, machine.cx.base as u32, machine.calls_left);
         self.state.release_warnings();
@@ -216,8 +216,11 @@ impl Process {
 }
 
 fn recycle(mut stack: Box<[Value]>) {
-    if stack.len() == FIRST_STACK {
-        stack.iter_mut().filter(|value| value.is_heap()).for_each(|value| *value = Value::VOID);
+    if let Some(registers) = stack.as_mut_array::<FIRST_STACK>() {
+        // Mostly none is, and this finds that out without a branch for each.
+        if registers.iter().fold(false, |any, value| any | value.is_heap()) {
+            registers.iter_mut().filter(|it| it.is_heap()).for_each(|it| *it = Value::VOID);
+        }
         SPARE_STACK.set(stack);
     }
 }
@@ -226,7 +229,7 @@ impl kc3_scheduler::Process for Process {
     type Message = Value;
 
     fn run(&mut self, turn: &mut Turn<'_, Self>) -> Step<Value> {
-        kc3_lang::value::keep_spare_memory();
+        crate::allocator::keep_freed_memory();
         if let Some(sweep) = self.state.existing_extras().and_then(|extras| extras.sweep.take()) {
             return self.sweep(*sweep);
         }
@@ -290,7 +293,12 @@ impl Machine<'_, '_> {
             // `fast` saves its place before each built-in, so a panic in one is an error at its call.
             let stop = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| self.run()));
             step = match stop {
-                Ok(Stop::Wait) => return Step::Wait,
+                Ok(stop @ Stop::Wait) => {
+                    // It holds nothing, but dropping it is a call.
+                    std::mem::forget(stop);
+                    self.tiering.note_break();
+                    return Step::Wait;
+                }
                 Ok(stop) => self.settle(stop),
                 Err(cause) => self.settle(Stop::Fault(panic_fault(&*cause))),
             };

@@ -17,7 +17,11 @@ pub(super) fn matches(
     state: &State,
     decide: Decide<'_>,
 ) -> bool {
-    Matcher { frame, state, decide }.test(pattern, value, 1)
+    let matcher = Matcher { frame, state, decide };
+    match (pattern, value.as_tuple()) {
+        (Pattern::Tuple(patterns), Some(items)) => matcher.test_items(patterns, items, 1),
+        _ => matcher.test(pattern, value, 1),
+    }
 }
 
 struct Matcher<'a> {
@@ -56,6 +60,12 @@ impl Matcher<'_> {
         }
     }
 
+    #[inline(always)]
+    fn test_items(&self, patterns: &[Pattern], items: &[Value], depth: u32) -> bool {
+        items.len() == patterns.len()
+            && patterns.iter().zip(items).all(|(pattern, item)| self.test(pattern, item, depth))
+    }
+
     fn test_inside(&self, pattern: &Pattern, value: &Value, depth: u32) -> bool {
         if let Some(bound) = self.state.binding(value) {
             return self.test(pattern, bound, depth);
@@ -75,13 +85,9 @@ impl Matcher<'_> {
             },
             Pattern::OfType(type_name) => cast::has_type(value, *type_name),
             Pattern::Both(both) => both.iter().all(|pattern| self.test(pattern, value, depth)),
-            Pattern::Tuple(patterns) => value.as_tuple().is_some_and(|items| {
-                items.len() == patterns.len()
-                    && patterns
-                        .iter()
-                        .zip(items)
-                        .all(|(pattern, item)| self.test(pattern, item, depth))
-            }),
+            Pattern::Tuple(patterns) => {
+                value.as_tuple().is_some_and(|items| self.test_items(patterns, items, depth))
+            }
             Pattern::List(patterns) => patterns.split_last().is_some_and(|(rest, firsts)| {
                 let mut items = value.items();
                 firsts

@@ -103,9 +103,16 @@ impl State {
         self.me.take()
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn extras(&mut self) -> &mut Extras {
-        self.extras.get_or_insert_default()
+        #[cold]
+        fn first() -> Box<Extras> {
+            Box::default()
+        }
+        match &mut self.extras {
+            Some(extras) => extras,
+            none => none.insert(first()),
+        }
     }
 
     #[inline]
@@ -138,8 +145,16 @@ impl State {
     /// The actor's transactions, made if it has none. A runtime has one type of them.
     #[inline]
     pub fn transactions<T: Transactions + Default>(&mut self) -> &mut T {
-        let all = self.extras().transactions.get_or_insert_with(|| Box::new(T::default()));
-        (&mut **all as &mut dyn Any).downcast_mut().expect("a runtime has one type of them")
+        if self.any_transactions().is_none() {
+            self.start_transactions::<T>();
+        }
+        let all = self.any_transactions().and_then(|all| (all as &mut dyn Any).downcast_mut());
+        all.expect("a runtime has one type of them")
+    }
+
+    #[cold]
+    fn start_transactions<T: Transactions + Default>(&mut self) {
+        self.extras().transactions = Some(Box::new(T::default()));
     }
 
     /// `None` if the actor has never used a database.

@@ -18,6 +18,9 @@ pub trait Tier: Sync {
     /// The instruction at `index` of `function` is about to be interpreted, on these registers.
     fn observe(&self, function: &Value, index: usize, registers: &[Value], is_last: bool);
 
+    /// The instruction last shown has waited or called back, for which machine code would have to leave.
+    fn observe_break(&self);
+
     /// Runs from a number in the function's `Entries`. True if the frame has returned; otherwise
     /// the interpreter runs at least one instruction.
     fn run(&self, entry: usize, machine: &mut Host<'_, '_, '_>) -> Result<bool, Stop>;
@@ -96,6 +99,11 @@ impl Tiering {
         }
     }
 
+    #[inline]
+    pub fn note_break(&self) {
+        self.tier.filter(|_| self.to_show > 0).inspect(|tier| tier.observe_break());
+    }
+
     /// Comes before each look at the frames from inside an instruction, and before its effects.
     /// If they are not there, machine code leaves and the instruction is run again.
     #[inline]
@@ -109,7 +117,7 @@ impl Machine<'_, '_> {
     /// The tier, if it has code for the current instruction or wants to see it.
     #[inline(always)]
     pub(super) fn interested_tier(&self) -> Option<&'static dyn Tier> {
-        let has_code = || self.pc.entry(&self.stack[self.cx.base]) != 0;
+        let has_code = || self.pc.may_have_entry() && self.pc.entry(&self.stack[self.cx.base]) != 0;
         self.tiering.tier.filter(|_| self.tiering.to_show > 0 || has_code())
     }
 
@@ -127,9 +135,9 @@ impl Machine<'_, '_> {
             if entry == 0 || !may_enter || is_waiting {
                 break;
             }
-            let before = self.cx.budget;
+            let before = self.cx.budget + self.cx.charged;
             let outcome = tier.run(entry, &mut Host(self));
-            self.tiering.budget -= before - self.cx.budget;
+            self.tiering.budget -= before - (self.cx.budget + self.cx.charged);
             may_enter = outcome?;
         }
         Ok(())
@@ -247,7 +255,7 @@ impl<'a, 't> Host<'_, 'a, 't> {
         arguments: &mut [Value],
     ) -> Outcome {
         let outer = std::mem::replace(&mut self.0.cx.base, base);
-        let outcome = guarded(|| builtin.call(proto, &mut self.0.cx, arguments));
+        let outcome = guarded(|| builtin.call(|| proto, &mut self.0.cx, arguments));
         self.0.cx.base = outer;
         outcome
     }

@@ -2,10 +2,11 @@
 
 use super::cursor::{Cursor, Detour, Done, slow};
 use super::data::is_var;
+use crate::machine::Builtin;
 use crate::machine::frame::{self, Pc, builtin_of};
 use crate::machine::registers::Registers;
 use kc3_lang::Value;
-use kc3_lang::bytecode::{Global, Op, Reg};
+use kc3_lang::bytecode::{Global, Op, Pinned, Reg};
 
 impl Cursor<'_, '_, '_> {
     #[inline(always)]
@@ -55,7 +56,13 @@ impl Cursor<'_, '_, '_> {
         let Some(builtin) = builtin_of(proto).filter(|_| function.captures.is_empty()) else {
             return slow();
         };
+        self.call_builtin(builtin, value, base, count)
+    }
+
+    #[inline(always)]
+    fn call_builtin(&mut self, builtin: &Builtin, value: &Value, base: Reg, count: u16) -> Done {
         self.save();
+        let proto = || frame::function_of(value).proto;
         let arguments = self.at(base).skip(Reg::ARGUMENTS);
         match builtin.call(proto, &mut self.machine.cx, arguments.slice(count.into())) {
             Ok(result) => {
@@ -81,7 +88,14 @@ impl Cursor<'_, '_, '_> {
             self.at(base).set(frame::borrow(&pinned.value));
             return self.enter(base, pinned.code());
         }
-        self.call(&pinned.value, false, base, count)
+        self.call_if_builtin(pinned, base, count)
+    }
+
+    /// What the interpreter cannot enter at once is slow, unless it is a built-in.
+    #[inline(always)]
+    fn call_if_builtin(&mut self, pinned: &Pinned, base: Reg, count: u16) -> Done {
+        let Some(builtin) = frame::pinned_builtin(pinned) else { return slow() };
+        self.call_builtin(builtin, &pinned.value, base, count)
     }
 
     #[inline(always)]
@@ -99,10 +113,8 @@ impl Cursor<'_, '_, '_> {
             && self.has_room(self.registers, pinned.frame_size as usize)
         {
             self.reuse_frame(frame::borrow(&pinned.value), pinned.code(), base, count, used)
-        } else if pinned.frame_size > 0 {
-            slow()
         } else {
-            self.call(&pinned.value, false, base, count)
+            self.call_if_builtin(pinned, base, count)
         }
     }
 

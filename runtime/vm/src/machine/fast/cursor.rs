@@ -92,8 +92,7 @@ impl<'m, 'a, 't> Cursor<'m, 'a, 't> {
         self.registers.slice((self.end().addr() - self.registers.0.addr()) / size_of::<Value>())
     }
 
-    /// The loop moves on by one after every instruction. That step also lets the compiler give each
-    /// instruction a dispatch of its own, which it does not for paths that lead straight to the loop's head.
+    /// The loop moves on by one after every instruction.
     #[inline(always)]
     pub fn continue_at(&mut self, target: Pc) -> Done {
         self.pc = target.offset(-1);
@@ -110,10 +109,12 @@ impl<'m, 'a, 't> Cursor<'m, 'a, 't> {
     /// Goes to the start of a function or of a loop, or back to a caller, where machine code may take over.
     #[inline(always)]
     pub fn arrive(&mut self, target: Pc) -> Done {
-        if self.seeks_machine_code && target.entry(self.registers.get()) != 0 {
+        if self.seeks_machine_code && target.may_have_entry() {
             cold_path();
-            self.pc = target;
-            return Err(Detour::MachineCode);
+            if target.entry(self.registers.get()) != 0 {
+                self.pc = target;
+                return Err(Detour::MachineCode);
+            }
         }
         self.continue_at(target)
     }

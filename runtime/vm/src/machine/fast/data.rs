@@ -224,8 +224,10 @@ impl Cursor<'_, '_, '_> {
 
     #[inline(always)]
     pub fn take_message(&mut self, dst: Reg) -> Done {
-        let message = self.machine.cx.turn.take();
-        self.set(dst, message.unwrap_or_default())
+        match self.machine.cx.turn.take() {
+            Some(message) => self.set(dst, message),
+            None => self.set(dst, Value::VOID),
+        }
     }
 }
 

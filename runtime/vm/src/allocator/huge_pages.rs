@@ -32,7 +32,7 @@ fn turn_off(is_off: bool) -> bool {
 }
 
 /// Until [`start_small`]. mimalloc maps the heap and writes to it in one go, which would clear two huge pages.
-pub extern "C" fn hold_back() {
+pub fn hold_back() {
     // SAFETY: it only reads a setting of the process.
     let are_on = unsafe { libc::prctl(libc::PR_GET_THP_DISABLE, NONE, NONE, NONE, NONE) } == 0;
     ARE_HELD_BACK.store(are_on && turn_off(true), Relaxed);
