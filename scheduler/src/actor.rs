@@ -311,7 +311,6 @@ impl<P: Process> Actor<P> {
         if let Some(body) = body
             && let Some(pool) = body.context.me.home.pool.upgrade()
         {
-            crate::events::note_woken_actor();
             pool.inject(body);
         }
     }

@@ -13,7 +13,7 @@ use std::time::Instant;
 
 use parking_lot::{Mutex, MutexGuard};
 
-use crate::limits::{EVENTS_GRACE, EVENTS_PERIOD};
+use crate::limits::{BUSY_EVENTS, EVENTS_GRACE, EVENTS_PERIOD};
 
 /// One thread at a time collects from it.
 pub trait EventSource: Sync {
@@ -27,10 +27,11 @@ pub trait EventSource: Sync {
 static SOURCE: OnceLock<&'static dyn EventSource> = OnceLock::new();
 /// Held by whoever collects. It says when that last ended.
 static COLLECTED: Mutex<Option<Instant>> = Mutex::new(None);
-/// Whether a worker has found events since the source's thread last looked.
+/// Whether an idle worker has found events, or a busy one many, since the source's thread last looked.
 static IS_SERVED: AtomicBool = AtomicBool::new(false);
+static ARE_MANY: AtomicBool = AtomicBool::new(false);
 
-thread_local!(static HAS_WOKEN_ACTOR: Cell<bool> = const { Cell::new(false) });
+thread_local!(static HAS_CALLED_WORKER: Cell<bool> = const { Cell::new(false) });
 
 /// Starts to serve the one source of this process.
 pub fn serve_events(source: &'static dyn EventSource) -> io::Result<()> {
@@ -42,12 +43,13 @@ pub fn serve_events(source: &'static dyn EventSource) -> io::Result<()> {
 fn stand_by(source: &dyn EventSource) -> ! {
     let mut woken: Vec<Waker> = Vec::new();
     loop {
+        ARE_MANY.store(false, Relaxed);
         let collected = COLLECTED.lock();
         source.collect(true, &mut woken);
         drop(collected);
         woken.drain(..).for_each(Waker::wake);
-        // Only then is a worker sure to be awake, and to come.
-        let mut is_served = HAS_WOKEN_ACTOR.take();
+        // A worker that was idle will soon be again, and come. A busy one would be late.
+        let mut is_served = HAS_CALLED_WORKER.take();
         while is_served {
             std::thread::sleep(EVENTS_GRACE);
             is_served = IS_SERVED.swap(false, Relaxed);
@@ -55,8 +57,13 @@ fn stand_by(source: &dyn EventSource) -> ! {
     }
 }
 
-pub(crate) fn note_woken_actor() {
-    HAS_WOKEN_ACTOR.set(true);
+/// Whether workers have found many at once, since they took over from the source's thread.
+pub(crate) fn are_many() -> bool {
+    ARE_MANY.load(Relaxed)
+}
+
+pub(crate) fn note_called_worker() {
+    HAS_CALLED_WORKER.set(true);
 }
 
 /// A worker's sole right to collect.
@@ -75,7 +82,9 @@ impl Post {
         let mut woken: Vec<Waker> = Vec::new();
         self.source.collect(waits, &mut woken);
         *self.collected = Some(Instant::now());
-        if !woken.is_empty() {
+        let are_many = woken.len() >= BUSY_EVENTS;
+        ARE_MANY.fetch_or(are_many, Relaxed);
+        if are_many || waits && !woken.is_empty() {
             IS_SERVED.store(true, Relaxed);
         }
         woken

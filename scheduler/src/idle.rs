@@ -6,7 +6,7 @@
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::task::Waker;
 
-use crate::events::EventSource;
+use crate::events::{EventSource, note_called_worker};
 use crate::sync::{AtomicBool, AtomicUsize, Condvar, Mutex, fence};
 
 pub(crate) struct Idle {
@@ -66,6 +66,7 @@ impl Idle {
             return false;
         }
         self.spare.fetch_sub(1, Relaxed);
+        note_called_worker();
         if state.asleep > state.calls + usize::from(!matches!(state.sentry, Sentry::None)) {
             state.calls += 1;
             drop(state);

@@ -13,16 +13,17 @@ use crossbeam_deque::Steal;
 use crate::actor::{Runnable, flag};
 use crate::events::{self, Post};
 use crate::limits::{
-    BURST, BUSY_EVENTS, HANDOFF_TURNS, ID_BLOCK, OLDEST_SPAWN_TURNS, SEARCH_ROUNDS, STAND_IN_NAP,
-    TIMED_TURNS,
+    BURST, HANDOFF_TURNS, ID_BLOCK, OLDEST_SPAWN_TURNS, SEARCH_ROUNDS, STAND_IN_NAP, TIMED_TURNS,
 };
 use crate::pool::{Shared, reserve_ids};
 use crate::relief::{LongTurn, Pulse, Relief};
 use crate::sync::{Deque, Stealer};
 use crate::{Actor, ActorRef, Handle, Process, Step, Turn, exit, inspect, nearby};
 
-/// The owner's end of a worker's queues, most urgent first.
+/// The owner's end of a worker's queues.
 pub(crate) struct Queues<P: Process> {
+    /// Actors on their way from an event to its answer. They share the injector's turns.
+    serving: Deque<Runnable<P>>,
     woken: Deque<Runnable<P>>,
     /// Newest first: a tree of actors is walked in depth, and thieves take its big branches.
     spawned: Deque<Runnable<P>>,
@@ -31,44 +32,60 @@ pub(crate) struct Queues<P: Process> {
 
 /// The thieves' end.
 pub(crate) struct Loot<P: Process> {
+    serving: Stealer<Runnable<P>>,
     woken: Stealer<Runnable<P>>,
     spawned: Stealer<Runnable<P>>,
     preempted: Stealer<Runnable<P>>,
 }
 
 pub(crate) fn queues<P: Process>() -> (Queues<P>, Loot<P>) {
-    let (woken, spawned, preempted) = (Deque::new_fifo(), Deque::new_lifo(), Deque::new_fifo());
-    let loot =
-        Loot { woken: woken.stealer(), spawned: spawned.stealer(), preempted: preempted.stealer() };
-    (Queues { woken, spawned, preempted }, loot)
+    let ([serving, woken, preempted], spawned) =
+        ([(); 3].map(|()| Deque::new_fifo()), Deque::new_lifo());
+    let loot = Loot {
+        serving: serving.stealer(),
+        woken: woken.stealer(),
+        spawned: spawned.stealer(),
+        preempted: preempted.stealer(),
+    };
+    (Queues { serving, woken, spawned, preempted }, loot)
 }
 
 impl<P: Process> Queues<P> {
     #[inline]
+    fn all(&self) -> [&Deque<Runnable<P>>; 4] {
+        [&self.serving, &self.woken, &self.spawned, &self.preempted]
+    }
+
+    #[inline]
     fn is_empty(&self) -> bool {
-        self.woken.is_empty() && self.spawned.is_empty() && self.preempted.is_empty()
+        self.all().iter().all(|queue| queue.is_empty())
     }
 }
 
 impl<P: Process> Loot<P> {
+    fn all(&self) -> [&Stealer<Runnable<P>>; 4] {
+        [&self.serving, &self.woken, &self.spawned, &self.preempted]
+    }
+
     pub fn is_empty(&self) -> bool {
-        self.woken.is_empty() && self.spawned.is_empty() && self.preempted.is_empty()
+        self.all().iter().all(|queue| queue.is_empty())
     }
 
     #[cfg(not(test))]
     pub fn len(&self) -> usize {
-        self.woken.len() + self.spawned.len() + self.preempted.len()
+        self.all().iter().map(|queue| queue.len()).sum()
     }
 
     fn steal_one(&self) -> Option<Runnable<P>> {
-        [&self.woken, &self.spawned, &self.preempted].iter().find_map(|it| settle(|| it.steal()))
+        self.all().iter().find_map(|it| settle(|| it.steal()))
     }
 
     fn steal_into(&self, thief: &Queues<P>) -> Option<Runnable<P>> {
         if self.is_empty() {
             return None;
         }
-        settle(|| self.woken.steal_batch_and_pop(&thief.woken))
+        settle(|| self.serving.steal_batch_and_pop(&thief.serving))
+            .or_else(|| settle(|| self.woken.steal_batch_and_pop(&thief.woken)))
             .or_else(|| settle(|| self.spawned.steal()))
             .or_else(|| settle(|| self.preempted.steal_batch_and_pop(&thief.preempted)))
     }
@@ -93,8 +110,6 @@ pub(crate) struct Worker<P: Process> {
     tick: u32,
     /// Looks for work that it takes before it sleeps: fewer while they find none.
     patience: u32,
-    /// How many tasks the events of its last sleep woke.
-    last_events: usize,
     /// Since when preempted actors have been passed over.
     burst_start: Option<Instant>,
 }
@@ -112,7 +127,6 @@ impl<P: Process> Worker<P> {
             ids: 0..0,
             tick: 0,
             patience: SEARCH_ROUNDS,
-            last_events: 0,
             burst_start: None,
         }
     }
@@ -131,7 +145,7 @@ impl<P: Process> Worker<P> {
     fn sleep(&mut self) {
         self.pulse.rest();
         // Under load, whoever shares this core brings more events at once than a sleep would wait for.
-        if std::mem::take(&mut self.last_events) >= BUSY_EVENTS {
+        if events::are_many() {
             std::thread::yield_now();
         }
         let (pool, post) = (&self.pool, Post::take());
@@ -139,7 +153,6 @@ impl<P: Process> Worker<P> {
         let woken = pool.idle.sleep(|| pool.has_work(), || pool.is_stalled(), post);
         pool.relief.resume(&self.pulse, self.tick);
         if let Some(woken) = woken {
-            self.last_events = woken.len();
             self.wake_nearby(|| woken.into_iter().for_each(Waker::wake));
         }
     }
@@ -148,14 +161,14 @@ impl<P: Process> Worker<P> {
         nearby::catch::<P>(wake).into_iter().for_each(|body| self.line_up(body));
     }
 
-    /// Runs an actor here after those that are ready. So a batch of requests goes through each of its
-    /// steps together, while the code of that step is in the cache.
+    /// Oldest first, so a batch of requests goes through each of its steps together, while the code
+    /// of that step is in the cache.
     fn line_up(&mut self, body: Runnable<P>) {
-        let is_first = self.next.is_none() && self.queues.woken.is_empty();
-        if is_first || body.context.me.pool_id != self.pool.id {
+        let is_alone = self.next.is_none() && self.queues.is_empty();
+        if is_alone || body.context.me.pool_id != self.pool.id {
             return self.schedule(Some(body));
         }
-        self.queues.woken.push(body);
+        self.queues.serving.push(body);
         self.pool.call_worker();
     }
 
@@ -170,8 +183,7 @@ impl<P: Process> Worker<P> {
         self.run(body);
         self.pulse.rest();
         self.release_others();
-        let Queues { woken, spawned, preempted } = &self.queues;
-        while let Some(body) = woken.pop().or_else(|| spawned.pop()).or_else(|| preempted.pop()) {
+        while let Some(body) = self.queues.all().iter().find_map(|queue| queue.pop()) {
             self.pool.inject(body);
         }
     }
@@ -222,7 +234,7 @@ impl<P: Process> Worker<P> {
         self.tick = self.tick.wrapping_add(1);
         // Timers and sockets get every other turn, however busy the actors keep each other.
         if self.tick % 2 == 1
-            && let Some(body) = self.injected()
+            && let Some(body) = self.pick_urgent()
         {
             return Some(body);
         }
@@ -235,8 +247,17 @@ impl<P: Process> Worker<P> {
         (self.next.take())
             .or_else(|| self.queues.woken.pop())
             .or_else(|| self.queues.spawned.pop())
-            .or_else(|| self.injected())
+            .or_else(|| self.pick_urgent())
             .or_else(|| self.pick_preempted())
+    }
+
+    #[inline]
+    fn pick_urgent(&self) -> Option<Runnable<P>> {
+        match &self.queues.serving {
+            serving if serving.is_empty() => self.injected(),
+            serving if self.tick % 4 == 1 => self.injected().or_else(|| serving.pop()),
+            serving => serving.pop(),
+        }
     }
 
     #[inline]
@@ -323,7 +344,7 @@ impl<P: Process> Worker<P> {
         }
         body.context.count_mail();
         if !self.newborn.is_empty() {
-            self.start_children(matches!(step, Step::Wait));
+            self.start_children(matches!(step, Step::Wait) && body.context.waits_outside);
         }
         if body.context.me.has(flag::CROWDED) && !matches!(step, Step::Done(_)) {
             Turn { worker: self, context: &mut body.context, backlog: 0 }.admit_senders();
@@ -343,8 +364,8 @@ impl<P: Process> Worker<P> {
         }
     }
 
-    fn start_children(&mut self, parent_waits: bool) {
-        let is_only = parent_waits && self.newborn.len() == 1;
+    fn start_children(&mut self, parent_waits_outside: bool) {
+        let is_only = parent_waits_outside && self.newborn.len() == 1;
         if let Some(child) = self.newborn.pop_if(|_| is_only) {
             return self.line_up(child);
         }

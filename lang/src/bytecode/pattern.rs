@@ -3,7 +3,6 @@
 use super::Reg;
 use crate::{Sym, Value, deep};
 
-#[derive(Clone)]
 pub enum Pattern {
     Any,
     Bind(Reg),
@@ -19,6 +18,33 @@ pub enum Pattern {
     Keyed(Option<Sym>, Box<[(Pattern, Pattern)]>),
     /// `a = b`.
     Both(Box<[Pattern; 2]>),
+}
+
+impl Clone for Pattern {
+    fn clone(&self) -> Self {
+        deep(|| match self {
+            Self::Any => Self::Any,
+            Self::Bind(register) => Self::Bind(*register),
+            Self::Equal(value) => Self::Equal(value.clone()),
+            Self::EqualTo(register) => Self::EqualTo(*register),
+            Self::OfType(name) => Self::OfType(*name),
+            Self::Tuple(items) => Self::Tuple(items.clone()),
+            Self::List(items) => Self::List(items.clone()),
+            Self::Keyed(module, entries) => Self::Keyed(*module, entries.clone()),
+            Self::Both(both) => Self::Both(both.clone()),
+        })
+    }
+}
+
+impl Drop for Pattern {
+    fn drop(&mut self) {
+        match self {
+            Self::Tuple(items) | Self::List(items) => deep(|| drop(std::mem::take(items))),
+            Self::Keyed(_, entries) => deep(|| drop(std::mem::take(entries))),
+            Self::Both(both) => deep(|| **both = [Self::Any, Self::Any]),
+            _ => {}
+        }
+    }
 }
 
 impl Pattern {

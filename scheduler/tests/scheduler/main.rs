@@ -156,6 +156,43 @@ fn spinners_and_chatter_starve_neither_timers_nor_new_actors() {
 }
 
 #[test]
+fn a_request_passes_any_number_of_actors_that_message_each_other() {
+    const PAIRS: usize = 1000;
+    let (pool, chatter) = (Pool::new(1), std::sync::Arc::new(std::sync::atomic::AtomicI64::new(0)));
+    let talker = |partner: Option<kc3_scheduler::ActorRef<Script>>| {
+        let (chatter, mut partner) = (chatter.clone(), partner);
+        move |turn: &mut kc3_scheduler::Turn<'_, Script>| {
+            chatter.fetch_add(1, std::sync::atomic::Ordering::Relaxed);
+            let partner = partner.get_or_insert_with(|| turn.me().clone());
+            while receive(turn).is_some() {}
+            let _ = turn.send(partner, 0);
+            Step::Wait
+        }
+    };
+    for _ in 0..PAIRS {
+        pool.spawn(script(talker(Some(pool.spawn(script(talker(None)))))));
+    }
+    let (resolver, answer) = kc3_scheduler::promise();
+    let mut resolver = Some(resolver);
+    let mut before = 0;
+    let connection = script(move |turn| {
+        let now = chatter.load(std::sync::atomic::Ordering::Relaxed);
+        let waker = turn.waker();
+        if let Some(resolver) = resolver.take() {
+            let mut resolver = Some(resolver);
+            turn.spawn(script(move |turn| {
+                turn.wake_nearby(|| resolver.take().unwrap().resolve(()));
+                Step::Done(NORMAL)
+            }));
+            before = now;
+        }
+        if answer.poll_cloned(&waker).is_ready() { Step::Done(now - before) } else { Step::Wait }
+    });
+    let turns_of_others = run_on(&pool, connection).unwrap();
+    assert!((0..10).contains(&turns_of_others), "{turns_of_others}");
+}
+
+#[test]
 fn a_panic_reaches_monitors_and_links() {
     let watcher = |watch: fn(&mut kc3_scheduler::Turn<'_, Script>, &_)| {
         run(script(move |turn| {

@@ -55,6 +55,18 @@ fn limits_are_errors_that_flags_move() {
 }
 
 #[test]
+fn deep_patterns_and_functions_need_no_large_stack_of_the_process() {
+    let pattern = format!("{}x{}", "{".repeat(20_000), "}".repeat(20_000));
+    let functions = format!("{}1{}", "fn () { ".repeat(100), " }".repeat(100));
+    let script = format!("f = fn ({pattern}) {{ x }}; f = {functions}; puts(1)");
+    let mut shell = std::process::Command::new("sh");
+    shell
+        .args(["-c", r#"ulimit -s 128; exec "$0" --max-nesting 100000"#])
+        .arg(kc3_tests::binary("kc3s"));
+    assert_eq!(kc3_tests::run(&mut shell, script.as_bytes()).clean(), "1\n");
+}
+
+#[test]
 fn very_long_expressions_compile() {
     let items = |item: &str| vec![item; 40_000].join(", ");
     let script = format!(

@@ -8,6 +8,7 @@ use crate::world::World;
 use kc3_lang::compile::Variables;
 use kc3_lang::value::Handle;
 use kc3_lang::{Fault, FaultKind, Place, Sym, Value, sym};
+use kc3_scheduler::limits::THREAD_STACK_BYTES;
 use kc3_scheduler::{Deadlock, Resolver, promise};
 use parking_lot::Mutex;
 use std::sync::Arc;
@@ -70,7 +71,7 @@ impl Session {
         Self { world, pool, output, desk: Desk::default(), starts_here: false }
     }
 
-    /// Its actor takes its first turn on the thread that calls [`Self::run`], which needs a large stack.
+    /// Its actor takes its first turn on the thread that calls [`Self::run`].
     pub fn starting_here(self) -> Self {
         Self { starts_here: true, ..self }
     }
@@ -100,7 +101,10 @@ impl Session {
         };
         drop(shared);
         match unstarted {
-            Some(unstarted) if self.starts_here => self.pool.start_here(unstarted),
+            Some(unstarted) if self.starts_here => {
+                // This thread's own stack is as small as `ulimit -s` says.
+                stacker::grow(THREAD_STACK_BYTES, || self.pool.start_here(unstarted));
+            }
             Some(unstarted) => _ = unstarted.start(),
             None => Waker::from(actor.clone()).wake(),
         }
