@@ -54,6 +54,8 @@ static FAULTS: AtomicU32 = AtomicU32::new(0);
 /// Requests that the compiler's thread has not finished. Its code changes what is hot, so nothing is shown meanwhile.
 static PENDING: AtomicU32 = AtomicU32::new(0);
 
+/// After so many runs that led to nothing, the next comes half as often.
+const RUNS_PER_DOUBLING: u32 = 3;
 /// Leaving machine code counts as this much interpreting, so that its cause is soon shown.
 const COST_OF_LEAVING: i32 = 8;
 /// An entry whose first runs get less far than this on average is quicker left to the interpreter.
@@ -114,6 +116,11 @@ impl Native {
             |&(heat, site): &(u32, &Site)| u64::from(heat) << u8::from(site.start == Start::Resume);
         let breaks = SAMPLER.with(|sampler| sampler.breaks.take());
         let is_broken_up = !self.is_insistent && breaks > self.shown / LEAST_USEFUL_STRETCH;
+        if is_broken_up {
+            // Watching it costs more than it is likely to bring.
+            SAMPLER
+                .with(|sampler| sampler.runs.update(|runs| runs.saturating_add(RUNS_PER_DOUBLING)));
+        }
         let chosen = profiles().filter_map(|it| self.choose(it, is_broken_up));
         if let Some((_, site)) = chosen.max_by_key(urgency) {
             profiles().flat_map(|it| &it.seen).for_each(|seen| seen.heat.store(0, Relaxed));
@@ -216,7 +223,8 @@ impl Tier for Native {
         SAMPLER.with(|sampler| {
             let interpreted = sampler.interpreted.get().saturating_add(interpreted);
             // What is still interpreted after a few idle runs has mostly been refused, or is cold.
-            let is_due = interpreted >= self.period << (sampler.runs.get() / 3).min(6)
+            let is_due = interpreted
+                >= self.period << (sampler.runs.get() / RUNS_PER_DOUBLING).min(6)
                 && PENDING.load(Relaxed) == 0;
             sampler.interpreted.set(if is_due { 0 } else { interpreted });
             sampler.runs.update(|runs| runs.saturating_add(is_due.into()));
