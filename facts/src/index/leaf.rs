@@ -5,7 +5,6 @@
 //! only the rows that it is after.
 
 use kc3_lang::Value;
-use wide::u16x16;
 
 use super::{Order, Probe};
 use crate::base::stripes::{count, members};
@@ -37,6 +36,25 @@ fn tag(subject: &Value, predicate: Option<&Value>) -> u16 {
 #[inline]
 fn tag_of(fact: &Fact) -> u16 {
     tag(fact.subject(), Some(fact.predicate()))
+}
+
+/// A bit for each tag whose `known` bits are `wanted`.
+#[cfg(target_arch = "x86_64")]
+#[inline(always)]
+fn fitting(tags: &[u16; 16], known: u16, wanted: u16) -> u64 {
+    use safe_arch::{cmp_eq_mask_i16_m128i, m128i, move_mask_i8_m128i, pack_i16_to_i8_m128i};
+    let (halves, [known, wanted]) = (tags.as_chunks::<8>().0, [[known; 8], [wanted; 8]]);
+    let fit =
+        |at: usize| cmp_eq_mask_i16_m128i(m128i::from(halves[at]) & known.into(), wanted.into());
+    move_mask_i8_m128i(pack_i16_to_i8_m128i(fit(0), fit(1))) as u64
+}
+
+#[cfg(not(target_arch = "x86_64"))]
+#[inline(always)]
+fn fitting(tags: &[u16; 16], known: u16, wanted: u16) -> u64 {
+    use wide::u16x16;
+    let known_bits = u16x16::from_array(*tags) & u16x16::splat(known);
+    known_bits.simd_eq(u16x16::splat(wanted)).to_bitmask().into()
 }
 
 impl Default for Leaf {
@@ -82,11 +100,10 @@ impl Leaf {
     /// The places whose tags fit, as a set of bits.
     #[inline]
     fn tagged(&self, subject: &Value, predicate: Option<&Value>) -> u64 {
-        let wanted = u16x16::splat(tag(subject, predicate));
-        let known = u16x16::splat(if predicate.is_some() { 0xffff } else { 0x00ff });
-        let set = self.tags.as_chunks().0.iter().rfold(0, |set, tags| {
-            set << 16 | u64::from((u16x16::from_array(*tags) & known).simd_eq(wanted).to_bitmask())
-        });
+        let (wanted, known) =
+            (tag(subject, predicate), if predicate.is_some() { 0xffff } else { 0x00ff });
+        let sixteens = self.tags.as_chunks().0.iter();
+        let set = sixteens.rfold(0, |set, tags| set << 16 | fitting(tags, known, wanted));
         set & ((1 << self.facts.len()) - 1)
     }
 
