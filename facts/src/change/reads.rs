@@ -26,10 +26,8 @@ impl Read {
     #[inline]
     pub fn new(pattern: Pattern) -> Read {
         let bit = |position: usize| u16::from(pattern[position].is_some()) << position;
-        Read {
-            hashes: pattern.map(|term| term.map_or(0, |value| value.hash64())),
-            shape: bit(0) | bit(1) | bit(2),
-        }
+        let hash = |position: usize| pattern[position].map_or(0, |value| value.hash64());
+        Read { hashes: [hash(0), hash(1), hash(2)], shape: bit(0) | bit(1) | bit(2) }
     }
 
     /// The shape, and a hash that every fact that matches gives too, by `key_of`.

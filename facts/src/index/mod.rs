@@ -95,10 +95,10 @@ pub(crate) struct Probe<'a> {
 
 impl<'a> Probe<'a> {
     #[inline]
-    pub fn new(pattern: Pattern<'a>) -> Probe<'a> {
-        let order = Order::serving(pattern.map(|term| term.is_some()));
-        let terms = order.positions().map(|position| pattern[position]);
-        Probe { order, terms }
+    pub fn new(pattern @ [s, p, o]: Pattern<'a>) -> Probe<'a> {
+        let order = Order::serving([s.is_some(), p.is_some(), o.is_some()]);
+        let [first, second, third] = order.positions();
+        Probe { order, terms: [pattern[first], pattern[second], pattern[third]] }
     }
 
     /// `terms` are in the index's order, and none follows a `None`.

@@ -10,12 +10,21 @@ use std::sync::LazyLock;
 
 static SEED: LazyLock<RandomState> = LazyLock::new(RandomState::default);
 
+/// As `hash_one`, which is not always inlined.
+#[inline(always)]
+#[expect(clippy::manual_hash_one)]
+fn hash_inline(words: impl Hash) -> u64 {
+    let mut state = SEED.build_hasher();
+    words.hash(&mut state);
+    state.finish()
+}
+
 impl Value {
     #[inline(always)]
     pub fn hash64(&self) -> u64 {
         match self.kind() {
-            Kind::Int => SEED.hash_one(number::residue_of_int(self.bits() as i64)),
-            Kind::ShortStr => SEED.hash_one(self.words()),
+            Kind::Int => hash_inline(number::residue_of_int(self.bits() as i64)),
+            Kind::ShortStr => hash_inline(self.words()),
             Kind::Sym => self.as_sym().map_or(0, crate::Sym::hash64),
             _ => self.hash_compound(),
         }

@@ -57,7 +57,7 @@ impl Drop for Keeper {
 /// This thread's classes, by the length of their slabs.
 #[inline]
 pub fn classes() -> *const [Class; CLASSES] {
-    SPARE.with(std::ptr::from_ref)
+    SPARE.try_with(std::ptr::from_ref).expect("they have no destructor")
 }
 
 /// Fills an empty class with a few new blocks, to be taken in the order of their allocation.
@@ -82,9 +82,16 @@ pub(super) fn layout(len: usize) -> Layout {
     unsafe { Layout::from_size_align_unchecked(8 + 16 * len, 8) }
 }
 
+/// As `SPARE.with`, which is not always inlined.
+#[inline(always)]
+fn with_classes<T>(work: impl FnOnce(&[Class; CLASSES]) -> T) -> T {
+    // SAFETY: they have no destructor, and so last as long as this thread.
+    work(unsafe { &*classes() })
+}
+
 #[inline(always)]
 pub(super) fn take(len: usize) -> Option<*mut u8> {
-    SPARE.with(|classes| {
+    with_classes(|classes| {
         let class = classes.get(len).filter(|class| !class.first.get().is_null())?;
         class.room.set(class.room.get() + 1);
         // SAFETY: `give` wrote the next address at the start of the block.
@@ -97,7 +104,7 @@ pub(super) fn take(len: usize) -> Option<*mut u8> {
 #[inline(always)]
 pub unsafe fn give(block: *mut u8, len: usize) {
     // SAFETY: the caller's promise; a block holds at least one address.
-    SPARE.with(|classes| unsafe {
+    with_classes(|classes| unsafe {
         match classes.get(len).filter(|class| class.room.get() > 0) {
             Some(class) => {
                 class.room.set(class.room.get() - 1);
