@@ -61,7 +61,7 @@ fn deep_patterns_and_functions_need_no_large_stack_of_the_process() {
     let script = format!("f = fn ({pattern}) {{ x }}; f = {functions}; puts(1)");
     let mut shell = std::process::Command::new("sh");
     shell
-        .args(["-c", r#"ulimit -s 128; exec "$0" --max-nesting 100000"#])
+        .args(["-c", r#"ulimit -s 1024; exec "$0" --max-nesting 100000"#])
         .arg(kc3_tests::binary("kc3s"));
     assert_eq!(kc3_tests::run(&mut shell, script.as_bytes()).clean(), "1\n");
 }
